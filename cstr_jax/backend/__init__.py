@@ -1,0 +1,1 @@
+"""How numbers reach XLA: precision, layout and compilation. Knows nothing of control."""

@@ -1,0 +1,170 @@
+"""Turn what users pass into arrays, or say what is wrong with it."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A float64 NumPy array, so that a float32 session loses no digits; or a traced JAX array.
+Numbers = Any
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_numbers(name: str, value: Any, max_ndim: int = 2, *, infinite: bool = False) -> Numbers:
+    """`value` as a read-only float array. Traced values are checked for shape alone."""
+    if is_traced(value):
+        array: Numbers = jnp.asarray(value, dtype=float)
+    else:
+        try:
+            array = np.array(value)
+        except ValueError:
+            raise ValueError(f"{name} must have rows of equal length, got {value!r}") from None
+        if array.dtype.kind not in "fiu":
+            raise TypeError(f"{name} must be a number or an array of numbers, got {value!r}")
+        array = array.astype(np.float64)
+        array.flags.writeable = False
+        if np.isnan(array).any() or (not infinite and np.isinf(array).any()):
+            raise ValueError(f"{name} must {'not be NaN' if infinite else 'be finite'}, got {array}")
+    if array.ndim > max_ndim:
+        kind = ("a scalar", "a scalar or a vector", "a scalar, vector or matrix")[min(max_ndim, 2)]
+        raise ValueError(f"{name} must be {kind}, got shape {array.shape}")
+    return array
+
+
+def as_vector(name: str, value: Any, size: int | None = None, *, infinite: bool = False) -> Numbers:
+    """A vector of `size` entries; a scalar stands for all of them."""
+    array = as_numbers(name, value, 1, infinite=infinite)
+    if size is None:
+        size = max(array.size, 1)
+    if array.shape not in ((), (size,)):
+        raise ValueError(f"{name} must be a scalar or have shape ({size},), got {array.shape}")
+    return (jnp if is_traced(array) else np).broadcast_to(array, (size,))
+
+
+def as_matrix(name: str, value: Any, rows: int | None = None, columns: int | None = None) -> Numbers:
+    """A matrix. A vector is read as one column if it has `rows` entries, else as one row."""
+    given = as_numbers(name, value)
+    matrix = given
+    if given.ndim < 2:
+        matrix = given.reshape((-1, 1) if given.size == rows else (1, -1))
+    if matrix.size == 0 or rows not in (None, len(matrix)) or columns not in (None, matrix.shape[1]):
+        raise ValueError(
+            f"{name} must have shape ({rows or 'any'}, {columns or 'any'}), got {given.shape}"
+        )
+    return matrix
+
+
+def as_square(name: str, value: Any) -> Numbers:
+    matrix = as_matrix(name, value)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be square, got shape {matrix.shape}")
+    return matrix
+
+
+def as_positive(name: str, value: Any, max_ndim: int = 0, *, or_zero: bool = False) -> Numbers:
+    array = as_numbers(name, value, max_ndim)
+    if not is_traced(array) and (array < 0 if or_zero else array <= 0).any():
+        raise ValueError(f"{name} must be {'zero or more' if or_zero else 'positive'}, got {array}")
+    return array
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    """A size. `1e4` is accepted, since that is how people write 10,000."""
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or float(value) % 1 != 0:
+        raise TypeError(f"{name} must be a whole number that is not traced, got {value!r}")
+    count = int(float(value))
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, got {count}")
+    return count
+
+
+def as_limits(prefix: str, lower: Any, upper: Any) -> tuple[Numbers, Numbers]:
+    """`<prefix>_min` and `<prefix>_max`. None, alone or as an entry, means no limit."""
+
+    def limit(name: str, value: Any, absent: float) -> Numbers:
+        if isinstance(value, list | tuple):
+            value = [absent if entry is None else entry for entry in value]
+        array = as_numbers(name, absent if value is None else value, 1, infinite=True)
+        if not is_traced(array) and (array == -absent).any():
+            raise ValueError(f"{name} is {-absent}, which nothing meets; None means no limit")
+        return array
+
+    low, high = limit(f"{prefix}_min", lower, -np.inf), limit(f"{prefix}_max", upper, np.inf)
+    if low.ndim and high.ndim and low.shape != high.shape:
+        raise ValueError(f"{prefix}_min has shape {low.shape} but {prefix}_max has {high.shape}")
+    if not is_traced(low, high) and (low > high).any():
+        raise ValueError(f"{prefix}_min must not exceed {prefix}_max, got {low} and {high}")
+    return low, high
+
+
+def as_covariance(name: str, value: Any) -> Numbers:
+    """A variance, a vector of variances, or a symmetric positive semidefinite matrix."""
+    array = as_numbers(name, value)
+    if array.ndim == 2:
+        as_square(name, array)
+    if is_traced(array):
+        return array
+    matrix = array if array.ndim == 2 else np.diag(np.atleast_1d(array))
+    # As correlations, so that a signal in small units is held to the same standard.
+    spread = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
+    correlation = matrix / np.outer(spread, spread)
+    if np.abs(correlation - correlation.T).max() > 1e-6:
+        raise ValueError(f"{name} must be symmetric, got {array.tolist()}")
+    if np.linalg.eigvalsh(correlation).min() < -1e-6:
+        raise ValueError(
+            f"{name} must be positive semidefinite, but has the eigenvalue "
+            f"{np.linalg.eigvalsh(matrix).min():.4g}"
+        )
+    return array
+
+
+def covariance_matrix(name: str, value: Any, size: int) -> Numbers:
+    array = as_covariance(name, value)
+    if array.ndim == 2:
+        return as_matrix(name, array, size, size)
+    return np.eye(size) * as_vector(name, array, size)
+
+
+def as_key(key: Any) -> jax.Array:
+    """A typed JAX key from a typed key, an old-style `PRNGKey` or an integer seed."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape != ():
+            raise ValueError(f"key must be one key, got shape {shape}; use jax.vmap for several")
+        return key
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
+    is_integer = dtype is not None and shape == () and jnp.issubdtype(dtype, jnp.integer)
+    if is_integer or (isinstance(key, int) and not isinstance(key, bool)):
+        return jax.random.key(key)
+    raise TypeError(f"key must be a JAX random key or an integer seed, got {key!r}")
+
+
+def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+    """`value` if it is a choice; otherwise an error that offers the nearest one."""
+    choices = list(choices)
+    if isinstance(value, str) and value in choices:
+        return value
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    near = difflib.get_close_matches(str(value).lower(), by_lower_case, n=1, cutoff=0.4)
+    hint = f"; did you mean {by_lower_case[near[0]]!r}?" if near else "."
+    raise ValueError(f"unknown {name} {value!r}{hint} Valid: {', '.join(choices) or 'none'}")
+
+
+def require_type(name: str, value: Any, kind: type, source: str = "") -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__}{source}, got {type(value).__name__}")
+
+
+def require_concrete(caller: str, *trees: Any) -> None:
+    if is_traced(*trees):
+        raise TypeError(f"{caller} runs on the host; call it outside jit, vmap and grad")

@@ -1,0 +1,72 @@
+"""The little that the package needs to know of JAX's traced programs."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal
+from jax.interpreters.partial_eval import dce_jaxpr
+
+ELEMENTWISE = {
+    "abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh",
+    "cbrt", "ceil", "clamp", "convert_element_type", "copy", "cos", "cosh", "div", "eq", "erf",
+    "erf_inv", "erfc", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite",
+    "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow",
+    "rem", "round", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient",
+    "sub", "tan", "tanh", "xor",
+}  # fmt: skip
+
+Rule = Callable[[Any, list[Any]], list[Any]]
+
+
+class Traced(NamedTuple):
+    jaxpr: Any
+    operands: list[Any]  # what the function closed over, then its flattened arguments
+    results: Any  # the tree structure of what it returns
+
+
+def trace(function: Callable[..., Any], *args: Any) -> Traced:
+    """The program of `function(*args)`, without work that no result needs."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    operands = [jnp.asarray(value) for value in (*closed.consts, *jax.tree.leaves(args))]
+    return Traced(prune(closed.jaxpr), operands, jax.tree.structure(shapes))
+
+
+def prune(jaxpr: Any) -> Any:
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+
+
+def interpret(jaxpr: Any, operands: Sequence[Any], rule: Rule) -> list[Any]:
+    """Run `jaxpr` on its constants and arguments, with `rule` in place of each operation."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], operands, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        values.update(zip(equation.outvars, rule(equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
+def bind(equation: Any, operands: list[Any]) -> list[Any]:
+    """Apply an operation as it was traced."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def inner_jaxprs(equation: Any) -> Iterator[Any]:
+    for value in equation.params.values():
+        if hasattr(value, "eqns"):
+            yield value
+
+
+def constants_of(jaxpr: Any) -> Iterator[Any]:
+    """The arrays that a program holds, at any depth. Its text shows only their shapes."""
+    yield from getattr(jaxpr, "consts", ())
+    for equation in jaxpr.eqns:
+        yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
+        for inner in inner_jaxprs(equation):
+            yield from constants_of(inner)

@@ -1,0 +1,114 @@
+"""The cores, devices, processes and memory that work can use."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import psutil
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class TooLargeError(ValueError, MemoryError):
+    """A request that cannot fit in memory."""
+
+
+def require_memory(size: float, what: str, way_out: str) -> None:
+    available = psutil.virtual_memory().available
+    with suppress(OSError, ValueError):  # a container's limit, where there is one
+        available = min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    if size > available:
+        raise TooLargeError(
+            f"{what} would need {size / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
+            f"is available; {way_out}"
+        )
+
+
+def worker_devices() -> list[Any]:
+    """One entry for each worker: every local device, and on a CPU at least one for each core."""
+    devices = jax.local_devices()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = max(len(devices), (cores or 1) if devices[0].platform == "cpu" else 1)
+    return [devices[worker % len(devices)] for worker in range(count)]
+
+
+def on_workers(
+    work: Callable[[Item, Any], Iterable[Result]], items: Iterable[Item]
+) -> Iterator[Result]:
+    """Everything that `work(item, device)` yields, in the order in which it finishes.
+
+    XLA releases the GIL, so plain threads fill the cores. When the caller stops, by an error or
+    Ctrl-C, each worker stops at its next yield and nobody waits for it.
+    """
+    pending, lock, stopped = iter(items), threading.Lock(), threading.Event()
+    finished: SimpleQueue[tuple[str, Any]] = SimpleQueue()
+    x64 = jax.config.read("jax_enable_x64")
+
+    def worker(device: Any) -> None:
+        try:
+            with jax.enable_x64(x64):  # the setting is local to a thread
+                while not stopped.is_set():
+                    with lock:
+                        item = next(pending, None)
+                    if item is None:
+                        break
+                    for result in work(item, device):
+                        finished.put(("result", result))
+                        if stopped.is_set():
+                            break
+            finished.put(("done", None))
+        except BaseException as error:
+            finished.put(("error", error))
+
+    devices = worker_devices()
+    running = len(devices)
+    try:
+        for device in devices:
+            threading.Thread(target=worker, args=(device,)).start()
+        while running:
+            try:
+                kind, payload = finished.get(timeout=0.2)  # Windows cannot interrupt a plain wait
+            except Empty:
+                continue
+            if kind == "error":
+                raise payload
+            if kind == "done":
+                running -= 1
+            else:
+                yield payload
+    finally:
+        stopped.set()
+
+
+def writes_files() -> bool:
+    return bool(jax.process_index() == 0)
+
+
+def from_every_process(array: np.ndarray) -> np.ndarray:
+    """Each process's `array`, stacked. All processes must call it, with one shape."""
+    if jax.process_count() == 1:
+        return array[None]
+    from jax.experimental.multihost_utils import process_allgather
+
+    # As bytes, so that a float32 session does not round float64.
+    gathered = process_allgather(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+    return np.ascontiguousarray(gathered).view(array.dtype).reshape(-1, *array.shape)
+
+
+def on_first_process(action: Callable[[], object]) -> None:
+    """Run `action` where files are written. If it fails there, every process raises."""
+    failure = None
+    if writes_files():
+        try:
+            action()
+        except (OSError, ValueError) as error:
+            failure = error
+    if from_every_process(np.array([failure is not None]))[0, 0]:
+        raise failure or ValueError("process 0 could not use its files; see its error")

@@ -1,0 +1,131 @@
+"""Float64 arithmetic inside a float32 session.
+
+JAX can run float64 operations in a float32 program, but cannot transform them: batching and
+derivative rules create float32 constants. So float64 code is sealed inside a function with
+its own rules, and its results cross the boundary as pairs of float32 words.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+
+from cstr_jax.backend.jaxprs import ELEMENTWISE, bind, inner_jaxprs, interpret
+
+
+class Wide(NamedTuple):
+    """A pytree of numbers as `value + remainder`; only `value` has a derivative."""
+
+    value: Any
+    remainder: Any
+
+    def join(self) -> Any:
+        """The float64 numbers. Call it under `jax.enable_x64`."""
+        if self.remainder is None:
+            return to_float64(self.value)
+        return jax.tree.map(jnp.add, to_float64(self.value), to_float64(self.remainder))
+
+
+def to_float64(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.float64), tree)
+
+
+def evaluate_wide(function: Callable[..., Any], *args: Any) -> Wide:
+    """`function(*args)` with about 14 digits in any session; derivatives in session precision."""
+    if jax.config.read("jax_enable_x64"):
+        return Wide(function(*to_float64(args)), None)
+
+    @sequential_vmap
+    def sealed(args: Any) -> Wide:
+        with jax.enable_x64():
+            return jax.jit(lambda args: _split(function(*to_float64(args))))(args)
+
+    @jax.custom_jvp
+    def wide(args: Any) -> Wide:
+        return sealed(args)
+
+    @wide.defjvp
+    def wide_jvp(primals: Any, tangents: Any) -> tuple[Wide, Wide]:
+        _, tangent = jax.jvp(function, primals[0], tangents[0])
+        return wide(*primals), Wide(tangent, jax.tree.map(jnp.zeros_like, tangent))
+
+    return wide(jax.tree.map(jnp.asarray, args))
+
+
+def _split(tree: Any) -> Wide:
+    def rounded(leaf: Array) -> Array:
+        # XLA may drop a plain float64 -> float32 -> float64 round trip.
+        return lax.reduce_precision(leaf, exponent_bits=8, mantissa_bits=23)
+
+    def remainder(leaf: Array) -> Array:
+        return jnp.where(jnp.isfinite(rounded(leaf)), leaf - rounded(leaf), 0.0)
+
+    return Wide(
+        jax.tree.map(lambda leaf: rounded(leaf).astype(jnp.float32), tree),
+        jax.tree.map(lambda leaf: remainder(leaf).astype(jnp.float32), tree),
+    )
+
+
+def on_host_in_float64(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """Compile a user's function from float64 NumPy arrays to float64 NumPy arrays.
+
+    It is traced in the session's precision and widened afterwards: JAX cannot trace a function
+    that closes over a NumPy array in both precisions. Such an array keeps the session's digits.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*as_jax(examples))
+
+    @jax.jit
+    def widened(operands: list[Any]) -> list[Any]:
+        return [_widen(result) for result in interpret(closed.jaxpr, operands, _bind_widened)]
+
+    def call(*args: Any) -> Any:
+        with jax.enable_x64():
+            results = widened([np.array(leaf) for leaf in (*closed.consts, *jax.tree.leaves(args))])
+        return jax.tree.unflatten(jax.tree.structure(shapes), map(np.asarray, results))
+
+    return call
+
+
+def as_jax(tree: Any) -> Any:
+    """`tree` with its NumPy arrays and Python numbers as JAX arrays of the session's precision."""
+
+    def convert(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray | np.generic | float | int):
+            return leaf
+        # A copy, because JAX remembers the precision in which it first saw a NumPy array.
+        return jnp.asarray(np.array(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf))))
+
+    return jax.tree.map(convert, tree)
+
+
+def _widen(value: Any) -> Any:
+    if jax.typeof(value).dtype != np.float32:
+        return value
+    return value.astype(jnp.float64) if isinstance(value, Array) else np.array(value, np.float64)
+
+
+def _bind_widened(equation: Any, operands: list[Any]) -> list[Any]:
+    name, bodies = equation.primitive.name, list(inner_jaxprs(equation))
+    if name in ("jit", "custom_jvp_call"):
+        return interpret(bodies[0].jaxpr, [*bodies[0].consts, *operands], _bind_widened)
+    if name in _WIDENED:
+        params = {
+            key: np.dtype(np.float64) if isinstance(value, np.dtype) and value == "f4" else value
+            for key, value in equation.params.items()
+        }
+        return bind(equation.replace(params=params), [_widen(value) for value in operands])
+    # Loops, branches and library calls run in the precision that they were traced in.
+    pairs = zip(operands, equation.invars, strict=True)
+    return bind(equation, [jnp.asarray(value).astype(atom.aval.dtype) for value, atom in pairs])
+
+
+_WIDENED = ELEMENTWISE | {
+    "broadcast_in_dim", "concatenate", "cumsum", "dot_general", "dynamic_slice",
+    "dynamic_update_slice", "gather", "iota", "pad", "reduce_max", "reduce_min", "reduce_prod",
+    "reduce_sum", "reshape", "rev", "scatter", "scatter-add", "slice", "split", "squeeze", "stack", "tile", "transpose",
+    "unstack",
+}  # fmt: skip

@@ -1,0 +1,57 @@
+"""Compiled functions with some arguments fixed, cheap enough to call thousands of times."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from cstr_jax.backend.precision import as_jax
+
+
+class Program:
+    """`function(*fixed, *varying)`. The numbers in `fixed` are data: new ones compile nothing."""
+
+    def __init__(self, function: Callable[..., Any], *fixed: Any) -> None:
+        leaves, structure = jax.tree.flatten(as_jax(fixed))
+        self.numbers = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        rest = tuple(None if eqx.is_array(leaf) else _Static(leaf) for leaf in leaves)
+        self.jitted = _jitted(function, structure, rest)
+        self._placed: dict[Any, list[Any]] = {}
+
+    def __call__(self, device: Any, *varying: Any) -> Any:
+        if device not in self._placed:
+            self._placed[device] = jax.device_put(self.numbers, device)
+        return self.jitted(self._placed[device], *varying)
+
+    def shapes(self, *varying: Any) -> Any:
+        return self.jitted.eval_shape(self.numbers, *varying)
+
+
+class _Static:
+    """A leaf that is not a number, compared by value if it can be and by identity if not."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+            self.identity = (type(value), value)
+        except TypeError:
+            self.identity = (type(value), id(value))
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and self.identity == other.identity
+
+
+@lru_cache(maxsize=128)
+def _jitted(function: Callable[..., Any], structure: Any, rest: tuple[_Static | None, ...]) -> Any:
+    def call(numbers: list[Any], *varying: Any) -> Any:
+        pairs = zip(numbers, rest, strict=True)
+        leaves = [number if other is None else other.value for number, other in pairs]
+        return function(*jax.tree.unflatten(structure, leaves), *varying)
+
+    return jax.jit(call)

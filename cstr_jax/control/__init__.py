@@ -1,0 +1,1 @@
+"""Controllers: PI and its relatives, the estimator, controller matching and the MPC."""

@@ -1,0 +1,149 @@
+"""What all linear control laws share: limits on the input, and their `init` and `step`."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cstr_jax.backend.checks import Numbers, as_limits, as_positive, is_traced
+from cstr_jax.backend.precision import as_jax
+from cstr_jax.backend.record import Record
+from cstr_jax.control.protocol import Move
+
+
+class LinearState(NamedTuple):
+    memory: Array  # the law's own states, as one vector
+    u: Array  # the input now applied
+    sample_time: Array
+    usable: Array
+
+
+class LinearController(Record):
+    """A law that is affine in its memory and signals, followed by limits on the input.
+
+    The MPC differentiates `_propose` and `_track` to predict the law, so nothing else of a
+    subclass needs to be known to match it.
+    """
+
+    u_bias: Numbers
+    u_min: Numbers
+    u_max: Numbers
+    rate_min: Numbers | None
+    rate_max: Numbers | None
+
+    def init(self, y: Any, setpoint: Any, sample_time: Any, u: Any = None) -> LinearState:
+        """The state before the first step. Given the present input `u`, the start is bumpless."""
+        sample_time = as_positive("sample_time", sample_time)
+        self._require_sample_time(sample_time)
+        present = None if u is None else jnp.asarray(u, dtype=float)
+        return _init(as_jax(self), *as_signals(y, setpoint), as_jax(sample_time), present)
+
+    def step(self, state: LinearState, y: Any, setpoint: Any) -> Move:
+        """The move for `y` (ny,) and `setpoint` (ny,). If either is NaN, the input is held."""
+        return _step(as_jax(self), state, *as_signals(y, setpoint))
+
+    @abstractmethod
+    def _inputs(self, measurements: int) -> int:
+        """The number of inputs, after checking that the gains fit this many measurements."""
+
+    @abstractmethod
+    def _start(self, y: Array, setpoint: Array, sample_time: Array, u: Array | None) -> Array:
+        """The first memory."""
+
+    @abstractmethod
+    def _propose(
+        self, memory: Array, y: Array, setpoint: Array, sample_time: Array
+    ) -> tuple[Array, Array]:
+        """The input before limits, and the memory after this measurement."""
+
+    @abstractmethod
+    def _track(self, memory: Array, proposed: Array, applied: Array, sample_time: Array) -> Array:
+        """The memory after learning which input was applied."""
+
+    @abstractmethod
+    def _fits(self, sample_time: Array) -> Array:
+        """Whether the law works at this sample time."""
+
+    @abstractmethod
+    def _require_sample_time(self, sample_time: Numbers) -> None:
+        """`_fits` as an error, where the numbers are not traced."""
+
+
+def input_limits(u_min: Any, u_max: Any, rate_min: Any, rate_max: Any) -> tuple[Any, ...]:
+    """The four limits, checked. A rate limit that is not given stays None."""
+    low, high = as_limits("rate", rate_min, rate_max)
+    if not is_traced(low, high) and ((low > 0).any() or (high < 0).any()):
+        raise ValueError(
+            f"rate limits must let the input rest: rate_min <= 0 <= rate_max, got {low} and {high}"
+        )
+    rates = (None if rate_min is None else low, None if rate_max is None else high)
+    return (*as_limits("u", u_min, u_max), *rates)
+
+
+def move_limits(law: LinearController, sample_time: Array) -> tuple[Array, Array] | None:
+    """The least and greatest change of the input in one sample."""
+    if law.rate_min is None and law.rate_max is None:
+        return None
+    high = jnp.inf if law.rate_max is None else law.rate_max
+    low = -high if law.rate_min is None else law.rate_min
+
+    def per_sample(rate: Any) -> Array:
+        # An infinite rate stays out of the product, whose derivative would be NaN.
+        finite = jnp.isfinite(rate)
+        return jnp.where(finite, jnp.where(finite, rate, 0.0) * sample_time, rate)
+
+    return per_sample(low), per_sample(high)
+
+
+def finish_step(
+    law: LinearController, state: LinearState, memory: Array, proposed: Array, wanted: Array
+) -> Move:
+    """Limit `wanted`, and let the law's memory follow what is applied."""
+    moves = move_limits(law, state.sample_time)
+    if moves is not None:
+        wanted = jnp.clip(wanted, state.u + moves[0], state.u + moves[1])
+    finite = jnp.isfinite(proposed).all()
+    u = jnp.where(finite, jnp.clip(wanted, law.u_min, law.u_max), state.u)
+    memory = jnp.where(finite, law._track(memory, proposed, u, state.sample_time), state.memory)
+    return Move(u, state._replace(memory=memory, u=u), finite & state.usable)
+
+
+def as_signals(y: Any, setpoint: Any) -> tuple[Array, Array]:
+    y, setpoint = (jnp.asarray(value, dtype=float) for value in (y, setpoint))
+    y = jnp.atleast_1d(y)
+    if y.ndim != 1 or setpoint.shape not in ((), y.shape):
+        raise ValueError(
+            f"y and setpoint must be vectors of one size, got shapes {y.shape} and {setpoint.shape}"
+        )
+    return y, jnp.broadcast_to(setpoint, y.shape)
+
+
+def require_input_sizes(law: LinearController, inputs: int, **others: Any) -> None:
+    names = ("u_bias", "u_min", "u_max", "rate_min", "rate_max")
+    for name, value in ({name: getattr(law, name) for name in names} | others).items():
+        if value is not None and value.shape not in ((), (inputs,)):
+            raise ValueError(
+                f"{name} must be a scalar or have shape ({inputs},), one for each input, "
+                f"got {value.shape}"
+            )
+
+
+@jax.jit
+def _init(
+    law: LinearController, y: Array, setpoint: Array, sample_time: Array, u: Array | None
+) -> LinearState:
+    inputs = law._inputs(y.size)
+    require_input_sizes(law, inputs, u=u)
+    present = jnp.clip(law.u_bias if u is None else u, law.u_min, law.u_max) + jnp.zeros(inputs)
+    memory = law._start(y, setpoint, sample_time, None if u is None else present)
+    usable = law._fits(sample_time) & jnp.all(law.u_min <= law.u_max)
+    return LinearState(memory, present, sample_time, usable)
+
+
+@jax.jit
+def _step(law: LinearController, state: LinearState, y: Array, setpoint: Array) -> Move:
+    law._inputs(y.size)
+    proposed, memory = law._propose(state.memory, y, setpoint, state.sample_time)
+    return finish_step(law, state, memory, proposed, proposed)

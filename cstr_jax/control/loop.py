@@ -1,0 +1,121 @@
+"""A linear law and a model together, as the state feedback that `match` takes."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from cstr_jax.backend.checks import is_traced
+from cstr_jax.backend.precision import as_jax
+from cstr_jax.control.linear import LinearController
+from cstr_jax.control.matching import MatchedCost, match
+from cstr_jax.model.linear import LinearModel
+from cstr_jax.model.scaling import rank
+
+
+class Law(NamedTuple):
+    """`u = C m + D y + v` and `m' = A m + B y + B_v v`, for a departure `v` from the law."""
+
+    A: Any
+    B: Any
+    B_v: Any
+    C: Any
+    D: Any
+
+
+def law_matrices(model: LinearModel, controller: LinearController) -> Law:
+    """The controller's matrices in float64, without the memory that no measurement reaches.
+
+    That part, such as the integrator of a P controller, would be a pole at 1 for ever.
+    """
+    with jax.enable_x64():
+        law = Law(*map(np.asarray, _differentiate(*as_jax((model, controller)))))
+    return _without_idle_memory(law)
+
+
+def as_state_feedback(A: Any, B: Any, C: Any, law: Law) -> tuple[np.ndarray, ...]:
+    """A, B and K for the state (x, m), with the anti-windup path, so that `u = -K (x, m)`."""
+    K = -np.hstack([law.D @ C, law.C])
+    opened = np.block([[A, np.zeros((len(A), len(law.A)))], [law.B @ C, law.A]])
+    return opened + np.vstack([0 * B, law.B_v]) @ K, np.vstack([B, law.B_v]), K
+
+
+def matched_cost(model: LinearModel, controller: LinearController) -> MatchedCost:
+    return match(*as_state_feedback(model.A, model.B, model.C, law_matrices(model, controller)))
+
+
+def matched_gamma(model: LinearModel, controller: LinearController) -> Any:
+    """The SDP's Gamma. For traced numbers it is a host callback, and NaN if there is no match."""
+    if is_traced(model, controller):
+        return _traced_gamma(*as_jax((model, controller)))
+    return matched_cost(model, controller).Gamma
+
+
+@jax.jit
+def _differentiate(model: LinearModel, controller: LinearController) -> Law:
+    def one_step(memory: Array, y: Array, v: Array) -> tuple[Array, Array]:
+        u, memory = controller._propose(memory, y, model.y, model.sample_time)
+        return controller._track(memory, u, u + v, model.sample_time), u
+
+    memory = controller._start(model.y, model.y, model.sample_time, None)
+    (A, B, B_v), (C, D, _) = jax.jacfwd(one_step, (0, 1, 2))(memory, model.y, 0 * model.u)
+    return Law(A, B, B_v, C, D)
+
+
+def _without_idle_memory(law: Law) -> Law:
+    change = np.hstack([law.A - np.eye(len(law.A)), law.B])
+    kept: list[int] = []
+    for row in range(len(change)):
+        if rank(change[[*kept, row]]) > len(kept):
+            kept.append(row)
+    # The other entries move only in proportion to the kept ones.
+    expand = np.linalg.lstsq(change[kept].T, change.T, rcond=None)[0].T
+    expand[kept] = np.eye(len(kept))
+    return Law(law.A[kept] @ expand, law.B[kept], law.B_v[kept], law.C @ expand, law.D)
+
+
+@jax.custom_jvp
+def _traced_gamma(model: LinearModel, controller: LinearController) -> Array:
+    shape = jax.ShapeDtypeStruct((model.u.size,) * 2, model.u.dtype)
+    matrices = (model.A, model.B, model.C, _differentiate(model, controller))
+    return jax.pure_callback(_gamma_or_nan, shape, matrices, vmap_method="sequential")
+
+
+def _gamma_or_nan(matrices: Any) -> np.ndarray:
+    A, B, C, law = jax.tree.map(lambda matrix: np.asarray(matrix, np.float64), matrices)
+    try:
+        gamma = match(*as_state_feedback(A, B, C, _without_idle_memory(law))).Gamma
+    except ValueError:
+        gamma = np.full((B.shape[1],) * 2, np.nan)
+    return gamma.astype(matrices[0].dtype)
+
+
+@partial(_traced_gamma.defjvp, symbolic_zeros=True)
+def _traced_gamma_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Central differences of the SDP, for each number that is being differentiated."""
+    leaves, structure = jax.tree.flatten(primals)
+    gamma = _traced_gamma(*primals)
+
+    def slope(index: int, direction: Array) -> Array:
+        leaf = leaves[index]
+        step = _RELATIVE_STEP * jnp.sum(jnp.where(jnp.isfinite(leaf), jnp.abs(leaf), 0) * direction)
+        ahead, behind = (
+            _traced_gamma(*structure.unflatten([*leaves[:index], moved, *leaves[index + 1 :]]))
+            for moved in (leaf + step * direction, leaf - step * direction)
+        )
+        return jnp.where(step > 0, (ahead - behind) / jnp.where(step > 0, 2 * step, 1.0), 0.0)
+
+    change = jnp.zeros_like(gamma)
+    for index, tangent in enumerate(jax.tree.leaves(tangents)):
+        if not isinstance(tangent, SymbolicZero):
+            directions = jnp.eye(tangent.size).reshape(-1, *tangent.shape)
+            slopes = jax.lax.map(partial(slope, index), directions)
+            change = change + jnp.tensordot(tangent.ravel(), slopes, 1)
+    return gamma, change
+
+
+_RELATIVE_STEP = 1e-3

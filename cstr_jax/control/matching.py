@@ -1,0 +1,162 @@
+"""Controller matching: the quadratic cost for which a given gain is optimal (Zanon, Bemporad)."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cstr_jax.backend.checks import as_matrix, as_square, require_concrete
+from cstr_jax.model.scaling import describe_pole, unreachable_pole
+
+
+@dataclass(frozen=True, eq=False)
+class MatchedCost:
+    """The stage cost `x'Qx + 2 u'Sx + u'Ru` and terminal cost `x'Px`, minimised by `u = -Kx`.
+
+    Q and P are (nx, nx), S is (nu, nx), and R and Gamma are (nu, nu). Over any horizon the
+    cost equals `x0'P x0 + Σ v' Gamma v` with `v = u + Kx`. The eigenvalues of `[[Q, S'], [S, R]]`
+    lie between 1 and `beta`. `rescaled` says that `beta` was minimised in balanced units,
+    because the solver could not cope with the given ones.
+    """
+
+    Q: np.ndarray
+    R: np.ndarray
+    S: np.ndarray
+    P: np.ndarray
+    Gamma: np.ndarray
+    beta: float
+    rescaled: bool
+
+
+def match(A: Any, B: Any, K: Any) -> MatchedCost:
+    """The best-conditioned cost whose LQR for `x' = A x + B u` is `u = -K x`, by an SDP.
+
+    A is (nx, nx), B is (nx, nu) and K is (nu, nx). The answer is verified: it is positive
+    definite, and its Riccati equation gives K back. Raises `ValueError` if K does not stabilise.
+    """
+    require_concrete("match", A, B, K)
+    A = as_square("A", A)
+    B = as_matrix("B", B, rows=len(A))
+    K = as_matrix("K", K, B.shape[1], len(A))
+    require_stabilising(A, B, K)
+    states, problems = len(A), []
+    for units, weights, rescaled in _attempts(A, B, K):
+        x_unit, u_unit = units[:states], units[states:]
+        balanced = A * x_unit / x_unit[:, None], B * u_unit / x_unit[:, None]
+        gain = K * x_unit / u_unit[:, None]
+        try:
+            Gamma, P = _solve(*balanced, gain, weights)
+            H = _verified_hessian(*balanced, gain, Gamma, P)
+        except _Rejected as problem:
+            problems.append(str(problem))
+            continue
+        both = np.outer(units, units)
+        # Through the inverse, the least eigenvalue keeps its digits whatever the units.
+        size = np.linalg.eigvalsh(np.linalg.inv(H) * both).max()
+        H, P = size * H / both, size * P / both[:states, :states]
+        Q, S, R = H[:states, :states], H[states:, :states], H[states:, states:]
+        beta = float(np.linalg.eigvalsh(H).max())
+        return MatchedCost(Q, R, S, P, size * Gamma / both[states:, states:], beta, rescaled)
+    radius = np.abs(np.linalg.eigvals(A - B @ K)).max()
+    raise ValueError(
+        f"the matching SDP gave no answer that passed its checks ({'; '.join(problems)}). The "
+        f"slowest closed-loop pole has magnitude {radius:.9g}; a faster loop is easier to match"
+    )
+
+
+def require_stabilising(A: np.ndarray, B: np.ndarray, K: np.ndarray) -> None:
+    poles = np.linalg.eigvals(A - B @ K)
+    worst = complex(poles[np.abs(poles).argmax()])
+    if abs(worst) < 1 - 1e-10:
+        return
+    advice = "Check the signs of the gains, and try smaller ones"
+    if (stuck := unreachable_pole(A, B)) is not None:
+        advice = (
+            f"No gain could, since no input moves the pole at {describe_pole(stuck)}: the model "
+            "cannot be stabilised. Add an input that acts on that state, or remove the state"
+        )
+    raise ValueError(
+        f"the controller does not stabilise the model: the closed loop has a pole at "
+        f"{describe_pole(worst)}, not inside the unit circle. {advice}"
+    )
+
+
+class _Rejected(Exception):
+    """One attempt at the SDP failed; the message says how."""
+
+
+def _attempts(A: np.ndarray, B: np.ndarray, K: np.ndarray) -> Iterator[tuple[Any, Any, bool]]:
+    """Units to solve in, the identity matrix's diagonal in them, and whether beta changes."""
+    units, ones = _balanced_units(A, B, K), np.ones(sum(B.shape))
+    if units.max() <= _WIDEST_UNITS * units.min():
+        yield ones, ones, False
+        yield units, (units / units.max()) ** 2, False
+    yield units, ones, True
+
+
+# Beyond this ratio of units, beta exceeds what the solver's tolerance can resolve.
+_WIDEST_UNITS = 1e4
+
+
+def _balanced_units(A: np.ndarray, B: np.ndarray, K: np.ndarray) -> np.ndarray:
+    """Units in which each state and input is driven about as strongly as it drives the others."""
+    coupling = np.abs(np.block([[A, B], [K, np.zeros((len(K), len(K)))]]))
+    np.fill_diagonal(coupling, 0.0)
+    units = np.ones(len(coupling))
+    for _ in range(100):
+        for i in range(len(units)):
+            driven = np.linalg.norm(coupling[i] * units) / units[i]
+            driving = np.linalg.norm(coupling[:, i] / units) * units[i]
+            if driven and driving:
+                units[i] *= np.sqrt(driven / driving)
+            elif driven or driving:
+                units[i] *= driven or 1 / driving
+    return units / np.exp(np.log(units).mean())
+
+
+def _hessian(A: np.ndarray, B: np.ndarray, K: np.ndarray, Gamma: Any, P: Any) -> Any:
+    deviation, following = np.hstack([K, np.eye(len(K))]), np.hstack([A, B])
+    present = np.eye(*following.shape)
+    H = deviation.T @ Gamma @ deviation + present.T @ P @ present - following.T @ P @ following
+    return (H + H.T) / 2
+
+
+def _solve(A: np.ndarray, B: np.ndarray, K: np.ndarray, identity: np.ndarray) -> tuple[Any, Any]:
+    import cvxpy as cp
+
+    Gamma, P = (cp.Variable((size, size), symmetric=True) for size in B.shape[::-1])
+    beta = cp.Variable()
+    H = _hessian(A, B, K, Gamma, P)
+    bounds = [H >> np.diag(identity), H << beta * np.diag(identity)]
+    problem = cp.Problem(cp.Minimize(beta), bounds)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the answer is checked here instead
+            problem.solve(solver=cp.CLARABEL)
+    except cp.SolverError:
+        raise _Rejected("Clarabel failed") from None
+    if H.value is None:
+        raise _Rejected(f"Clarabel reports {problem.status}")
+    spectrum = np.linalg.eigvalsh(H.value / np.sqrt(np.outer(identity, identity)))
+    if spectrum[0] < 1 - 1e-3 or spectrum[-1] > (1 + 1e-3) * beta.value:
+        raise _Rejected(f"eigenvalues from {spectrum[0]:.4g} to {spectrum[-1]:.4g} break its bounds")
+    return Gamma.value, P.value
+
+
+def _verified_hessian(A: np.ndarray, B: np.ndarray, K: np.ndarray, Gamma: Any, P: Any) -> Any:
+    from scipy.linalg import solve_discrete_are
+
+    H, states = _hessian(A, B, K, Gamma, P), len(A)
+    Q, S, R = H[:states, :states], H[states:, :states], H[states:, states:]
+    try:
+        for matrix in (H, P, Gamma):
+            np.linalg.cholesky(matrix)
+        X = solve_discrete_are(A, B, Q, R, s=S.T)
+    except (np.linalg.LinAlgError, ValueError):
+        raise _Rejected("the cost is not positive definite") from None
+    error = np.abs(np.linalg.solve(R + B.T @ X @ B, S + B.T @ X @ A) - K).max()
+    if error > 1e-6 * max(np.abs(K).max(), 1.0):
+        raise _Rejected(f"its Riccati equation misses K by {error:.2g}")
+    return H

@@ -1,0 +1,215 @@
+"""The MPC that acts like a linear controller until a limit is in reach."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cstr_jax.backend import checks
+from cstr_jax.backend.checks import Numbers
+from cstr_jax.backend.precision import Wide, as_jax, evaluate_wide
+from cstr_jax.backend.record import Record
+from cstr_jax.control.estimator import Estimator, design_estimator
+from cstr_jax.control.linear import LinearController, LinearState, as_signals, finish_step
+from cstr_jax.control.loop import matched_cost, matched_gamma
+from cstr_jax.control.matching import MatchedCost
+from cstr_jax.control.prediction import Situation, predictive_qp, soft_rows
+from cstr_jax.control.protocol import Move
+from cstr_jax.control.state_feedback import StateFeedback
+from cstr_jax.model.linear import LinearModel
+from cstr_jax.model.plant import require_sample_time
+from cstr_jax.qp.solve import SOLVERS, Method, solve_leading
+
+
+class MPCState(NamedTuple):
+    law: LinearState
+    prior: Array
+    qp: Wide  # built by `init` from the MPC's present numbers, so it is never stale
+    unscale: Array
+
+
+class MPC(Record):
+    """A matched MPC; `matched_mpc` makes one and describes its fields.
+
+    `controller` is the law that it follows, and `Gamma` (nu, nu) prices departures from that
+    law. If a solve fails, the move is the law's own, within the hard limits, and `ok` is False.
+    """
+
+    model: LinearModel
+    controller: LinearController
+    estimator: Estimator
+    Gamma: Numbers
+    z_min: Numbers | None
+    z_max: Numbers | None
+    slack_quadratic: Numbers | None
+    slack_linear: Numbers | None
+    horizon: int = eqx.field(static=True)
+    solver: str = eqx.field(static=True)
+    max_iterations: int | None = eqx.field(static=True)
+    own_gamma: bool = eqx.field(static=True)
+
+    def init(self, y: Any, setpoint: Any, sample_time: Any, u: Any = None) -> MPCState:
+        """The state before the first step. Given the present input `u`, the start is bumpless."""
+        self._require_sample_time(checks.as_positive("sample_time", sample_time))
+        y, setpoint = self._signals(y, setpoint)
+        return _init(as_jax(self), self.controller.init(y, setpoint, sample_time, u), y)
+
+    def step(self, state: MPCState, y: Any, setpoint: Any) -> Move:
+        """The move for `y` (ny,) and `setpoint` (ny,). If either is NaN, the input is held."""
+        return _step(as_jax(self), state, *self._signals(y, setpoint))
+
+    def matched_cost(self) -> MatchedCost:
+        """Solve the SDP for Q, R, S and P, on the model's state followed by the law's."""
+        return matched_cost(self.model, self.controller)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other gains, limits or settings, matched again if the law changes."""
+        law_names = [field.name for field in dataclasses.fields(self.controller)]
+        for name in changes:
+            checks.one_of("MPC setting", name, [*_SETTINGS, "controller", "Gamma", *law_names])
+        of_law = {name: changes.pop(name) for name in law_names if name in changes}
+        law = changes.pop("controller", self.controller)
+        checks.require_type("controller", law, LinearController, " such as a PI")
+        law = law.replace(**of_law)
+        same_law = law is self.controller or not checks.is_traced(law, self.controller) and (
+            eqx.tree_equal(law, self.controller)
+        )
+        gamma = changes.pop("Gamma", self.Gamma if self.own_gamma else None)
+        settings = {name: getattr(self, name) for name in _SETTINGS} | changes
+        known = self.Gamma if same_law and not self.own_gamma else None
+        return _assemble(self.model, law, self.estimator, gamma, known, **settings)  # type: ignore[return-value]
+
+    @property
+    def _runs_a_block(self) -> int:
+        """Small blocks, since each run that only fills a block still costs its solves."""
+        return 8 if self.solver == "qpax" else 128
+
+    def _signals(self, y: Any, setpoint: Any) -> tuple[Array, Array]:
+        y, setpoint = as_signals(y, setpoint)
+        if y.shape != self.model.y.shape:
+            raise ValueError(f"the MPC's model has {self.model.y.size} measurements, got {y.size}")
+        return y, setpoint
+
+    def _require_sample_time(self, sample_time: Numbers) -> None:
+        require_sample_time("this MPC", self.model.sample_time, sample_time)
+
+
+_SETTINGS = (
+    "horizon", "z_min", "z_max", "slack_quadratic", "slack_linear", "solver", "max_iterations",
+)  # fmt: skip
+
+
+def matched_mpc(
+    model: LinearModel,
+    controller: Any,
+    horizon: int = 20,
+    z_min: Any = None,
+    z_max: Any = None,
+    slack_quadratic: Any = None,
+    slack_linear: Any = None,
+    *,
+    solver: str = "active_set",
+    max_iterations: int | None = None,
+    Gamma: Any = None,
+    estimator: str = "auto",
+    process_cov: Any = None,
+    measurement_cov: Any = None,
+    disturbance_cov: Any = None,
+    **limits: Any,
+) -> MPC:
+    """An MPC that makes exactly `controller`'s move whenever its prediction breaks no limit.
+
+    Moves are differentiable with respect to every number here, which may also be traced.
+
+    Args:
+        model: from `linearize`. Its sample time becomes the MPC's.
+        controller: a `PI` or `PID`, or an `(nu, nx)` state-feedback gain K for `u = -K x`.
+            It must stabilise the model.
+        horizon: in samples. Make it longer than the dead time.
+        z_min, z_max: soft limits on the outputs, scalars or `(nz,)`, in the plant's units.
+        slack_quadratic, slack_linear: a violation `e` costs `quadratic e² + linear e` a sample.
+            Both default to 1e6, adjusted where the units would make that too weak or too strong.
+        solver: "active_set", or "qpax" to find the active set by an interior-point method.
+        max_iterations: the most pivots in one solve. The default grows with the problem.
+        Gamma: `(nu, nu)`, to price departures from the law yourself, in place of the SDP.
+        estimator: "auto" reads the state from the measurement if it can, and otherwise builds a
+            Kalman filter with a disturbance estimate. "kalman" or any covariance builds it always.
+        process_cov, measurement_cov, disturbance_cov: per sample; scalars, vectors or matrices of
+            size nx, ny and ny. The first two default to the model's.
+        limits: `u_min`, `u_max`, `rate_min` and `rate_max`, in place of the controller's.
+    """
+    checks.require_type("model", model, LinearModel, " from linearize(plant, x, u, sample_time)")
+    for name in limits:
+        checks.one_of("argument", name, ("u_min", "u_max", "rate_min", "rate_max", *_SETTINGS))
+    observer = design_estimator(
+        model,
+        estimator,
+        process_cov=process_cov,
+        measurement_cov=measurement_cov,
+        disturbance_cov=disturbance_cov,
+    )
+    if isinstance(controller, np.ndarray | Array | list | tuple | float | int):
+        controller = StateFeedback.for_model(controller, model, observer)
+    if not isinstance(controller, LinearController):
+        raise TypeError(f"controller must be a PI, a PID or a gain matrix, got {controller!r}")
+    settings = (horizon, z_min, z_max, slack_quadratic, slack_linear, solver, max_iterations)
+    law = controller.replace(**limits) if limits else controller
+    return _assemble(model, law, observer, Gamma, None, **dict(zip(_SETTINGS, settings, strict=True)))
+
+
+def _assemble(
+    model: LinearModel, law: Any, estimator: Estimator, gamma: Any, known: Any, **settings: Any
+) -> MPC:
+    """Check the settings, then match, unless the user gave `gamma` or the answer is `known`."""
+    inputs = law._inputs(model.y.size)
+    if inputs != model.u.size:
+        raise ValueError(f"the controller has {inputs} inputs but the model has {model.u.size}")
+    law._require_sample_time(model.sample_time)
+    low, high = checks.as_limits("z", settings["z_min"], settings["z_max"])
+    per_output = {"z_min": low, "z_max": high}
+    for name in ("z_min", "z_max", "slack_quadratic", "slack_linear"):
+        if settings[name] is not None:
+            if name not in per_output:
+                per_output[name] = checks.as_positive(name, settings[name], 1, or_zero=True)
+            checks.as_vector(name, per_output[name], model.z.size, infinite=True)
+            settings[name] = per_output[name]
+    settings["horizon"] = checks.as_count("horizon", settings["horizon"])
+    checks.one_of("solver", settings["solver"], SOLVERS)
+    if settings["max_iterations"] is not None:
+        settings["max_iterations"] = checks.as_count("max_iterations", settings["max_iterations"], 0)
+    if gamma is None:
+        weight = matched_gamma(model, law) if known is None else known
+    else:
+        weight = checks.covariance_matrix("Gamma", gamma, inputs)
+    return MPC(model, law, estimator, weight, **settings, own_gamma=gamma is not None)
+
+
+@jax.jit
+def _init(mpc: MPC, law: LinearState, y: Array) -> MPCState:
+    model = mpc.model
+    unscale = jnp.linalg.inv(jnp.linalg.cholesky(2 * mpc.Gamma)).T
+    qp = evaluate_wide(predictive_qp, mpc, jnp.triu(unscale), law.memory)
+    prior = mpc.estimator.start(y - model.y, law.u - model.u)
+    on_time = jnp.abs(law.sample_time - model.sample_time) <= 1e-6 * model.sample_time
+    usable = law.usable & on_time & jnp.isfinite(unscale).all()
+    return MPCState(law._replace(usable=usable), prior, qp, jnp.nan_to_num(jnp.triu(unscale)))
+
+
+@jax.jit
+def _step(mpc: MPC, state: MPCState, y: Array, setpoint: Array) -> Move:
+    model, law = mpc.model, mpc.controller
+    # The law acts on the measurement. The estimate serves only the prediction.
+    proposed, memory = law._propose(state.law.memory, y, setpoint, state.law.sample_time)
+    estimate = mpc.estimator.correct(state.prior, y - model.y)
+    now = Situation(estimate, memory, proposed - model.u, state.law.u - model.u, setpoint - model.y)
+    pivots = 50 + 20 * len(state.qp.value.G) if mpc.max_iterations is None else mpc.max_iterations
+    method = Method(model.u.size, soft_rows(mpc), mpc.solver, pivots)
+    w, certified = solve_leading(method, state.qp, now.flat())
+    move = finish_step(law, state.law, memory, proposed, proposed + state.unscale @ w)
+    estimate = jnp.where(jnp.isfinite(y).all(), estimate, state.prior)
+    prior = mpc.estimator.predict(estimate, move.u - model.u)
+    return Move(move.u, state._replace(law=move.state, prior=prior), move.ok & certified)

@@ -1,0 +1,109 @@
+"""The MPC's QP: the future of the model under the linear law, plus departures from that law.
+
+With `v = u - law`, the matched cost is a constant plus `Σ v' Gamma v`. The QP's variables are
+`v` scaled to make that `|w|²/2`, so `w = 0` is the law itself. The prediction runs in closed
+loop, which keeps it bounded for unstable plants.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cstr_jax.control.linear import move_limits
+from cstr_jax.qp.problem import QP
+
+# Default slack weights, and the range that they are kept in relative to the cost of moving the
+# output: below it a limit would give way, and above it the solution would lose digits.
+_DEFAULT_WEIGHT = 1e6
+_RELATIVE_WEIGHTS = (1e4, 1e8)
+
+
+class Situation(NamedTuple):
+    """All that a prediction starts from. Inputs and setpoint are deviations from the model's."""
+
+    estimate: Array
+    memory: Array  # the law's, after the present measurement
+    proposed: Array
+    previous: Array
+    setpoint: Array
+
+    def flat(self) -> Array:
+        return jnp.concatenate(self)
+
+
+def predictive_qp(mpc: Any, unscale: Array, memory: Array) -> QP:
+    """The QP whose parameter is `Situation.flat()`, with `v = unscale @ w` at each step.
+
+    Its rows are the inputs, then their changes, then the outputs; each kind only if limited.
+    """
+    model, law, horizon = mpc.model, mpc.controller, mpc.horizon
+    inputs = jnp.zeros_like(model.u)
+    origin = Situation(
+        jnp.zeros(len(mpc.estimator.A)), 0 * memory, inputs, inputs, jnp.zeros_like(model.y)
+    )
+
+    def rows(now: Situation, w: Array) -> tuple[Any, Any]:
+        kinds = [signal.ravel() for signal in _predict(mpc, now, w @ unscale.T)]
+        return kinds, kinds
+
+    slopes, at_origin = jax.jacfwd(rows, (0, 1), has_aux=True)(
+        origin, jnp.zeros((horizon, inputs.size))
+    )
+
+    def block(kind: int, rest: Any, limits: Any, weights: Any = (jnp.inf, 0.0)) -> QP:
+        def each_row(values: Any) -> Array:
+            return jnp.tile(jnp.broadcast_to(values, rest.shape), horizon)
+
+        to_situation, to_w = slopes[kind]
+        lower, upper = (each_row(limit - rest) - at_origin[kind] for limit in limits)
+        G, F = to_w.reshape(lower.size, -1), jnp.concatenate(to_situation, axis=1)
+        return QP(G, F, lower, upper, *map(each_row, weights))
+
+    blocks = [block(0, model.u, (law.u_min, law.u_max))]
+    if (moves := move_limits(law, model.sample_time)) is not None:
+        blocks.append(block(1, inputs, moves))
+    if soft_rows(mpc):
+        low = -jnp.inf if mpc.z_min is None else mpc.z_min
+        high = jnp.inf if mpc.z_max is None else mpc.z_max
+        last_outputs = slopes[2][1].reshape(horizon, model.z.size, -1)[-1]
+        blocks.append(block(2, model.z, (low, high), _slack_weights(mpc, last_outputs, unscale)))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *blocks)
+
+
+def soft_rows(mpc: Any) -> int:
+    return 0 if mpc.z_min is None and mpc.z_max is None else mpc.horizon * mpc.model.z.size
+
+
+def _predict(mpc: Any, start: Situation, departures: Array) -> tuple[Array, Array, Array]:
+    """The inputs and their changes from now on, and the outputs from the next sample on."""
+    model, law, estimator = mpc.model, mpc.controller, mpc.estimator
+
+    def one_sample(now: Situation, v: Array) -> tuple[Situation, tuple[Array, Array, Array]]:
+        du = now.proposed + v
+        memory = law._track(now.memory, model.u + now.proposed, model.u + du, model.sample_time)
+        state = estimator.predict(now.estimate, du)
+        y, setpoint = model.y + estimator.C @ state, model.y + now.setpoint
+        proposed, memory = law._propose(memory, y, setpoint, model.sample_time)
+        following = Situation(state, memory, proposed - model.u, du, now.setpoint)
+        return following, (du, du - now.previous, estimator.Cz @ state)
+
+    return lax.scan(one_sample, start, departures)[1]
+
+
+def _slack_weights(mpc: Any, outputs: Array, unscale: Array) -> tuple[Array, Array]:
+    """The linear and quadratic weights for each output: the user's, or the default."""
+    reach = outputs**2 @ jnp.ones(outputs.shape[1])
+    reach = jnp.where(reach > 0, reach, 1.0)
+    quadratic = jnp.clip(_DEFAULT_WEIGHT * reach, *_RELATIVE_WEIGHTS) / reach
+    span = (mpc.controller.u_max - mpc.controller.u_min) + jnp.zeros(len(unscale))
+    known = jnp.isfinite(span) & (span > 0)
+    w_span = jnp.where(known, jnp.where(known, span, 1.0) / jnp.diag(unscale), jnp.inf).min()
+    bounded = jnp.isfinite(w_span)
+    most = _RELATIVE_WEIGHTS[1] * jnp.where(bounded, w_span, 1.0) / jnp.sqrt(reach)
+    linear = jnp.minimum(jnp.sqrt(_DEFAULT_WEIGHT * quadratic), jnp.where(bounded, most, jnp.inf))
+    return (
+        linear if mpc.slack_linear is None else mpc.slack_linear,
+        quadratic if mpc.slack_quadratic is None else mpc.slack_quadratic,
+    )

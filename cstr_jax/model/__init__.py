@@ -1,0 +1,1 @@
+"""Plants, their steady states and their linear models."""

@@ -1,0 +1,184 @@
+"""Discrete linear models, and how to get one from a plant."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from cstr_jax.backend.checks import (
+    Numbers,
+    as_matrix,
+    as_positive,
+    as_square,
+    as_vector,
+    covariance_matrix,
+    require_concrete,
+    require_type,
+)
+from cstr_jax.backend.record import Record
+from cstr_jax.model.local import Local, local_model
+from cstr_jax.model.plant import Plant, require_sample_time
+
+
+class LinearModel(Record):
+    """A discrete-time model about the operating point `x`, `u`, `y`, `z`.
+
+    In deviations from that point: `dx' = A dx + B du + offset + w`, `dy = C dx + v` and
+    `dz = Cz dx`. `offset` is zero at a steady state.
+
+    Args:
+        A, B, C: `(nx, nx)`, `(nx, nu)` and `(ny, nx)`.
+        sample_time: in the plant's time unit.
+        Cz: `(nz, nx)`. None makes the outputs the measurements.
+        x, u, y, z, offset: vectors in the plant's units. `y` and `z` default to `C x`, `Cz x`.
+        process_cov, measurement_cov: covariances of `w` and `v`, for a Kalman filter.
+    """
+
+    A: Numbers
+    B: Numbers
+    C: Numbers
+    sample_time: Numbers
+    Cz: Numbers
+    x: Numbers
+    u: Numbers
+    y: Numbers
+    z: Numbers
+    offset: Numbers
+    process_cov: Numbers
+    measurement_cov: Numbers
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        C: Any,
+        sample_time: Any,
+        *,
+        Cz: Any = None,
+        x: Any = 0.0,
+        u: Any = 0.0,
+        y: Any = None,
+        z: Any = None,
+        offset: Any = 0.0,
+        process_cov: Any = 0.0,
+        measurement_cov: Any = 0.0,
+    ) -> None:
+        self.A = as_square("A", A)
+        states = len(self.A)
+        self.B, self.C = as_matrix("B", B, rows=states), as_matrix("C", C, columns=states)
+        self.sample_time = as_positive("sample_time", sample_time)
+        self.Cz = self.C if Cz is None else as_matrix("Cz", Cz, columns=states)
+        self.x, self.u = as_vector("x", x, states), as_vector("u", u, self.B.shape[1])
+        self.y = as_vector("y", self.C @ self.x if y is None else y, len(self.C))
+        if z is None:
+            z = self.y if Cz is None else self.Cz @ self.x
+        self.z = as_vector("z", z, len(self.Cz))
+        self.offset = as_vector("offset", offset, states)
+        self.process_cov = covariance_matrix("process_cov", process_cov, states)
+        self.measurement_cov = covariance_matrix("measurement_cov", measurement_cov, len(self.C))
+
+    def to_control(self) -> Any:
+        """The python-control `StateSpace` from `du` to `dy`. Needs the `control` extra."""
+        feedthrough = np.zeros((len(self.C), self.B.shape[1]))
+        return import_control().ss(self.A, self.B, self.C, feedthrough, float(self.sample_time))
+
+
+def import_control() -> Any:
+    try:
+        import control
+    except ImportError:
+        raise ImportError("this needs python-control: pip install control") from None
+    return control
+
+
+def linearize(plant: Plant, x: Any, u: Any, sample_time: Any) -> LinearModel:
+    """Linearise at `x` (nx,) and `u` (nu,) by autodiff, and discretise exactly, in float64.
+
+    The input is held between samples. Dead time, whole or fractional, adds past inputs as
+    states after the plant's own. Away from a steady state it warns, and the model keeps the
+    drift there as its `offset`.
+    """
+    require_type("plant", plant, Plant)
+    require_concrete("linearize", plant, x, u, sample_time)
+    x, u = as_vector("x", x), as_vector("u", u)
+    step = float(as_positive("sample_time", sample_time))
+    require_sample_time("the plant", plant.sample_time, step)
+    local = local_model(plant, x.size, u.size)(x, u)
+    if not all(np.isfinite(part).all() for part in local):
+        raise ValueError(f"the plant or its derivative is not finite at x = {x}, u = {u}")
+    if (np.abs(local.rate) > 1e-4 * (np.abs(local.A) @ abs(x) + np.abs(local.B) @ abs(u))).any():
+        warnings.warn(
+            f"x = {x}, u = {u} is not a steady state: the drift there is {local.rate}. The model "
+            "keeps it as its offset; steady_state(plant, u=...) finds a point at rest",
+            stacklevel=2,
+        )
+    transition, hold = _discretise(plant, local.A, step)
+    A, B, past = _with_past_inputs(plant, local, transition, step)
+    extra = (0, past.size)
+    return LinearModel(
+        A,
+        B,
+        np.pad(local.C, ((0, 0), extra)),
+        step,
+        Cz=np.pad(local.Cz, ((0, 0), extra)),
+        x=np.concatenate([x, u[past]]),
+        u=u,
+        y=local.y,
+        z=local.z,
+        offset=np.pad(hold @ local.rate, extra),
+        process_cov=np.pad(_noise_in_a_sample(plant, local, step), extra),
+        measurement_cov=plant.measurement_cov,
+    )
+
+
+def _discretise(plant: Plant, A: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """`exp(A step)` and its integral over the step."""
+    from scipy.linalg import expm, matrix_balance
+
+    size, identity = len(A), np.eye(len(A))
+    if plant.sample_time is not None:
+        return identity + step * A, step * identity
+    balanced, (units, _) = matrix_balance(A, permute=False, separate=True)
+    both = expm(step * np.block([[balanced, identity], [np.zeros((size, 2 * size))]]))[:size]
+    restore = units[:, None] / units
+    return both[:, :size] * restore, both[:, size:] * restore
+
+
+def _noise_in_a_sample(plant: Plant, local: Local, step: float) -> np.ndarray:
+    intensity = local.diffusion @ local.diffusion.T
+    if plant.sample_time is not None:
+        return step * intensity
+    # Doubling from a short step stays finite for stiff plants, unlike Van Loan's exponential.
+    doublings = 16 + int(np.log2(1 + step * np.abs(np.linalg.eigvals(local.A)).max()))
+    short = step / 2**doublings
+    half = _discretise(plant, local.A, short / 2)[0]
+    transition, covariance = half @ half, short * half @ intensity @ half.T
+    for _ in range(doublings):
+        covariance = covariance + transition @ covariance @ transition.T
+        transition = transition @ transition
+    return (covariance + covariance.T) / 2
+
+
+def _with_past_inputs(
+    plant: Plant, local: Local, transition: np.ndarray, step: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A and B with a shift register for each delayed input, and the input behind each new state."""
+    states, taps, inputs = local.B_taps.shape
+    delays = np.broadcast_to(0.0 if plant.dead_time is None else plant.dead_time, (taps, inputs))
+    whole, fraction = np.divmod(np.round(delays / step, 9), 1.0)
+    depths = np.where(local.B_taps.any(axis=0), whole + (fraction > 0), 0).max(axis=0).astype(int)
+    size = states + depths.sum()
+    both = np.zeros((size, size + inputs))
+    both[:states, :states] = transition
+    hold = _discretise(plant, local.A, step)[1]
+    for j, depth in enumerate(depths):
+        first = states + depths[:j].sum()
+        column_by_age = [size + j, *range(first, first + depth)]
+        both[column_by_age[1:], column_by_age[:-1]] = 1.0
+        for tap in np.flatnonzero(local.B_taps[:, :, j].any(axis=0)):
+            age, effect = int(whole[tap, j]), local.B_taps[:, tap, j]
+            newer = _discretise(plant, local.A, (1 - fraction[tap, j]) * step)[1] @ effect
+            both[:states, column_by_age[age]] += newer
+            if fraction[tap, j] > 0:
+                both[:states, column_by_age[age + 1]] += hold @ effect - newer
+    return both[:, :size], both[:, size:], np.repeat(np.arange(inputs), depths)

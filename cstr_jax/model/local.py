@@ -1,0 +1,85 @@
+"""A plant's values and derivatives at one point, in float64 on the host."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cstr_jax.backend.precision import on_host_in_float64
+from cstr_jax.model.plant import (
+    Plant,
+    diffusion_at,
+    drift_at,
+    measurement_at,
+    output_at,
+    tap_shape,
+)
+
+
+class Local(NamedTuple):
+    """Values and Jacobians at time 0, with the input held for longer than any dead time."""
+
+    rate: Any
+    y: Any
+    z: Any
+    diffusion: Any
+    A: Any
+    B_taps: Any  # (nx, taps, nu): one block for each delayed copy of the input
+    C: Any
+    Cz: Any
+
+    @property
+    def B(self) -> Any:
+        return self.B_taps.sum(axis=1)
+
+
+def local_model(plant: Plant, states: int, inputs: int) -> Callable[[Any, Any], Local]:
+    """`(x, u) -> Local`, compiled once for a plant's functions and sizes."""
+    numbers, rest = eqx.partition(plant, eqx.is_array)
+    leaves, structure = jax.tree.flatten(numbers)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    rest_leaves, rest_structure = jax.tree.flatten(rest)
+    identity = (structure, shapes, tuple(rest_leaves), rest_structure, states, inputs)
+    identity += (jax.config.read("jax_enable_x64"),)  # type: ignore[assignment]
+    if identity not in _COMPILED:
+        if len(_COMPILED) >= _MOST_COMPILED:
+            del _COMPILED[next(iter(_COMPILED))]
+        _COMPILED[identity] = on_host_in_float64(
+            lambda numbers, x, u: _local(eqx.combine(numbers, rest), x, u),
+            numbers,
+            np.zeros(states),
+            np.zeros(inputs),
+        )
+    compiled = _COMPILED[identity]
+    return lambda x, u: compiled(numbers, np.asarray(x, float), np.asarray(u, float))
+
+
+def poles_are_stable(plant: Plant, poles: np.ndarray) -> bool:
+    if plant.sample_time is None:
+        return bool((poles.real < 0).all())
+    return bool((np.abs(1 + plant.sample_time * poles) < 1).all())
+
+
+def _local(plant: Plant, x: jax.Array, u: jax.Array) -> Local:
+    t, params = jnp.zeros(()), plant.params
+    taps = jnp.broadcast_to(u, tap_shape(plant, u.size))
+
+    def signals(x: jax.Array, taps: jax.Array) -> tuple[Any, Any]:
+        values = (
+            drift_at(plant, t, x, taps, params),
+            measurement_at(plant, t, x, params),
+            output_at(plant, t, x, params),
+        )
+        return values, values
+
+    ((A, B), (C, _), (Cz, _)), values = jax.jacfwd(signals, (0, 1), has_aux=True)(x, taps)
+    diffusion = diffusion_at(plant, t, x, taps, params)
+    rate, y, z = values
+    return Local(rate, y, z, diffusion, A, B.reshape(x.size, -1, u.size), C, Cz)
+
+
+_COMPILED: dict[Any, Callable[..., Local]] = {}
+_MOST_COMPILED = 32

@@ -1,0 +1,196 @@
+"""The general plant: a stochastic differential equation with sampled measurements."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cstr_jax.backend.checks import Numbers, as_covariance, as_positive, as_vector, is_traced
+from cstr_jax.backend.record import Record
+from cstr_jax.model.signals import Labels, Signal, as_signals
+
+
+class Plant(Record):
+    """`dx = drift dt + diffusion dw`, measured as `y = measurement + v`, with output `z`.
+
+    Units are the user's own, and must agree with each other. Write the functions with
+    `jax.numpy`. Everything is differentiable with respect to `params`.
+
+    Args:
+        drift: `f(t, x, u, p) -> (nx,)`.
+        diffusion: `sigma(t, x, u, p) -> (nx, nw)`. None for no process noise.
+        measurement: `g(t, x, p) -> (ny,)`. None measures the whole state.
+        output: `h(t, x, p) -> (nz,)`, which limits apply to. None for the measurement.
+        params: any pytree, passed as `p`.
+        measurement_cov: covariance of `v`: a scalar, `(ny,)` or `(ny, ny)`.
+        dead_time: delay of the inputs in time units, a scalar or `(nu,)`. With shape `(k, nu)`,
+            the functions get `u[i, j]`, input j delayed by `dead_time[i, j]`.
+        disturbance_dead_time: the same for parameters that a scenario schedules, by name.
+        sample_time: set only for a discrete-time plant, for which one Euler step of this
+            length is exact.
+        x_nominal, u_nominal: `(nx,)` and `(nu,)`; where searches for a steady state start.
+        u_signals, y_signals, z_signals: names or `Signal`s, for plots and reports.
+        time_unit: the name of the time unit.
+    """
+
+    drift: Callable[..., Any] = eqx.field(static=True)
+    diffusion: Callable[..., Any] | None = eqx.field(static=True)
+    measurement: Callable[..., Any] | None = eqx.field(static=True)
+    output: Callable[..., Any] | None = eqx.field(static=True)
+    params: Any
+    measurement_cov: Numbers
+    dead_time: Numbers | None
+    disturbance_dead_time: dict[str, Numbers]
+    sample_time: Numbers | None
+    x_nominal: Numbers | None
+    u_nominal: Numbers | None
+    u_signals: tuple[Signal, ...] = eqx.field(static=True)
+    y_signals: tuple[Signal, ...] = eqx.field(static=True)
+    z_signals: tuple[Signal, ...] = eqx.field(static=True)
+    time_unit: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        drift: Callable[..., Any],
+        diffusion: Callable[..., Any] | None = None,
+        measurement: Callable[..., Any] | None = None,
+        output: Callable[..., Any] | None = None,
+        params: Any = None,
+        measurement_cov: Any = 0.0,
+        *,
+        dead_time: Any = None,
+        disturbance_dead_time: Mapping[str, Any] | None = None,
+        sample_time: Any = None,
+        x_nominal: Any = None,
+        u_nominal: Any = None,
+        u_signals: Any = (),
+        y_signals: Any = (),
+        z_signals: Any = (),
+        time_unit: str = "",
+    ) -> None:
+        optional = {"diffusion": diffusion, "measurement": measurement, "output": output}
+        for name, function in {"drift": drift, **optional}.items():
+            if not callable(function) and (function is not None or name == "drift"):
+                raise TypeError(f"{name} must be a function, got {function!r}")
+        self.drift, self.diffusion = drift, diffusion
+        self.measurement, self.output = measurement, output
+        self.params = jax.tree_util.tree_map_with_path(_as_parameter, params)
+        self.measurement_cov = as_covariance("measurement_cov", measurement_cov)
+        self.dead_time = (
+            None if dead_time is None else as_positive("dead_time", dead_time, 2, or_zero=True)
+        )
+        self.disturbance_dead_time = {
+            name: as_positive(f"disturbance_dead_time[{name!r}]", delay, 2, or_zero=True)
+            for name, delay in (disturbance_dead_time or {}).items()
+        }
+        self.sample_time = None if sample_time is None else as_positive("sample_time", sample_time)
+        self.x_nominal = None if x_nominal is None else as_vector("x_nominal", x_nominal)
+        self.u_nominal = None if u_nominal is None else as_vector("u_nominal", u_nominal)
+        self.u_signals = as_signals("u_signals", u_signals)
+        self.y_signals = as_signals("y_signals", y_signals)
+        self.z_signals = as_signals("z_signals", z_signals)
+        self.time_unit = time_unit
+
+
+def labels_of(plant: Plant) -> Labels:
+    z_is_y = plant.output is None or plant.output is plant.measurement
+    z_signals = plant.z_signals or (plant.y_signals if z_is_y else ())
+    return Labels(plant.u_signals, plant.y_signals, z_signals, plant.time_unit, z_is_y)
+
+
+def drift_at(plant: Plant, t: Any, x: Array, u: Array, params: Any) -> Array:
+    rate = jnp.atleast_1d(_call("drift", plant.drift, t, x, u, params))
+    if rate.shape != x.shape:
+        raise ValueError(f"drift must return shape {x.shape}, like the state, got {rate.shape}")
+    return rate
+
+
+def diffusion_at(plant: Plant, t: Any, x: Array, u: Array, params: Any) -> Array:
+    if plant.diffusion is None:
+        return jnp.zeros((x.size, 0))
+    spread = _call("diffusion", plant.diffusion, t, x, u, params)
+    if spread.size == x.size == 1:
+        spread = spread.reshape(1, 1)
+    if spread.ndim != 2 or len(spread) != x.size:
+        raise ValueError(
+            f"diffusion must return shape ({x.size}, nw), got {spread.shape}; "
+            "use jnp.diag(...) for independent noise on each state"
+        )
+    return spread
+
+
+def measurement_at(plant: Plant, t: Any, x: Array, params: Any) -> Array:
+    if plant.measurement is None:
+        return x
+    return _signal("measurement", plant.measurement, t, x, params)
+
+
+def output_at(plant: Plant, t: Any, x: Array, params: Any) -> Array:
+    if plant.output is None:
+        return measurement_at(plant, t, x, params)
+    return _signal("output", plant.output, t, x, params)
+
+
+def tap_shape(plant: Plant, inputs: int) -> tuple[int, ...]:
+    """The shape in which the plant's functions receive the input."""
+    if plant.u_nominal is not None and plant.u_nominal.size != inputs:
+        raise ValueError(f"the plant has {plant.u_nominal.size} inputs, got {inputs}")
+    if plant.dead_time is None or plant.dead_time.ndim == 0:
+        return (inputs,)
+    if plant.dead_time.shape[-1] != inputs:
+        raise ValueError(
+            f"dead_time must have one column for each of {inputs} inputs, "
+            f"got shape {plant.dead_time.shape}"
+        )
+    return tuple(plant.dead_time.shape)
+
+
+def require_sample_time(owner: str, own: Numbers | None, used: Numbers) -> None:
+    if own is not None and not is_traced(own, used) and abs(own - used) > 1e-6 * own:
+        raise ValueError(
+            f"{owner} has sample time {float(own):g} but is used at sample_time={float(used):g}; "
+            "use its own, or build it again for the new one"
+        )
+
+
+def _signal(name: str, function: Callable[..., Any], *args: Any) -> Array:
+    value = jnp.atleast_1d(_call(name, function, *args))
+    if value.ndim != 1 or value.size == 0:
+        raise ValueError(f"{name} must return a vector, got shape {value.shape}")
+    return value
+
+
+def _call(name: str, function: Callable[..., Any], *args: Any) -> Array:
+    try:
+        result = function(*args)
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"{name} uses a Python `if`, `min` or `max` on a traced value; "
+            "use jnp.where, jnp.minimum or jnp.maximum"
+        ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{name} passes a traced value to NumPy, math or float(); use jax.numpy (jnp) instead"
+        ) from error
+    try:
+        return jnp.asarray(result, dtype=float)
+    except (TypeError, ValueError) as error:
+        shapes = jax.tree.map(np.shape, result)
+        raise TypeError(f"{name} must return one array, got parts of shapes {shapes}") from error
+
+
+def _as_parameter(path: Any, leaf: Any) -> Any:
+    """Floats, and Python integers, as float64; arrays of indices or flags stay as they are."""
+    if is_traced(leaf) or not isinstance(leaf, int | float | np.generic | np.ndarray | jax.Array):
+        return leaf
+    if type(leaf) is not int and not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+        return leaf
+    array = np.array(leaf, dtype=np.float64)
+    array.flags.writeable = False
+    if np.isnan(array).any():
+        raise ValueError(f"params{jax.tree_util.keystr(path)} must not be NaN")
+    return array

@@ -1,0 +1,169 @@
+"""Plants from a table of gain, lag and delay."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cstr_jax.backend.checks import as_matrix, as_numbers, as_positive, as_vector, is_traced
+from cstr_jax.model.plant import Plant
+from cstr_jax.model.signals import Signal
+from cstr_jax.plants.linear import with_disturbance_levels
+
+
+def gain_lag_delay(
+    gain: Any,
+    lag: Any,
+    delay: Any = 0.0,
+    *,
+    disturbances: Mapping[str, Mapping[str, Any]] | None = None,
+    input_noise: Any = 0.0,
+    u: Any = 0.0,
+    y: Any = 0.0,
+    **options: Any,
+) -> Plant:
+    """The plant with `gain exp(-delay s) / (lag s + 1)` from input j to measurement i.
+
+    Args:
+        gain, lag, delay: `(ny, nu)`, or scalars. Lags and delays are in the time unit. A lag
+            of `inf` makes the entry the integrator `gain exp(-delay s) / s`, and a negative
+            lag makes it unstable.
+        disturbances: for each name that a scenario may schedule, its column of the table as
+            `{"gain": (ny,), "lag": (ny,), "delay": (ny,), "noise": scalar}`.
+        input_noise: intensity of white noise added to each input, in its unit times √time.
+            A disturbance's `noise` is the same for that disturbance.
+        u, y: the input and the measurement at rest, where `x = 0`.
+        options: other arguments of `Plant`, such as `measurement_cov`.
+    """
+    gains = as_matrix("gain", gain)
+    outputs, inputs = gains.shape
+    lags = _like("lag", as_numbers("lag", lag, infinite=True), gains.shape)
+    delays = _like("delay", as_positive("delay", delay, 2, or_zero=True), gains.shape)
+    noises, dead_times = [as_vector("input_noise", input_noise, inputs)], {}
+    for name, column in (disturbances or {}).items():
+        if not isinstance(column, Mapping) or not {"gain", "lag"} <= set(column) <= _COLUMN_KEYS:
+            raise ValueError(
+                f"disturbances[{name!r}] needs gain and lag, and may have delay and noise; "
+                f"got {column!r}"
+            )
+        gains = _beside(gains, as_vector(f"{name} gain", column["gain"], outputs))
+        lags = _beside(lags, as_vector(f"{name} lag", column["lag"], outputs, infinite=True))
+        dead_times[name] = as_vector(f"{name} delay", column.get("delay", 0.0), outputs)
+        noises.append(as_vector(f"{name} noise", column.get("noise", 0.0), 1))
+    layout = _Layout.of(gains, lags, tuple(dead_times))
+    params = {
+        "gain": gains,
+        "lag": lags,
+        "noise": (jnp if is_traced(noises) else np).concatenate(noises),
+        "u_rest": as_vector("u", u, inputs),
+        "y_rest": as_vector("y", y, outputs),
+    }
+    return Plant(
+        _Drift(layout),
+        _Diffusion(layout),
+        _Measurement(layout),
+        params=with_disturbance_levels(params, dead_times),
+        dead_time=delays,
+        disturbance_dead_time=dead_times,
+        x_nominal=np.zeros(len(layout.states)),
+        u_nominal=params["u_rest"],
+        **options,
+    )
+
+
+def wood_berry(*, feed_noise: Any = 0.0, measurement_cov: Any = 0.0) -> Plant:
+    """Wood and Berry's distillation column, in minutes and in deviations from its rest point.
+
+    Inputs: reflux and steam flow. Measurements: top and bottom composition. The disturbance
+    `"feed"` is the feed flow, and `feed_noise` the intensity of white noise on it.
+    """
+    feed = {"gain": [3.8, 4.9], "lag": [14.9, 13.2], "delay": [8.1, 3.4], "noise": feed_noise}
+    return gain_lag_delay(
+        gain=[[12.8, -18.9], [6.6, -19.4]],
+        lag=[[16.7, 21.0], [10.9, 14.4]],
+        delay=[[1.0, 3.0], [7.0, 3.0]],
+        disturbances={"feed": feed},
+        measurement_cov=measurement_cov,
+        u_signals=[Signal("Reflux", "lb/min"), Signal("Steam", "lb/min")],
+        y_signals=[Signal("Top composition", "wt%"), Signal("Bottom composition", "wt%")],
+        time_unit="min",
+    )
+
+
+_COLUMN_KEYS = {"gain", "lag", "delay", "noise"}
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """Which entries have a state. Equal layouts share compiled code."""
+
+    # (row, columns, integrates). A row's integrators share a state: only their sum is seen.
+    states: tuple[tuple[int, tuple[int, ...], bool], ...]
+    disturbances: tuple[str, ...]
+
+    @classmethod
+    def of(cls, gains: Any, lags: Any, disturbances: tuple[str, ...]) -> "_Layout":
+        used = np.full(gains.shape, True) if is_traced(gains) else gains != 0
+        integrates = np.full(lags.shape, False) if is_traced(lags) else np.isinf(lags)
+        if not used.any():
+            raise ValueError("gain must have an entry that is not zero")
+        if not is_traced(lags) and (used & (lags == 0)).any():
+            raise ValueError("lag must not be 0 where there is a gain; use a short lag instead")
+        states = [(int(i), (int(j),), False) for i, j in np.argwhere(used & ~integrates)]
+        for i, row in enumerate(used & integrates):
+            if row.any():
+                states.append((i, tuple(np.flatnonzero(row).tolist()), True))
+        return cls(tuple(states), disturbances)
+
+
+@dataclass(frozen=True)
+class _Drift:
+    layout: _Layout
+
+    def __call__(self, t: Array, x: Array, u: Array, p: Any) -> Array:
+        levels = [jnp.broadcast_to(p[name], len(u)) for name in self.layout.disturbances]
+        pushes = p["gain"] * jnp.column_stack([u - p["u_rest"], *levels])
+        rates = []
+        for state, (i, columns, integrates) in enumerate(self.layout.states):
+            push = sum(pushes[i, j] for j in columns)
+            rates.append(push if integrates else (push - x[state]) / p["lag"][i, columns[0]])
+        return jnp.stack(rates)
+
+
+@dataclass(frozen=True)
+class _Diffusion:
+    layout: _Layout
+
+    def __call__(self, t: Array, x: Array, u: Array, p: Any) -> Array:
+        def entry(i: int, j: int, integrates: bool) -> Array:
+            return p["gain"][i, j] * p["noise"][j] / (1.0 if integrates else p["lag"][i, j])
+
+        sources = range(p["noise"].size)
+        return jnp.array(
+            [
+                [entry(i, j, integrates) if j in columns else 0.0 for j in sources]
+                for i, columns, integrates in self.layout.states
+            ]
+        )
+
+
+@dataclass(frozen=True)
+class _Measurement:
+    layout: _Layout
+
+    def __call__(self, t: Array, x: Array, p: Any) -> Array:
+        rows = [row for row, _, _ in self.layout.states]
+        return p["y_rest"] + np.eye(p["y_rest"].size)[:, rows] @ x
+
+
+def _like(name: str, table: Any, shape: tuple[int, int]) -> Any:
+    if table.ndim and table.shape != shape and (table.ndim, 1, table.size) != (1, *shape):
+        raise ValueError(f"{name} must be a scalar or have gain's shape {shape}, got {table.shape}")
+    return table + np.zeros(shape)
+
+
+def _beside(table: Any, column: Any) -> Any:
+    return (jnp if is_traced(table, column) else np).column_stack([table, column])

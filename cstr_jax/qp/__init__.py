@@ -1,0 +1,1 @@
+"""Exact, certified and differentiable solution of batches of parametric QPs."""

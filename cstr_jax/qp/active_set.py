@@ -1,0 +1,94 @@
+"""A dual active-set method for one QP, in float64.
+
+It is Goldfarb and Idnani's method, extended to soft rows without slack variables. Start from
+the unconstrained optimum, take the most violated row, and move its multiplier until the row
+holds. A multiplier that reaches the end of its segment on the way leaves the working set.
+Each move raises the dual objective, so the method ends; dependent rows need no special case.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cstr_jax.qp import basis as bases
+from cstr_jax.qp.loops import at, first_true, largest
+from cstr_jax.qp.working_set import Iterate, Rows, advance, direction, held_value, is_row, rest
+
+# Violations below this share of a row's terms are rounding. The certificate allows more.
+_NEGLIGIBLE = 1e-12
+
+
+class Entering(NamedTuple):
+    index: Array
+    excess: Array  # the row's value minus the value it should hold; 0 if no row is violated
+
+
+def most_violated(rows: Rows, offset: Array, point: Iterate, values: Array) -> Entering:
+    """The resting row that is furthest, in the space of w, from what its multiplier says."""
+    qp, multiplier = rows.qp, point.multiplier
+    stuck = (rows.compliance == 0) & (jnp.abs(multiplier) >= qp.linear)
+    rise = values - held_value(rows, multiplier, multiplier >= 0)
+    fall = values - held_value(rows, multiplier, multiplier > 0)
+    rise = jnp.where(stuck & (multiplier >= 0), 0.0, jnp.maximum(rise, 0.0))
+    fall = jnp.where(stuck & (multiplier <= 0), 0.0, jnp.minimum(fall, 0.0))
+    size = jnp.abs(offset) + jnp.abs(values) + rows.limit_size
+    excess = jnp.where(point.working | (rise - fall <= _NEGLIGIBLE * size), 0.0, rise + fall)
+    distance = jnp.abs(excess) / rows.lengths
+    index = first_true(distance == largest(distance))
+    return Entering(index, at(excess, index))
+
+
+def iterate(rows: Rows, offset: Array, point: Iterate, entering: Entering, limit: int) -> Iterate:
+    """Pivot until no row is violated, no pivot can help, or `limit` pivots are spent."""
+
+    def unfinished(carry: tuple[Iterate, Entering]) -> Array:
+        return (jnp.abs(carry[1].excess) > 0) & (carry[0].pivots < limit)
+
+    def satisfy_one(carry: tuple[Iterate, Entering]) -> tuple[Iterate, Entering]:
+        point, entering = carry
+        opened = _open_segment(rows, point, entering)
+        point, _ = lax.while_loop(unfinished, lambda c: _pivot(rows, *c), (opened, entering))
+        return point, most_violated(rows, offset, point, offset + point.w @ rows.columns)
+
+    return lax.while_loop(unfinished, satisfy_one, (point, entering))[0]
+
+
+def _open_segment(rows: Rows, point: Iterate, entering: Entering) -> Iterate:
+    """Free the entering multiplier to move as far as the next cut point."""
+    sign = jnp.sign(entering.excess)
+    start, linear = sign * point.multiplier, rows.qp.linear
+    end = sign * jnp.where(start < 0, 0.0, jnp.where(start < linear, linear, jnp.inf))
+    chosen = is_row(rows, entering.index)
+    return point._replace(
+        low=jnp.where(chosen, jnp.minimum(point.multiplier, end), point.low),
+        high=jnp.where(chosen, jnp.maximum(point.multiplier, end), point.high),
+    )
+
+
+def _pivot(rows: Rows, point: Iterate, entering: Entering) -> tuple[Iterate, Entering]:
+    """Move the entering multiplier until its row holds or some multiplier meets a cut point."""
+    variables = point.w.shape[0]
+    vector, curvature, independent = direction(rows, point, entering.index)
+    sign = jnp.sign(entering.excess)
+    rate = sign * vector[variables:]
+    room = jnp.where(rate > 0, point.high - point.multiplier, point.multiplier - point.low)
+    urgency = jnp.where(point.working, jnp.abs(rate) / (jnp.maximum(room, 0.0) + 1e-150), 0.0)
+    most_urgent = largest(urgency)
+    blocker = first_true(urgency == most_urgent)
+
+    full_step = jnp.where(independent, jnp.abs(entering.excess) / curvature, jnp.inf)
+    blocked = 1.0 / most_urgent < full_step
+    step = jnp.minimum(full_step, 1.0 / most_urgent)
+    # Nothing bounds the step only if the hard rows contradict each other.
+    infeasible = ~jnp.isfinite(step)
+    step = jnp.where(infeasible, 0.0, step)
+
+    point = rest(rows, advance(point, sign * step * vector), blocker, rate > 0, blocked)
+    drops = blocked & (blocker != entering.index)
+    basis = bases.append(point.basis, vector * lax.rsqrt(curvature), ~blocked & ~infeasible)
+    basis = bases.remove(basis, variables + blocker, drops)
+    pivots = jnp.where(infeasible, jnp.iinfo(jnp.int32).max, point.pivots + 1)
+    left = sign * jnp.maximum(jnp.abs(entering.excess) - step * curvature, 1e-300)
+    excess = jnp.where(drops, left, 0.0)
+    return point._replace(basis=basis, pivots=pivots), Entering(entering.index, excess)

@@ -1,0 +1,76 @@
+"""The solver's entry point, and the derivative of the exact solution."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cstr_jax.backend.precision import Wide
+from cstr_jax.qp.batch import Request, Sensitivity, Solution, batch_solver
+from cstr_jax.qp.interior_point import guess_multipliers
+from cstr_jax.qp.problem import QP, compliance, finite_part
+
+SOLVERS = ("active_set", "qpax")
+
+
+class Method(NamedTuple):
+    leading: int  # how many of the first variables are wanted
+    soft_rows: int  # how many of the last rows may be soft
+    solver: str
+    max_pivots: int
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve_leading(method: Method, qp: Wide, theta: Array) -> tuple[Array, Array]:
+    """The leading variables of the optimum of the `QP` in `qp`, and whether it is certified.
+
+    An answer that fails the KKT check is returned as zeros.
+    """
+    return _solve(method, qp, theta, with_sensitivity=False)[:2]
+
+
+@solve_leading.defjvp
+def _solve_leading_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    qp, theta = _first_order_only(primals)
+    solution = _solve(method, qp, theta, with_sensitivity=True)
+    assert solution.sensitivity is not None
+    residual = partial(_weighted_residual, solution.sensitivity, qp.value)
+    _, tangent = jax.jvp(residual, (qp.value, theta), (tangents[0].value, tangents[1]))
+    return solution[:2], (tangent, np.zeros((), jax.dtypes.float0))
+
+
+def _solve(method: Method, qp: Wide, theta: Array, with_sensitivity: bool) -> Solution:
+    guess = None
+    if method.solver == "qpax":
+        guess = guess_multipliers(qp.value, theta, method.soft_rows)[None]
+    solve = batch_solver(Request(method.leading, method.max_pivots, with_sensitivity))
+    return jax.tree.map(lambda leaf: leaf[0], solve(qp, theta[None], guess))
+
+
+def _weighted_residual(optimum: Sensitivity, fixed: QP, qp: QP, theta: Array) -> Array:
+    """The KKT residuals, weighted by the adjoints so that their derivative is the solution's."""
+    w, multiplier, adjoint = optimum
+    free, held = adjoint[:, : w.shape[0]], adjoint[:, w.shape[0] :]
+    sign = jnp.sign(multiplier)
+    beyond = jnp.abs(multiplier) >= fixed.linear
+    past_kink = jnp.where(beyond, multiplier - sign * finite_part(fixed.linear), 0.0)
+    kink = jnp.where(beyond, sign * finite_part(qp.linear), 0.0)
+    limit = jnp.where(multiplier > 0, finite_part(qp.upper), finite_part(qp.lower))
+    gradient = multiplier @ qp.G + kink @ fixed.G
+    row_residual = qp.G @ w + qp.F @ theta - limit - compliance(qp) * past_kink
+    return held @ row_residual - free @ gradient
+
+
+@jax.custom_jvp
+def _first_order_only(tree: Any) -> Any:
+    return tree
+
+
+@_first_order_only.defjvp
+def _refuse_second_order(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "the MPC's move has first derivatives only; take differences of the gradient instead"
+    )

@@ -1,0 +1,1 @@
+"""Scenarios, noise, the closed loop and Monte Carlo studies."""

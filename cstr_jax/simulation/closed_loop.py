@@ -1,0 +1,219 @@
+"""The closed loop: measure, decide, then integrate by Euler-Maruyama to the next sample."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cstr_jax.backend.cells import Cells, join, like, split
+from cstr_jax.backend.precision import as_jax
+from cstr_jax.backend.scalars import scalarized
+from cstr_jax.control.protocol import Controller, Move
+from cstr_jax.model import plant as plants
+from cstr_jax.model.plant import Plant
+from cstr_jax.simulation.inputs import DelayLine, Held, scheduled_parameters
+from cstr_jax.simulation.noise import NoiseShape, NoiseTable, covariance_factor
+from cstr_jax.simulation.run import Run
+from cstr_jax.simulation.scenario import LOAD, Scenario, set_parameters
+
+# A controller's larger arrays are tables and matrices, which are best left whole.
+_CONTROLLER_CELLS = 12
+
+
+class _Loop(NamedTuple):
+    """What stays the same from sample to sample."""
+
+    plant: Plant
+    controller: Controller
+    sample_time: Array
+    noise_factor: Array
+    delay_line: DelayLine | None
+
+
+class _Carry(NamedTuple):
+    x: Any
+    history: Any
+    state: Any
+    finite: Any
+    failed_steps: Any
+
+
+class _Sample(NamedTuple):
+    index: Array
+    t: Array
+    substep_time: Array
+    setpoint: Array
+    load: Array | None
+    scheduled: dict[str, Held]
+
+
+def closed_loop(scenario: Scenario, controller: Controller, noise: NoiseTable) -> Run:
+    """One run. All numbers must be JAX arrays already."""
+    scenario = _drawn(scenario, noise.key)
+    shape = noise_shape(scenario, controller)
+    samples = _samples(scenario, shape)
+    factor = covariance_factor(scenario.plant.measurement_cov)
+    loop = _Loop(scenario.plant, controller, scenario.sample_time, factor, None)
+
+    def normals(sample: Array, first: Any, count: int) -> Any:
+        return Cells.of((noise.read(sample, first + i) for i in range(count)), (count,))
+
+    first = jax.tree.map(lambda rows: rows[0], samples)
+    y, _, _ = _observe(loop, scenario.x0, first, join(normals(first.index, 0, shape.measurements)))
+    state = controller.init(y, first.setpoint, scenario.sample_time, scenario.u0)
+    state = jax.tree.map(jnp.asarray, state)
+    history = None
+    if scenario.plant.dead_time is not None:
+        inputs = input_count(scenario, controller)
+        taps = plants.tap_shape(scenario.plant, inputs)
+        loop = loop._replace(delay_line=DelayLine.of(scenario, taps))
+        before = _input_before(scenario, controller)
+        history = jnp.broadcast_to(before, (scenario._history - 1, inputs))
+    loop = split(loop._replace(controller=None))._replace(
+        controller=split(controller, _CONTROLLER_CELLS)
+    )
+
+    # Recomputing the substeps keeps reverse mode's memory to one state a sample.
+    def advance(x: Any, sample: _Sample, u: Held) -> Any:
+        index = join(sample.index)
+
+        def substep(j: Array, x: Any) -> Any:
+            w = None
+            if shape.sources:
+                w = normals(index, shape.measurements + j * shape.sources, shape.sources)
+            return like(x, scalarized(_euler_step)(loop.plant, x, sample, u, j, w, shape))
+
+        return lax.fori_loop(0, shape.substeps, substep, x)
+
+    def one_sample(carry: _Carry, sample: _Sample) -> tuple[_Carry, Any]:
+        v = normals(sample.index, 0, shape.measurements)
+        sample = split(sample)
+        decided, u, row = scalarized(_decide)(loop, carry, sample, v)
+        decided = like(carry, decided)
+        x = jax.checkpoint(advance, prevent_cse=False)(carry.x, sample, u)
+        return decided._replace(x=x), split(row)
+
+    start = split(_Carry(scenario.x0, history, None, jnp.bool_(True), jnp.int32(0)))
+    start = start._replace(state=split(state, _CONTROLLER_CELLS))
+    end, rows = join(lax.scan(one_sample, start, samples))
+    return Run(
+        t=samples.t,
+        setpoint=samples.setpoint,
+        **rows,
+        ok=end.finite & (end.failed_steps == 0),
+        failed_steps=end.failed_steps,
+        labels=plants.labels_of(scenario.plant),
+    )
+
+
+def noise_shape(scenario: Scenario, controller: Controller) -> NoiseShape:
+    def sizes(plant: Plant, x: Array) -> tuple[Array, Array]:
+        u = jnp.zeros(plants.tap_shape(plant, inputs))
+        spread = plants.diffusion_at(plant, x[0], x, u, plant.params)
+        return spread, plants.measurement_at(plant, x[0], x, plant.params)
+
+    inputs = input_count(scenario, controller)
+    spread, y = eqx.filter_eval_shape(sizes, scenario.plant, scenario.x0)
+    return NoiseShape(scenario.steps, scenario.substeps, spread.shape[1], y.size)
+
+
+def input_count(scenario: Scenario, controller: Controller) -> int:
+    return int(eqx.filter_eval_shape(first_input, scenario, controller).size)
+
+
+def first_input(scenario: Scenario, controller: Controller) -> Array:
+    """The first move, without noise."""
+    plant = scenario.plant
+    y = plants.measurement_at(plant, jnp.zeros(()), scenario.x0, plant.params)
+    setpoint = jnp.broadcast_to(scenario.setpoint, (scenario.steps + 1, y.size))[0]
+    state = controller.init(y, setpoint, scenario.sample_time, scenario.u0)
+    return _step(controller, state, y, setpoint).u
+
+
+def _drawn(scenario: Scenario, key: Array | None) -> Scenario:
+    draws = (scenario.draw_x0, scenario.draw_params)
+    if draws == (None, None):
+        return scenario
+    if key is None:
+        raise ValueError("this scenario draws x0 or params for each run, so Noise needs a key")
+    values = [scenario.x0, scenario.plant.params]
+    for i, (draw, name) in enumerate(zip(draws, ("draw_x0", "draw_params"), strict=True)):
+        if draw is not None:
+            drawn = draw(jax.random.fold_in(key, i), values[i])
+            found, wanted = (jax.tree.map(jnp.shape, tree) for tree in (drawn, values[i]))
+            if found != wanted:
+                raise ValueError(f"{name} must return shapes {wanted}, got {found}")
+            values[i] = as_jax(drawn)
+    return eqx.tree_at(lambda s: (s.x0, s.plant.params), scenario, values, is_leaf=_is_none)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _samples(scenario: Scenario, shape: NoiseShape) -> _Sample:
+    index = jnp.arange(shape.steps + 1, dtype=jnp.int32)
+    # Nothing follows the last sample, so its substeps take no time.
+    substep_time = jnp.where(index < shape.steps, scenario.sample_time / shape.substeps, 0.0)
+    setpoint = jnp.broadcast_to(scenario.setpoint, (index.size, shape.measurements))
+    load, scheduled = scenario.disturbance.get(LOAD), scheduled_parameters(scenario)
+    return _Sample(index, index * scenario.sample_time, substep_time, setpoint, load, scheduled)
+
+
+def _input_before(scenario: Scenario, controller: Controller) -> Array:
+    if scenario.u0 is not None:
+        return scenario.u0
+    bias = getattr(getattr(controller, "controller", controller), "u_bias", None)
+    if bias is None:
+        raise ValueError("a plant with dead time needs the input before the start: Scenario(u0=...)")
+    return bias
+
+
+def _observe(loop: _Loop, x: Array, sample: _Sample, v: Array) -> tuple[Array, Array, Array]:
+    plant, factor = loop.plant, loop.noise_factor
+    levels = {name: held.at_start() for name, held in sample.scheduled.items()}
+    params = set_parameters(plant.params, levels)
+    y_true = plants.measurement_at(plant, sample.t, x, params)
+    y = y_true + (factor @ v if factor.ndim == 2 else factor * v)
+    return y, y_true, plants.output_at(plant, sample.t, x, params)
+
+
+def _step(controller: Controller, state: Any, y: Array, setpoint: Array) -> Move:
+    move = controller.step(state, y, setpoint)
+    if not isinstance(move, tuple) or len(move) != 3:
+        raise TypeError(f"a controller's step must return Move(u, state, ok), got {move!r}")
+    u = jnp.atleast_1d(jnp.asarray(move[0], dtype=float))
+    if u.ndim != 1:
+        raise ValueError(f"a controller's u must be a vector, got shape {u.shape}")
+    return Move(u, move[1], jnp.all(jnp.asarray(move[2])))
+
+
+def _decide(loop: _Loop, carry: _Carry, sample: _Sample, v: Array) -> tuple[_Carry, Held, Any]:
+    y, y_true, z = _observe(loop, carry.x, sample, v)
+    u, state, ok = _step(loop.controller, carry.state, y, sample.setpoint)
+    if sample.load is not None and sample.load.shape not in ((), u.shape):
+        raise ValueError(f"disturbance['u'] must have {u.size} columns, got {sample.load.size}")
+    applied = u if sample.load is None else u + sample.load
+    held, history = Held(applied), None
+    if loop.delay_line is not None:
+        history = jnp.concatenate([applied[None], carry.history])
+        held, history = loop.delay_line.pick(history), history[:-1]
+    finite = carry.finite & jnp.isfinite(jnp.concatenate([carry.x, y, z, u])).all()
+    failed_steps = carry.failed_steps + (~jnp.asarray(ok)).astype(jnp.int32)
+    row = {"x": carry.x, "y": y, "y_true": y_true, "z": z, "u": u}
+    return _Carry(carry.x, history, state, finite, failed_steps), held, row
+
+
+def _euler_step(
+    plant: Plant, x: Array, sample: _Sample, held: Held, j: Array, w: Any, shape: NoiseShape
+) -> Array:
+    dt = sample.substep_time
+    t, u = sample.t + j * dt, held.mean_over(j, shape.substeps)
+    levels = {name: level.mean_over(j, shape.substeps) for name, level in sample.scheduled.items()}
+    params = set_parameters(plant.params, levels)
+    change = dt * plants.drift_at(plant, t, x, u, params)
+    if w is not None:
+        change += plants.diffusion_at(plant, t, x, u, params) @ (covariance_factor(dt) * w)
+    return x + change

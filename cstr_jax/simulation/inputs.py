@@ -1,0 +1,73 @@
+"""What reaches the plant between two samples: inputs and disturbances, after their dead time."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from cstr_jax.simulation.scenario import LOAD, Scenario, named_parameters
+
+
+class Held(NamedTuple):
+    """A signal over one sample: `older` until `switch` of the sample has passed, then `newer`."""
+
+    newer: Array
+    older: Array | None = None
+    switch: Array | None = None
+
+    def mean_over(self, substep: Array, substeps: int) -> Array:
+        if self.older is None or self.switch is None:
+            return self.newer
+        share = jnp.clip(substep + 1 - self.switch * substeps, 0.0, 1.0)
+        return self.older + share * (self.newer - self.older)
+
+    def at_start(self) -> Array:
+        if self.older is None or self.switch is None:
+            return self.newer
+        return jnp.where(self.switch > 0, self.older, self.newer)
+
+
+class DelayLine(NamedTuple):
+    """Picks each delayed input from the history of inputs, newest first."""
+
+    newer: Array  # (history, *taps): 1 at the age that is picked
+    older: Array
+    switch: Array
+
+    @classmethod
+    def of(cls, scenario: Scenario, taps: tuple[int, ...]) -> "DelayLine":
+        whole, switch = _in_samples(scenario.plant.dead_time + jnp.zeros(taps), scenario)
+        age = jnp.arange(scenario._history).reshape(-1, *(1 for _ in taps))
+        # A dead time that outgrew the history fails the run; it must not read as no input.
+        switch = jnp.where((whole >= 0) & (whole + 1 < scenario._history), switch, jnp.nan)
+        return cls(1.0 * (age == whole), 1.0 * (age == whole + 1), switch)
+
+    def pick(self, history: Array) -> Held:
+        past = history if self.newer.ndim == 2 else history[:, None]
+        return Held((self.newer * past).sum(0), (self.older * past).sum(0), self.switch)
+
+
+def scheduled_parameters(scenario: Scenario) -> dict[str, Held]:
+    """Each scheduled parameter with a row per sample. Before the start it is the plant's own."""
+    plant, result = scenario.plant, {}
+    for name, schedule in scenario.disturbance.items():
+        if name == LOAD:
+            continue
+        if name not in plant.disturbance_dead_time:
+            result[name] = Held(schedule)
+            continue
+        delay = plant.disturbance_dead_time[name]
+        shape = jnp.broadcast_shapes(delay.shape, schedule.shape[1:])
+        whole, switch = _in_samples(jnp.broadcast_to(delay, shape), scenario)
+        values = jnp.concatenate([named_parameters(plant.params)[name][None], schedule])
+        values = jnp.expand_dims(values, range(1, len(shape) + 2 - values.ndim))
+        row = jnp.arange(len(schedule)).reshape(-1, *(1 for _ in shape)) - whole.astype(int)
+        newer, older = (jnp.take_along_axis(values, jnp.maximum(row + i, 0), 0) for i in (1, 0))
+        result[name] = Held(newer, older, jnp.broadcast_to(switch, newer.shape))
+    return result
+
+
+def _in_samples(delay: Array, scenario: Scenario) -> tuple[Array, Array]:
+    samples = delay / scenario.sample_time
+    whole = jnp.floor(samples)
+    return whole, samples - whole

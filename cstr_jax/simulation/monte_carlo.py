@@ -1,0 +1,173 @@
+"""Monte Carlo evaluation of one controller."""
+
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cstr_jax.backend.checks import as_count, as_key, require_concrete
+from cstr_jax.backend.programs import Program
+from cstr_jax.control.protocol import Controller
+from cstr_jax.model.plant import labels_of, measurement_at, output_at
+from cstr_jax.model.signals import Labels
+from cstr_jax.simulation.batch import measure_runs
+from cstr_jax.simulation.checkpoint import Checkpoint
+from cstr_jax.simulation.closed_loop import first_input
+from cstr_jax.simulation.run import Run
+from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.simulation.simulate import require_loop, warn_if_stiff
+from cstr_jax.simulation.statistics import estimate
+
+Objective = Callable[[Run], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """The 2.5%, 50% and 97.5% quantiles over runs at each time `t`, in the plant's units.
+
+    `z` and `u` are (3, steps + 1, size), and `setpoint` is (steps + 1, ny). Runs that failed
+    have no trajectory to contribute; `MonteCarlo.failed` counts them.
+    """
+
+    t: np.ndarray
+    z: np.ndarray
+    u: np.ndarray
+    setpoint: np.ndarray
+    labels: Labels
+
+    def plot(self, axes: Any = None, label: str | None = None) -> Any:
+        """Draw each output's and input's median and band, and return the matplotlib axes."""
+        from cstr_jax.report.loops import plot_bands
+
+        return plot_bands(self, axes, label)
+
+
+@dataclass(frozen=True, eq=False)
+class MonteCarlo:
+    """Each run's cost in `values` (runs,), their `mean` and its `stderr`.
+
+    A failed run is counted in `failed` and costs infinity, so the mean is infinite too.
+    """
+
+    values: np.ndarray = field(repr=False)
+    mean: float
+    stderr: float
+    failed: int
+    bands: Bands | None = field(default=None, repr=False)
+
+    def plot(self, ax: Any = None, label: str | None = None) -> Any:
+        """Draw the density of the cost, and return the matplotlib axes."""
+        from cstr_jax.report.costs import plot_density
+
+        return plot_density(self.values, ax, label)
+
+
+def monte_carlo(
+    scenario: Scenario,
+    controller: Controller,
+    objective: Objective,
+    key: Any,
+    runs: int = 10_000,
+    *,
+    bands: bool = False,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> MonteCarlo:
+    """The expected cost, from `runs` closed loops on all cores, devices and processes.
+
+    Run i has the same noise whatever the controller, the number of runs or the machine.
+
+    Args:
+        objective: any JAX function from a `Run` to a scalar.
+        key: a JAX key or an integer seed.
+        bands: also keep every trajectory, to give their quantiles in `.bands`.
+        progress: show a bar if the work takes more than a few seconds.
+        checkpoint: a folder from which the same call resumes if it was killed.
+    """
+    require_concrete("monte_carlo", scenario, controller, objective, key)
+    require_loop(scenario, controller)
+    require_objective(objective)
+    key, runs = as_key(key), as_count("runs", runs)
+    warn_if_stiff(scenario, controller)
+    results = measure_runs(
+        scenario,
+        [controller],
+        Figures((objective,), bands),
+        key,
+        range(runs),
+        progress="Monte Carlo" if progress else None,
+        checkpoint=None if checkpoint is None else Checkpoint(checkpoint),
+    )[0]
+    summary = summarise(results[:, 0], bands_of(scenario, controller, results) if bands else None)
+    warn_of_failures(summary.failed, runs)
+    return summary
+
+
+class Figures(eqx.Module):
+    """The objectives' values, then perhaps the trajectories of z and u, as one vector."""
+
+    objectives: tuple[Objective, ...]
+    trajectories: bool = eqx.field(static=True, default=False)
+
+    def __call__(self, run: Run) -> Array:
+        values = jnp.stack([scalar_value(objective, run) for objective in self.objectives])
+        if not self.trajectories:
+            return values
+        return jnp.concatenate([values, run.z.ravel(), run.u.ravel()])
+
+
+def scalar_value(objective: Objective, run: Run) -> Array:
+    value = objective(run)
+    if value is None or np.size(value) != 1:
+        found = "None" if value is None else f"shape {np.shape(value)}"
+        raise ValueError(f"objective must return a scalar, got {found}")
+    return jnp.asarray(value, dtype=float).reshape(())
+
+
+def require_objective(objective: Any) -> None:
+    if isinstance(objective, type) or not callable(objective):
+        raise TypeError(
+            f"objective must be a function from a run to a scalar, such as TrackingCost(); got "
+            f"{objective!r}. CVaR and ChanceConstraint go to the tuners and to evaluate"
+        )
+
+
+def summarise(values: np.ndarray, bands: Bands | None = None) -> MonteCarlo:
+    cost, failed = estimate(values), int(np.isinf(values).sum())
+    return MonteCarlo(np.ascontiguousarray(values), cost.mean, cost.stderr, failed, bands)
+
+
+def warn_of_failures(failed: int, runs: int) -> None:
+    if failed:
+        warnings.warn(
+            f"{failed} of {runs} runs diverged, had a failed solve or gave a cost that is not "
+            "finite, so the cost is infinite. Check the gains' signs, and try more substeps",
+            stacklevel=3,
+        )
+
+
+def bands_of(scenario: Scenario, controller: Controller, results: np.ndarray) -> Bands:
+    """From the (runs, figures) that `Figures` gives with trajectories."""
+    y, z, u = Program(_signals, scenario, controller).shapes()
+    samples = scenario.steps + 1
+    paths = results[np.isfinite(results[:, 0]), -samples * (z.size + u.size) :]
+    quantiles = np.full((3, paths.shape[1]), np.nan)
+    if len(paths):
+        quantiles = np.quantile(np.ascontiguousarray(paths.T), [0.025, 0.5, 0.975], axis=1)
+    outputs, inputs = (
+        part.reshape(3, samples, -1) for part in np.split(quantiles, [samples * z.size], axis=1)
+    )
+    setpoint = np.broadcast_to(scenario.setpoint, (samples, y.size))
+    t = np.arange(samples) * float(scenario.sample_time)
+    return Bands(t, outputs, inputs, setpoint, labels_of(scenario.plant))
+
+
+def _signals(scenario: Scenario, controller: Controller) -> tuple[Array, Array, Array]:
+    at_start = (scenario.plant, jnp.zeros(()), scenario.x0, scenario.plant.params)
+    return measurement_at(*at_start), output_at(*at_start), first_input(scenario, controller)

@@ -1,0 +1,37 @@
+"""The record of one closed loop."""
+
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+
+from cstr_jax.model.signals import Labels
+
+
+class Run(eqx.Module):
+    """One closed loop, with a row for each of `steps + 1` sample times, in the plant's units.
+
+    Attributes:
+        t: (steps + 1,).
+        x, y, z, u, setpoint: (steps + 1, size). The last `u` is computed but not applied.
+        y_true: `y` without its noise.
+        ok: False if the run diverged or a controller step failed.
+        failed_steps: how many controller steps reported a failure.
+    """
+
+    t: Array
+    x: Array
+    y: Array
+    z: Array
+    u: Array
+    setpoint: Array
+    y_true: Array
+    ok: Array
+    failed_steps: Array
+    labels: Labels = eqx.field(static=True, repr=False)
+
+    def plot(self, axes: Any = None, label: str | None = None) -> Any:
+        """Draw the outputs and inputs against time, and return the matplotlib axes."""
+        from cstr_jax.report.loops import plot_run
+
+        return plot_run(self, axes, label)

@@ -1,0 +1,152 @@
+"""A scenario: everything about a closed-loop experiment but the controller and the noise."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from cstr_jax.backend import checks
+from cstr_jax.backend.checks import Numbers
+from cstr_jax.backend.precision import as_jax
+from cstr_jax.backend.record import Record
+from cstr_jax.model.plant import Plant, measurement_at, require_sample_time
+
+LOAD = "u"
+
+
+class Scenario(Record):
+    """A plant with its start, setpoint, disturbances and timing. Its numbers are leaves.
+
+    Args:
+        plant: the plant to simulate.
+        x0: `(nx,)`, the initial state.
+        setpoint: for the measurements: a scalar, `(ny,)`, or a row per sample,
+            `(steps + 1, ny)`; for one measurement also `(steps + 1,)`.
+        sample_time: in the plant's time unit.
+        steps: the number of sample intervals.
+        substeps: Euler-Maruyama steps in each interval. A discrete-time plant takes one.
+        u0: `(nu,)`, the input before the start. Given, the controller starts bumplessly from
+            it. Otherwise that input is taken to be the controller's `u_bias`.
+        disturbance: schedules with a row per sample, held between samples. A name picks an
+            entry of the plant's `params` to vary; `"u"` is a load added to the input.
+        draw_x0, draw_params: `f(key, nominal) -> drawn`, to draw these anew for each run.
+    """
+
+    plant: Plant
+    x0: Numbers
+    setpoint: Numbers
+    sample_time: Numbers
+    steps: int = eqx.field(static=True)
+    substeps: int = eqx.field(static=True)
+    u0: Numbers | None
+    disturbance: dict[str, Numbers]
+    draw_x0: Callable[..., Any] | None = eqx.field(static=True)
+    draw_params: Callable[..., Any] | None = eqx.field(static=True)
+    _history: int = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        plant: Plant,
+        x0: Any,
+        setpoint: Any,
+        sample_time: Any,
+        steps: int,
+        substeps: int = 10,
+        *,
+        u0: Any = None,
+        disturbance: Mapping[str, Any] | None = None,
+        draw_x0: Callable[..., Any] | None = None,
+        draw_params: Callable[..., Any] | None = None,
+        _history: int | None = None,
+    ) -> None:
+        checks.require_type("plant", plant, Plant)
+        self.plant = plant
+        states = None if plant.x_nominal is None else plant.x_nominal.size
+        self.x0 = checks.as_vector("x0", x0, states)
+        self.sample_time = checks.as_positive("sample_time", sample_time)
+        require_sample_time("the plant", plant.sample_time, self.sample_time)
+        self.steps = checks.as_count("steps", steps)
+        self.substeps = checks.as_count("substeps", substeps) if plant.sample_time is None else 1
+        measurements = _measurement_count(plant, self.x0)
+        checks.covariance_matrix("measurement_cov", plant.measurement_cov, measurements)
+        self.setpoint = _as_setpoint(setpoint, self.steps + 1, measurements)
+        self.u0 = None if u0 is None else checks.as_numbers("u0", u0, 1)
+        self.disturbance = _as_schedules(disturbance, plant, self.steps + 1)
+        for name, draw in (("draw_x0", draw_x0), ("draw_params", draw_params)):
+            if draw is not None and not callable(draw):
+                raise TypeError(f"{name} must be a function (key, nominal) -> drawn, got {draw!r}")
+        self.draw_x0, self.draw_params = draw_x0, draw_params
+        # How many inputs the dead time reaches back over is a size, so it cannot be traced.
+        if plant.dead_time is None:
+            self._history = 0
+        elif checks.is_traced(plant.dead_time, self.sample_time):
+            self._history = _history or self.steps + 2
+        else:
+            self._history = int(plant.dead_time.max() / self.sample_time + 1e-5) + 2
+
+    def with_params(self, **changes: Any) -> Self:
+        """This scenario with some of its plant's `params` changed, by name. They may be traced."""
+        present = named_parameters(self.plant.params)
+        for name in changes:
+            shape = np.shape(present[checks.one_of("plant parameter", name, present)])
+            changes[name] = checks.as_numbers(name, changes[name], len(shape), infinite=True)
+            if changes[name].shape not in ((), shape):
+                raise ValueError(f"{name} must have shape {shape}, got {changes[name].shape}")
+            changes[name] = changes[name] + np.zeros(shape)
+        params = set_parameters(self.plant.params, changes)
+        return self.replace(plant=self.plant.replace(params=params))
+
+
+def named_parameters(params: Any) -> dict[str, Any]:
+    """The arrays at the top of `params`, by their keys or field names."""
+    leaves = jax.tree.leaves_with_path(params)
+    return {_name(path): leaf for path, leaf in leaves if len(path) == 1 and eqx.is_array(leaf)}
+
+
+def set_parameters(params: Any, values: Mapping[str, Any]) -> Any:
+    return jax.tree.map_with_path(lambda path, leaf: values.get(_name(path), leaf), params)
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _measurement_count(plant: Plant, x0: Numbers) -> int:
+    def measure(plant: Plant, x: Any) -> Any:
+        return measurement_at(plant, x[0], x, plant.params)
+
+    return int(eqx.filter_eval_shape(measure, *as_jax((plant, x0))).size)
+
+
+def _as_setpoint(value: Any, samples: int, measurements: int) -> Numbers:
+    setpoint = checks.as_numbers("setpoint", value)
+    if setpoint.shape in ((), (measurements,), (samples, measurements)):
+        return setpoint
+    if setpoint.shape == (samples,) and measurements == 1:
+        return setpoint[:, None]
+    raise ValueError(
+        f"setpoint must be a scalar, or have shape ({measurements},) or, with a row for each of "
+        f"steps + 1 samples, ({samples}, {measurements}); got {setpoint.shape}"
+    )
+
+
+def _as_schedules(given: Any, plant: Plant, samples: int) -> dict[str, Numbers]:
+    if not isinstance(given, Mapping | None):
+        raise TypeError(
+            'disturbance must map names to schedules, such as {"u": load}, '
+            f"got {type(given).__name__}"
+        )
+    parameters, schedules = named_parameters(plant.params), {}
+    for name, value in (given or {}).items():
+        checks.one_of("disturbance", name, [LOAD, *parameters])
+        schedule = checks.as_numbers(f"disturbance[{name!r}]", value, 3)
+        row = schedule.shape[1:2] if name == LOAD else np.shape(parameters[name])
+        if schedule.shape != (samples, *row):
+            raise ValueError(
+                f"disturbance[{name!r}] must have a row for each of steps + 1 samples, shape "
+                f"{(samples, *row)}, got {schedule.shape}"
+            )
+        schedules[name] = schedule
+    return schedules

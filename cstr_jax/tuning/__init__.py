@@ -1,0 +1,1 @@
+"""Objectives, and tuning by grid or by gradient."""
