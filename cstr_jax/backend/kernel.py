@@ -22,6 +22,7 @@ _EMITTED = ELEMENTWISE | _LOOPS | {
     "broadcast_in_dim", "concatenate", "custom_jvp_call", "dynamic_slice", "dynamic_update_slice",
     "checkpoint", "jit", "remat2", "reshape", "slice", "squeeze", "stack", "transpose", "unstack",
 }  # fmt: skip
+_LARGE = 4096
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -62,6 +63,8 @@ def _bind_loop_as_kernel(equation: Any, operands: list[Any]) -> list[Any]:
     name = equation.primitive.name
     if name in _LOOPS and _can_be_emitted(equation):
         return as_one_kernel(partial(bind, equation))(list(map(jnp.asarray, operands)))
+    if name == "reduce_sum" and operands[0].size > _LARGE and operands[0].dtype.kind == "f":
+        return [_sum_as_product(operands[0], equation.params["axes"])]
     if name in ("checkpoint", "remat2"):
         # No derivative follows, so there is nothing left to save memory in.
         return interpret(equation.params["jaxpr"], operands, _bind_loop_as_kernel)
@@ -76,6 +79,15 @@ def _bind_loop_as_kernel(equation: Any, operands: list[Any]) -> list[Any]:
         return body(*operands)
     params = {**equation.params, "jaxpr": jax.make_jaxpr(body)(*closed.in_avals)}
     return bind(equation.replace(params=params), operands)
+
+
+def _sum_as_product(array: Array, axes: tuple[int, ...]) -> Array:
+    """XLA sums a batch of trajectories up to twenty times slower than it multiplies by ones."""
+    for axis in sorted(axes, key=lambda axis: -array.shape[axis]):
+        if array.shape[axis] > 1:
+            ones = jnp.ones(array.shape[axis], array.dtype)
+            array = jnp.expand_dims(jnp.tensordot(ones, array, ([0], [axis]), precision="highest"), axis)
+    return array.squeeze(axes)
 
 
 def _can_be_emitted(equation: Any) -> bool:

@@ -84,9 +84,9 @@ class MPC(Record):
         return _assemble(self.model, law, self.estimator, gamma, known, **settings)  # type: ignore[return-value]
 
     @property
-    def _runs_a_block(self) -> int:
-        """Small blocks, since each run that only fills a block still costs its solves."""
-        return 8 if self.solver == "qpax" else 128
+    def _runs_a_block(self) -> int | None:
+        """Small blocks for qpax, where a run that only fills a block still costs a second."""
+        return 8 if self.solver == "qpax" else None
 
     def _signals(self, y: Any, setpoint: Any) -> tuple[Array, Array]:
         y, setpoint = as_signals(y, setpoint)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cstr_jax.qp import basis as bases
-from cstr_jax.qp.loops import at, first_true, largest
+from cstr_jax.qp.loops import at, index_of_largest
 from cstr_jax.qp.working_set import Iterate, Rows, advance, direction, held_value, is_row, rest
 
 # Violations below this share of a row's terms are rounding. The certificate allows more.
@@ -24,9 +24,9 @@ class Entering(NamedTuple):
     excess: Array  # the row's value minus the value it should hold; 0 if no row is violated
 
 
-def most_violated(rows: Rows, offset: Array, point: Iterate, values: Array) -> Entering:
+def _most_violated(rows: Rows, offset: Array, point: Iterate) -> Entering:
     """The resting row that is furthest, in the space of w, from what its multiplier says."""
-    qp, multiplier = rows.qp, point.multiplier
+    qp, multiplier, values = rows.qp, point.multiplier, offset + point.w @ rows.columns
     stuck = (rows.compliance == 0) & (jnp.abs(multiplier) >= qp.linear)
     rise = values - held_value(rows, multiplier, multiplier >= 0)
     fall = values - held_value(rows, multiplier, multiplier > 0)
@@ -34,12 +34,11 @@ def most_violated(rows: Rows, offset: Array, point: Iterate, values: Array) -> E
     fall = jnp.where(stuck & (multiplier <= 0), 0.0, jnp.minimum(fall, 0.0))
     size = jnp.abs(offset) + jnp.abs(values) + rows.limit_size
     excess = jnp.where(point.working | (rise - fall <= _NEGLIGIBLE * size), 0.0, rise + fall)
-    distance = jnp.abs(excess) / rows.lengths
-    index = first_true(distance == largest(distance))
+    index = index_of_largest(excess / rows.lengths)
     return Entering(index, at(excess, index))
 
 
-def iterate(rows: Rows, offset: Array, point: Iterate, entering: Entering, limit: int) -> Iterate:
+def iterate(rows: Rows, offset: Array, point: Iterate, limit: int) -> Iterate:
     """Pivot until no row is violated, no pivot can help, or `limit` pivots are spent."""
 
     def unfinished(carry: tuple[Iterate, Entering]) -> Array:
@@ -49,9 +48,9 @@ def iterate(rows: Rows, offset: Array, point: Iterate, entering: Entering, limit
         point, entering = carry
         opened = _open_segment(rows, point, entering)
         point, _ = lax.while_loop(unfinished, lambda c: _pivot(rows, *c), (opened, entering))
-        return point, most_violated(rows, offset, point, offset + point.w @ rows.columns)
+        return point, _most_violated(rows, offset, point)
 
-    return lax.while_loop(unfinished, satisfy_one, (point, entering))[0]
+    return lax.while_loop(unfinished, satisfy_one, (point, _most_violated(rows, offset, point)))[0]
 
 
 def _open_segment(rows: Rows, point: Iterate, entering: Entering) -> Iterate:
@@ -74,8 +73,8 @@ def _pivot(rows: Rows, point: Iterate, entering: Entering) -> tuple[Iterate, Ent
     rate = sign * vector[variables:]
     room = jnp.where(rate > 0, point.high - point.multiplier, point.multiplier - point.low)
     urgency = jnp.where(point.working, jnp.abs(rate) / (jnp.maximum(room, 0.0) + 1e-150), 0.0)
-    most_urgent = largest(urgency)
-    blocker = first_true(urgency == most_urgent)
+    blocker = index_of_largest(urgency)
+    most_urgent = at(urgency, blocker)
 
     full_step = jnp.where(independent, jnp.abs(entering.excess) / curvature, jnp.inf)
     blocked = 1.0 / most_urgent < full_step
@@ -86,8 +85,8 @@ def _pivot(rows: Rows, point: Iterate, entering: Entering) -> tuple[Iterate, Ent
 
     point = rest(rows, advance(point, sign * step * vector), blocker, rate > 0, blocked)
     drops = blocked & (blocker != entering.index)
-    basis = bases.append(point.basis, vector * lax.rsqrt(curvature), ~blocked & ~infeasible)
-    basis = bases.remove(basis, variables + blocker, drops)
+    basis = bases.append(point.basis, vector, curvature, ~blocked & ~infeasible)
+    basis, _ = bases.remove(basis, variables + blocker, drops)
     pivots = jnp.where(infeasible, jnp.iinfo(jnp.int32).max, point.pivots + 1)
     left = sign * jnp.maximum(jnp.abs(entering.excess) - step * curvature, 1e-300)
     excess = jnp.where(drops, left, 0.0)

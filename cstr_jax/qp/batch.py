@@ -1,6 +1,9 @@
-"""Solve a batch of QPs one after another in one kernel, so that each costs only its own pivots.
+"""Solve a batch of QPs that differ only in their parameter, in one kernel.
 
-Plain `vmap` would run every lane for as long as the slowest.
+Plain `vmap` would run every lane for as long as the slowest. Here the lanes for which `w = 0`
+is feasible cost one matrix product. The rest are sorted by which rows they violate and solved in
+turn, each starting from the working set and basis of the one before: that is usually right, or
+a pivot or two away. If its answer fails the certificate, a lane is solved again from the origin.
 """
 
 from collections.abc import Callable
@@ -15,10 +18,10 @@ from jax.custom_batching import custom_vmap
 from cstr_jax.backend.kernel import as_one_kernel
 from cstr_jax.backend.precision import Wide
 from cstr_jax.qp import basis as bases
-from cstr_jax.qp.active_set import iterate, most_violated
+from cstr_jax.qp.active_set import iterate
 from cstr_jax.qp.certificate import is_optimal
-from cstr_jax.qp.guess import start_from
-from cstr_jax.qp.loops import at, largest, put, repeat
+from cstr_jax.qp.guess import from_multipliers, restart
+from cstr_jax.qp.loops import at, put, repeat
 from cstr_jax.qp.working_set import Iterate, Rows, at_origin, metric, refine
 
 
@@ -71,53 +74,61 @@ def batch_solver(request: Request) -> Callable[[Wide, Array, Array | None], Solu
 @partial(jax.jit, static_argnums=0)
 def _solve_in_float64(request: Request, qp: Wide, thetas: Array, guesses: Array | None) -> Solution:
     rows = Rows.of(qp.join())
-    return as_one_kernel(partial(_solve_all, request))(rows, rows.qp.F.T, thetas, guesses)
+    offsets = thetas.astype(jnp.float64) @ rows.qp.F.T
+    inside = (rows.qp.lower <= offsets) & (offsets <= rows.qp.upper) & jnp.isfinite(offsets)
+    # The violated rows as the digits of a number, so that like patterns sort together.
+    digits = 2.0 ** (-jnp.arange(len(rows.lengths)) * min(1, 50 / len(rows.lengths)))
+    pattern = jnp.where(inside, 0.0, jnp.where(offsets > rows.qp.upper, 1.0, 1.001)) @ digits
+    rank = -lax.bitcast_convert_type(pattern, jnp.int64)
+    _, order = lax.sort((rank, lax.iota(jnp.int32, len(rank))), num_keys=1)
+    count = (pattern > 0).sum(dtype=jnp.int32)
+    solve = partial(_solve_in_turn, request, thetas.dtype)
+    return as_one_kernel(solve)(rows, offsets, order, count, guesses)
 
 
-def _solve_all(
-    request: Request, rows: Rows, to_offset: Array, thetas: Array, guesses: Array | None
+def _solve_in_turn(
+    request: Request, dtype: Any, rows: Rows, offsets: Array, order: Array, count: Array, guesses: Array | None
 ) -> Solution:
-    count, (row_count, variables) = thetas.shape[0], rows.qp.G.shape
-
-    def solve_lane(lane: Array, carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
-        offset = at(thetas, lane).astype(jnp.float64) @ to_offset
-
-        def constrained(_: Array, carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
-            solutions, scratch = carry
-            point = at_origin(rows, scratch)
-            values = offset
-            if guesses is not None:
-                point = start_from(rows, offset, point, at(guesses, lane).astype(jnp.float64))
-                values = offset + point.w @ rows.columns
-            entering = most_violated(rows, offset, point, values)
-            point = iterate(rows, offset, point, entering, request.max_pivots)
-            point, certified = _certify(rows, offset, point)
-            found = _solution(request, rows, point, certified)
-            store = partial(_store, lane)
-            return jax.tree.map(store, solutions, found), point.basis.vectors
-
-        # Feasibility is the whole certificate of w = 0, which `solutions` holds already.
-        inside = (rows.qp.lower <= offset) & (offset <= rows.qp.upper) & jnp.isfinite(offset)
-        return repeat(largest(jnp.where(inside, 0.0, 1.0)) > 0, constrained, carry)
+    def solve_lane(turn: Array, carry: tuple[Solution, Iterate]) -> tuple[Solution, Iterate]:
+        solutions, point = carry
+        lane = at(order, turn)
+        offset = at(offsets, lane)
+        if guesses is not None:
+            origin = at_origin(rows, point.basis.vectors)
+            point = from_multipliers(rows, offset, origin, at(guesses, lane).astype(jnp.float64))
+        point, certified = _solve_one(rows, offset, point, request.max_pivots)
+        found = _solution(request, rows, point, certified)
+        return jax.tree.map(partial(_store, lane), solutions, found), point
 
     def for_every_lane(leaf: Array) -> Array:
-        dtype = thetas.dtype if leaf.dtype == jnp.float64 else leaf.dtype
-        return jnp.broadcast_to(leaf.astype(dtype), (count, *leaf.shape))
+        leaf = leaf.astype(dtype if leaf.dtype == jnp.float64 else leaf.dtype)
+        return jnp.broadcast_to(leaf, (len(order), *leaf.shape))
 
-    scratch = jnp.zeros((row_count + 1, variables + row_count))
-    unconstrained = _solution(request, rows, at_origin(rows, scratch), jnp.bool_(True))
-    return repeat(count, solve_lane, (jax.tree.map(for_every_lane, unconstrained), scratch))[0]
+    # Feasibility is the whole certificate of w = 0, which the other lanes keep.
+    origin = at_origin(rows, bases.empty(*rows.qp.G.shape[::-1]))
+    unconstrained = _solution(request, rows, origin, jnp.bool_(True))
+    return repeat(count, solve_lane, (jax.tree.map(for_every_lane, unconstrained), origin))[0]
+
+
+def _solve_one(rows: Rows, offset: Array, start: Iterate, max_pivots: int) -> tuple[Iterate, Array]:
+    """Try from `start`, then from the origin. After two failures the point is the origin."""
+
+    def attempt(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+        point, _, attempts = carry
+        point = iterate(rows, offset, restart(rows, offset, point), max_pivots)
+        point = repeat(point.pivots > 0, lambda _, point: refine(rows, offset, point), point)
+        multiplier = jnp.minimum(jnp.maximum(point.multiplier, point.low), point.high)
+        point = point._replace(multiplier=multiplier, pivots=jnp.int32(0))
+        certified = is_optimal(rows, offset, point.w, multiplier)
+        point = repeat(~certified, lambda _, point: at_origin(rows, point.basis.vectors), point)
+        return point, certified, attempts + 1
+
+    first = (start, jnp.bool_(False), jnp.int32(0))
+    return lax.while_loop(lambda carry: ~carry[1] & (carry[2] < 2), attempt, first)[:2]
 
 
 def _store(lane: Array, batch: Array, value: Array) -> Array:
     return put(batch, lane, value.astype(batch.dtype))
-
-
-def _certify(rows: Rows, offset: Array, point: Iterate) -> tuple[Iterate, Array]:
-    """Check the KKT conditions after removing the rounding that the pivots left."""
-    point = refine(rows, offset, point)
-    point = point._replace(multiplier=jnp.clip(point.multiplier, point.low, point.high))
-    return point, is_optimal(rows, offset, point.w, point.multiplier)
 
 
 def _solution(request: Request, rows: Rows, point: Iterate, certified: Array) -> Solution:
@@ -128,6 +139,6 @@ def _solution(request: Request, rows: Rows, point: Iterate, certified: Array) ->
     if request.with_sensitivity:
         weights = metric(rows, point)
         units = jnp.eye(request.leading, weights.shape[0])
-        adjoint = lax.map(lambda unit: bases.project_out(point.basis, weights, unit), units)
+        adjoint = lax.map(lambda unit: bases.project_out(point.basis, weights, unit)[0], units)
         sensitivity = Sensitivity(*map(if_certified, (point.w, point.multiplier, adjoint)))
     return Solution(if_certified(point.w[: request.leading]), certified, sensitivity)

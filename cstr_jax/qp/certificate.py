@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from cstr_jax.qp.loops import largest
+from cstr_jax.qp.loops import dot, largest
 from cstr_jax.qp.working_set import Rows, held_value
 
 TOLERANCE = 1e-9
@@ -29,5 +29,5 @@ def is_optimal(rows: Rows, offset: Array, w: Array, multiplier: Array) -> Array:
     rows_hold = largest((above + below) / size + overshoot) <= TOLERANCE
 
     # Large multipliers cancel in the gradient, so they earn only their rounding error.
-    allowed = TOLERANCE * (largest(w) + 1e-3 * (strength @ rows.lengths))
+    allowed = TOLERANCE * (largest(w) + 1e-3 * dot(strength, rows.lengths))
     return rows_hold & (largest(w + multiplier @ qp.G) <= allowed)

@@ -23,22 +23,42 @@ def repeat(count: Any, body: Callable[[Array, Any], Any], carry: Any) -> Any:
     return lax.fori_loop(jnp.int32(0), jnp.asarray(count).astype(jnp.int32), body, carry)
 
 
+def dot(a: Array, b: Array) -> Array:
+    products, even = a * b, a.shape[0] // 2 * 2
+    total = _reduce(lax.add, products[:even], 0)
+    return total if even == a.shape[0] else total + products[-1]
+
+
+def sums(vectors: list[Array]) -> list[Array]:
+    """The sum of each of two or more vectors of one length, in a single pass."""
+    zeros = [jnp.zeros((), vector.dtype) for vector in vectors]
+    return lax.reduce(vectors, zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
+
+
 def largest(values: Array) -> Array:
     """The largest magnitude. Such floats sort like their bits, which vectorises; NaN wins."""
     bits = lax.bitcast_convert_type(jnp.abs(values), jnp.int64)
     return lax.bitcast_convert_type(_reduce(lax.max, bits, 0), jnp.float64)
 
 
-def first_true(mask: Array) -> Array:
-    """The first index that is set, or the last index."""
-    last = mask.shape[0] - 1
-    return _reduce(lax.min, jnp.where(mask, lax.iota(jnp.int32, last + 1), last), last)
+def index_of_largest(values: Array) -> Array:
+    """Where the largest magnitude is, in one pass: each index replaces its value's last bits."""
+    size = values.shape[0]
+    mask = 2 ** size.bit_length() - 1
+    bits = lax.bitcast_convert_type(jnp.abs(values), jnp.int64)
+    best = _reduce(lax.max, (bits | mask) - lax.iota(jnp.int64, size), 0)
+    return (mask - (best & mask)).astype(jnp.int32)
 
 
 def _reduce(operation: Callable[[Array, Array], Array], values: Array, start: int) -> Array:
-    # XLA rewrites a reduction with one operand into slow windows, but leaves one with two.
+    """Reduce the two halves side by side; an odd middle entry counts in both.
+
+    XLA rewrites a long reduction with one operand into slow windows, but not one with two.
+    """
+
     def both(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         return operation(a[0], b[0]), operation(a[1], b[1])
 
-    initial = jnp.asarray(start, values.dtype)
-    return lax.reduce((values, values), (initial, initial), both, (0,))[0]
+    half, initial = values.shape[0] // 2, jnp.asarray(start, values.dtype)
+    halves = values[: values.shape[0] - half], values[half:]
+    return operation(*lax.reduce(halves, (initial, initial), both, (0,)))

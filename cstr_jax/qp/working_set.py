@@ -20,6 +20,7 @@ class Rows(NamedTuple):
     qp: QP
     columns: Array  # G.T, laid out for the product with w
     magnitudes: Array  # |G|.T
+    vectors: Array  # each row as a vector (z, r) of the basis's space
     lengths: Array  # |G[i]|, kept above zero
     compliance: Array
     limit_size: Array
@@ -29,7 +30,10 @@ class Rows(NamedTuple):
         lengths = jnp.sqrt(qp.G**2 @ jnp.ones(qp.G.shape[1]))
         limit_size = jnp.abs(finite_part(qp.lower)) + jnp.abs(finite_part(qp.upper))
         columns = qp.G.T
-        return cls(qp, columns, jnp.abs(columns), lengths + 1e-100, compliance(qp), limit_size)
+        vectors = jnp.hstack([qp.G, jnp.eye(len(qp.G))])
+        return cls(
+            qp, columns, jnp.abs(columns), vectors, lengths + 1e-100, compliance(qp), limit_size
+        )
 
 
 class Iterate(NamedTuple):
@@ -62,9 +66,19 @@ def is_row(rows: Rows, index: Array) -> Array:
 
 
 def metric(rows: Rows, point: Iterate) -> Array:
-    """The basis's inner product: only the unbounded segments of soft rows have a slack."""
-    beyond = jnp.isinf(point.high - point.low)
-    return jnp.concatenate([jnp.ones_like(point.w), jnp.where(beyond, rows.compliance, 0.0)])
+    """The basis's inner product."""
+    return _after_variables(rows, 1.0, _yielding(rows, point))
+
+
+def _yielding(rows: Rows, point: Iterate) -> Array:
+    """Slack per unit of multiplier: only a soft row's unbounded segments have any."""
+    return jnp.where(point.high - point.low == jnp.inf, rows.compliance, 0.0)
+
+
+def _after_variables(rows: Rows, fill: float, of_rows: Array) -> Array:
+    # `concatenate` compiles to a loop that is not vectorised.
+    whole = jnp.full(rows.vectors.shape[1], fill)
+    return lax.dynamic_update_slice(whole, of_rows, (rows.qp.G.shape[1],))
 
 
 def direction(rows: Rows, point: Iterate, index: Array) -> tuple[Array, Array, Array]:
@@ -72,10 +86,7 @@ def direction(rows: Rows, point: Iterate, index: Array) -> tuple[Array, Array, A
 
     Also the rate at which that row's residual falls, and whether this is above rounding.
     """
-    weights = metric(rows, point)
-    row = jnp.concatenate([at(rows.qp.G, index), is_row(rows, index).astype(jnp.float64)])
-    vector = bases.project_out(point.basis, weights, row)
-    curvature = vector @ (weights * vector)
+    vector, curvature = bases.project_out(point.basis, metric(rows, point), at(rows.vectors, index))
     return vector, curvature, curvature > (_DEPENDENT * at(rows.lengths, index)) ** 2
 
 
@@ -107,7 +118,7 @@ def refine(rows: Rows, offset: Array, point: Iterate) -> Iterate:
     """One Newton step on the working rows' equations, which are linear."""
     at_upper = point.high > 0
     kink = jnp.where(at_upper, point.low, point.high)
-    slack = metric(rows, point)[point.w.shape[0] :] * (point.multiplier - kink)
+    slack = _yielding(rows, point) * (point.multiplier - kink)
     limit = jnp.where(at_upper, rows.qp.upper, rows.qp.lower)
     residual = jnp.where(point.working, offset + point.w @ rows.columns - limit - slack, 0.0)
-    return advance(point, bases.correction(point.basis, residual))
+    return advance(point, bases.correction(point.basis, _after_variables(rows, 0.0, residual)))

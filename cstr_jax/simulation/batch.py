@@ -69,7 +69,9 @@ def progress_bar(label: str | None, total: int | None, unit: str, done: int = 0)
     """A bar that appears only once the work has taken a few seconds."""
     hidden = label is None or not machine.writes_files()
     options = {"unit": f" {unit}", "unit_scale": unit == "runs", "initial": done}
-    return tqdm(desc=label, total=total, disable=hidden, delay=2, leave=False, **options)
+    return tqdm(
+        desc=label, total=total, disable=hidden, delay=2, mininterval=0.5, leave=False, **options
+    )
 
 
 def require_result_memory(candidates: float, runs: int, figures: int = 1) -> None:

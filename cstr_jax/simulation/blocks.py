@@ -37,7 +37,7 @@ class Blocks:
         self.scenario = scenario
         sizes = Program(_noise_sizes, scenario, controller).shapes()
         self.shape = NoiseShape(scenario.steps, scenario.substeps, *sizes.shape)
-        self.size = getattr(controller, "_runs_a_block", _RUNS)
+        self.size = getattr(controller, "_runs_a_block", None) or _RUNS
         one_run = run_bytes(scenario, self.shape.columns)
         while self.size > 1 and self.size * one_run > _MOST_BYTES:
             self.size //= 2
@@ -132,4 +132,5 @@ def _noise_sizes(scenario: Scenario, controller: Controller) -> Array:
 
 
 def _draw(fixed: _Fixed, key: Array, runs: Array) -> tuple[Array, Array]:
-    return draw(jax.vmap(partial(jax.random.fold_in, key))(runs), fixed.shape)
+    keys = jax.vmap(partial(jax.random.fold_in, key))(runs)
+    return draw(keys, fixed.shape), keys

@@ -1,16 +1,13 @@
-"""Standard normal noise, as a pure function of a run's key and of where it is used.
-
-The generator is Threefry-2x32 with 20 rounds (Salmon et al., 2011), the one JAX uses. It is
-written out because JAX's CPU version loops over the rounds, which is several times slower.
-"""
+"""The noise of a run, and how the closed loop reads and scales it."""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+
+from cstr_jax.simulation.normals import normal_table
 
 
 class Noise(NamedTuple):
@@ -55,17 +52,9 @@ class NoiseTable(NamedTuple):
         return entry if self.lane is None else _own_lane(entry, self.lane)
 
 
-def draw(keys: Array, shape: NoiseShape) -> tuple[Array, Array]:
-    """The table (steps + 1, columns, runs) for runs with these keys, and a spare key for each."""
-    noise_keys, spare_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
-    words = jax.vmap(lambda key: jax.random.bits(key, (2,), jnp.uint32), out_axes=1)(noise_keys)
-    column = jnp.arange(shape.columns, dtype=jnp.uint32)[:, None]
-
-    def row(sample: Array) -> Array:
-        first, second = threefry((words[0], words[1]), (sample, column))
-        return _normal(first ^ second)
-
-    return lax.map(row, jnp.arange(shape.steps + 1, dtype=jnp.uint32)), spare_keys
+def draw(keys: Array, shape: NoiseShape) -> Array:
+    """The values of the table for runs with these keys."""
+    return normal_table(keys, shape.steps + 1, shape.columns)
 
 
 def table_of(noise: Noise, shape: NoiseShape) -> Array:
@@ -79,23 +68,6 @@ def table_of(noise: Noise, shape: NoiseShape) -> Array:
             raise ValueError(f"Noise.{name} must have shape {size}, got {parts[name].shape}")
     process = jnp.pad(parts["process"].reshape(shape.steps, -1), ((0, 1), (0, 0)))
     return jnp.hstack([parts["measurement"], process])
-
-
-def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:
-    schedule = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    a, b = counter[0] + schedule[0], counter[1] + schedule[1]
-    for group in range(1, 6):
-        for shift in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
-            a = a + b
-            b = a ^ ((b << shift) | (b >> (32 - shift)))
-        a, b = a + schedule[group % 3], b + (schedule[(group + 1) % 3] + group)
-    return a, b
-
-
-def _normal(bits: Array) -> Array:
-    """By inversion, from 24 bits, which both precisions hold exactly: they get the same noise."""
-    odd = (lax.bitcast_convert_type(bits, jnp.int32) >> 7) | 1
-    return 2.0**0.5 * lax.erf_inv(odd.astype(float) * 2.0**-24)
 
 
 def covariance_factor(covariance: Array) -> Array:

@@ -47,8 +47,7 @@ def _simulate(scenario: Scenario, controller: Controller, noise: Noise | Array) 
     if isinstance(noise, Noise):
         table = NoiseTable(table_of(noise, shape), None, noise.key)
     else:
-        values, keys = draw(noise[None], shape)
-        table = NoiseTable(values[..., 0], None, keys[0])
+        table = NoiseTable(draw(noise[None], shape)[..., 0], None, noise)
     return closed_loop(scenario, controller, table)
 
 
