@@ -13,3 +13,7 @@ from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.simulate import simulate
 from cstr_jax.simulation.monte_carlo import monte_carlo
 from cstr_jax.tuning.objectives import TrackingCost, TimeOutOfRange
+from cstr_jax.tuning.gradient import tune_gradient
+from cstr_jax.tuning.grid import tune_grid, tune_in_turn
+from cstr_jax.tuning.problem import evaluate
+from cstr_jax.tuning.risk import CVaR, ChanceConstraint

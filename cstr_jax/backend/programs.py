@@ -7,20 +7,22 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from cstr_jax.backend.precision import as_jax
+from cstr_jax.backend.precision import as_session
 
 
 class Program:
     """`function(*fixed, *varying)`. The numbers in `fixed` are data: new ones compile nothing."""
 
     def __init__(self, function: Callable[..., Any], *fixed: Any) -> None:
-        leaves, structure = jax.tree.flatten(as_jax(fixed))
+        leaves, structure = jax.tree.flatten(as_session(fixed))
         self.numbers = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         rest = tuple(None if eqx.is_array(leaf) else _Static(leaf) for leaf in leaves)
         self.jitted = _jitted(function, structure, rest)
         self._placed: dict[Any, list[Any]] = {}
 
     def __call__(self, device: Any, *varying: Any) -> Any:
+        if jax.device_count() == 1:  # `jit` moves NumPy arrays faster than `device_put` does
+            return self.jitted(self.numbers, *varying)
         if device not in self._placed:
             self._placed[device] = jax.device_put(self.numbers, device)
         return self.jitted(self._placed[device], *varying)

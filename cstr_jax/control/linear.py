@@ -103,11 +103,16 @@ def finish_step(
     """Limit `wanted`, and let the law's memory follow what is applied."""
     moves = move_limits(law, state.sample_time)
     if moves is not None:
-        wanted = jnp.clip(wanted, state.u + moves[0], state.u + moves[1])
+        wanted = _clip(wanted, state.u + moves[0], state.u + moves[1])
     finite = jnp.isfinite(proposed).all()
-    u = jnp.where(finite, jnp.clip(wanted, law.u_min, law.u_max), state.u)
+    u = jnp.where(finite, _clip(wanted, law.u_min, law.u_max), state.u)
     memory = jnp.where(finite, law._track(memory, proposed, u, state.sample_time), state.memory)
     return Move(u, state._replace(memory=memory, u=u), finite & state.usable)
+
+
+def _clip(value: Array, low: Array, high: Array) -> Array:
+    # Cheaper than `jnp.clip`, which takes care over NaN and ties that is not needed here.
+    return jnp.where(value < low, low, jnp.where(value > high, high, value))
 
 
 def as_signals(y: Any, setpoint: Any) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from cstr_jax.backend.checks import is_traced
 from cstr_jax.backend.precision import as_jax
 from cstr_jax.control.linear import LinearController
-from cstr_jax.control.matching import MatchedCost, match
+from cstr_jax.control.matching import MatchedCost, match, require_stabilising
 from cstr_jax.model.linear import LinearModel
 from cstr_jax.model.scaling import rank
 
@@ -46,6 +46,11 @@ def as_state_feedback(A: Any, B: Any, C: Any, law: Law) -> tuple[np.ndarray, ...
 
 def matched_cost(model: LinearModel, controller: LinearController) -> MatchedCost:
     return match(*as_state_feedback(model.A, model.B, model.C, law_matrices(model, controller)))
+
+
+def require_stable_loop(model: LinearModel, controller: LinearController) -> None:
+    law = law_matrices(model, controller)
+    require_stabilising(*as_state_feedback(model.A, model.B, model.C, law))
 
 
 def matched_gamma(model: LinearModel, controller: LinearController) -> Any:

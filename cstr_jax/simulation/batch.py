@@ -14,7 +14,7 @@ from tqdm import tqdm
 from cstr_jax.backend import machine
 from cstr_jax.backend.jaxprs import constants_of
 from cstr_jax.control.protocol import Controller
-from cstr_jax.simulation.blocks import CANDIDATES_A_CALL, Blocks, Candidates, Measure
+from cstr_jax.simulation.blocks import Blocks, Candidates, Measure
 from cstr_jax.simulation.checkpoint import BatchStore, Checkpoint, Piece, digest
 from cstr_jax.simulation.scenario import Scenario
 
@@ -152,6 +152,6 @@ class _Batch:
             started = time.perf_counter()
             values = np.asarray(self.program(device, self.candidates.batch(first, count), noise))
             affordable = int(count * _SECONDS_A_CALL / (time.perf_counter() - started))
-            self._at_once = min(max(affordable, 1), CANDIDATES_A_CALL)
+            self._at_once = min(max(affordable, 1), len(values))
             yield Piece(first, unit.runs.start, values[:count, : len(runs)].copy())
             first += count

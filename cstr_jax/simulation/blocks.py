@@ -19,13 +19,14 @@ from cstr_jax.backend.machine import require_memory, worker_devices
 from cstr_jax.backend.programs import Program
 from cstr_jax.control.protocol import Controller
 from cstr_jax.simulation.closed_loop import closed_loop, noise_shape
-from cstr_jax.simulation.noise import NoiseShape, NoiseTable, draw
+from cstr_jax.simulation.noise import NoiseShape, NoiseTable
+from cstr_jax.simulation.normals import normal_table
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
 
 Measure = Callable[[Run], Array]  # a vector of figures from one run
 
-CANDIDATES_A_CALL = 16
+_CANDIDATES_A_CALL = 64
 _RUNS = 256  # a block's state then stays in the first-level cache
 _MOST_BYTES = 64e6
 
@@ -86,11 +87,11 @@ class Candidates:
         self.count = len(controllers)
 
     def program(self, scenario: Scenario, measure: Measure) -> Program:
-        """Takes `batch(...)` and a block's noise; gives (CANDIDATES_A_CALL, runs, figures)."""
+        """Takes `batch(...)` and a block's noise; gives (most candidates, runs, figures)."""
         return Program(_measure_candidates, scenario, self.template, measure)
 
     def batch(self, first: int, count: int) -> tuple[list[np.ndarray], np.ndarray]:
-        rows = first + np.minimum(np.arange(CANDIDATES_A_CALL), count - 1)
+        rows = first + np.minimum(np.arange(_CANDIDATES_A_CALL), count - 1)
         return [column[rows] for column in self.stacked], np.array(count, np.int32)
 
 
@@ -120,7 +121,8 @@ def _measure_candidates(
         figures = candidate([column[index] for column in stacked])
         return lax.dynamic_update_index_in_dim(results, figures, index, 0)
 
-    return lax.fori_loop(0, count, store, jnp.zeros((CANDIDATES_A_CALL, *shape.shape), shape.dtype))
+    most = _CANDIDATES_A_CALL if shape.shape[1] < 16 else 1  # whole trajectories need the room
+    return lax.fori_loop(0, count, store, jnp.zeros((most, *shape.shape), shape.dtype))
 
 
 class _Fixed(eqx.Module):
@@ -133,4 +135,4 @@ def _noise_sizes(scenario: Scenario, controller: Controller) -> Array:
 
 def _draw(fixed: _Fixed, key: Array, runs: Array) -> tuple[Array, Array]:
     keys = jax.vmap(partial(jax.random.fold_in, key))(runs)
-    return draw(keys, fixed.shape), keys
+    return normal_table(keys, fixed.shape.steps + 1, fixed.shape.columns, one_kernel=True), keys

@@ -36,7 +36,7 @@ class _Carry(NamedTuple):
     x: Any
     history: Any
     state: Any
-    finite: Any
+    poison: Any  # 0 while every signal has been finite, then NaN
     failed_steps: Any
 
 
@@ -95,14 +95,14 @@ def closed_loop(scenario: Scenario, controller: Controller, noise: NoiseTable) -
         x = jax.checkpoint(advance, prevent_cse=False)(carry.x, sample, u)
         return decided._replace(x=x), split(row)
 
-    start = split(_Carry(scenario.x0, history, None, jnp.bool_(True), jnp.int32(0)))
+    start = split(_Carry(scenario.x0, history, None, jnp.zeros(()), jnp.int32(0)))
     start = start._replace(state=split(state, _CONTROLLER_CELLS))
     end, rows = join(lax.scan(one_sample, start, samples))
     return Run(
         t=samples.t,
         setpoint=samples.setpoint,
         **rows,
-        ok=end.finite & (end.failed_steps == 0),
+        ok=(end.poison == 0) & (end.failed_steps == 0),
         failed_steps=end.failed_steps,
         labels=plants.labels_of(scenario.plant),
     )
@@ -200,10 +200,11 @@ def _decide(loop: _Loop, carry: _Carry, sample: _Sample, v: Array) -> tuple[_Car
     if loop.delay_line is not None:
         history = jnp.concatenate([applied[None], carry.history])
         held, history = loop.delay_line.pick(history), history[:-1]
-    finite = carry.finite & jnp.isfinite(jnp.concatenate([carry.x, y, z, u])).all()
+    total = lax.stop_gradient(jnp.concatenate([carry.x, y, z, u]).sum())
+    poison = carry.poison + (total - total)
     failed_steps = carry.failed_steps + (~jnp.asarray(ok)).astype(jnp.int32)
     row = {"x": carry.x, "y": y, "y_true": y_true, "z": z, "u": u}
-    return _Carry(carry.x, history, state, finite, failed_steps), held, row
+    return _Carry(carry.x, history, state, poison, failed_steps), held, row
 
 
 def _euler_step(

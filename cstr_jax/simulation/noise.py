@@ -7,8 +7,6 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from cstr_jax.simulation.normals import normal_table
-
 
 class Noise(NamedTuple):
     """Standard normal draws for one run. The simulation scales them.
@@ -50,11 +48,6 @@ class NoiseTable(NamedTuple):
             self.values, start[: len(sizes)], sizes, allow_negative_indices=False
         ).reshape(sizes[2:])
         return entry if self.lane is None else _own_lane(entry, self.lane)
-
-
-def draw(keys: Array, shape: NoiseShape) -> Array:
-    """The values of the table for runs with these keys."""
-    return normal_table(keys, shape.steps + 1, shape.columns)
 
 
 def table_of(noise: Noise, shape: NoiseShape) -> Array:

@@ -6,21 +6,30 @@ the rounds, discards half of the bits, and computes sines one at a time.
 """
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cstr_jax.backend.kernel import as_one_kernel
+
 Pair = tuple[Array, Array]
 
 
-def normal_table(keys: Array, rows: int, columns: int) -> Array:
+def normal_table(keys: Array, rows: int, columns: int, one_kernel: bool = False) -> Array:
     """(rows, columns rounded up to even, keys). Both precisions get the same draws, to rounding."""
     words = jax.random.key_data(keys)
     if words.shape[1:] != (2,):
         words = jax.vmap(lambda key: jax.random.bits(key, (2,), jnp.uint32))(keys)
-    key = words[:, 0], words[:, 1]
+    fill = partial(_fill, rows, columns)
+    table = (as_one_kernel(fill) if one_kernel else fill)((words[:, 0], words[:, 1]))
+    return table.reshape(rows, -1, len(keys))
+
+
+def _fill(rows: int, columns: int, key: Pair) -> Array:
+    runs = len(key[0])
     pairs = jnp.arange((columns + 1) // 2, dtype=jnp.uint32)[:, None]
     is_sine = jnp.array([False, True])[:, None]
 
@@ -33,9 +42,8 @@ def normal_table(keys: Array, rows: int, columns: int) -> Array:
         # Counters start at 1: JAX's own `split` and `fold_in` of the same key use 0.
         return table, lax.complex(*_polar(threefry(key, (row.astype(jnp.uint32) + 1, pairs))))
 
-    start = jnp.zeros((rows, len(pairs), 2, len(keys))), jnp.zeros((len(pairs), len(keys)), complex)
-    table, _ = lax.fori_loop(jnp.int32(0), jnp.int32(rows + 1), one_row, start)
-    return table.reshape(rows, -1, len(keys))
+    start = jnp.zeros((rows, len(pairs), 2, runs)), jnp.zeros((len(pairs), runs), complex)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(rows + 1), one_row, start)[0]
 
 
 def threefry(key: Pair, counter: Pair) -> Pair:

@@ -15,7 +15,8 @@ from cstr_jax.control.protocol import Controller, require_controller
 from cstr_jax.model.plant import drift_at, tap_shape
 from cstr_jax.simulation.blocks import require_run_memory, run_bytes
 from cstr_jax.simulation.closed_loop import closed_loop, first_input, noise_shape
-from cstr_jax.simulation.noise import Noise, NoiseTable, draw, table_of
+from cstr_jax.simulation.noise import Noise, NoiseTable, table_of
+from cstr_jax.simulation.normals import normal_table
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
 
@@ -47,7 +48,8 @@ def _simulate(scenario: Scenario, controller: Controller, noise: Noise | Array) 
     if isinstance(noise, Noise):
         table = NoiseTable(table_of(noise, shape), None, noise.key)
     else:
-        table = NoiseTable(draw(noise[None], shape)[..., 0], None, noise)
+        values = normal_table(noise[None], shape.steps + 1, shape.columns)
+        table = NoiseTable(values[..., 0], None, noise)
     return closed_loop(scenario, controller, table)
 
 

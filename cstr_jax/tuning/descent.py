@@ -1,0 +1,157 @@
+"""Going downhill on a landscape: by L-BFGS with a line search, or by the user's optimiser."""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cstr_jax.tuning.coordinates import Coordinates
+from cstr_jax.tuning.landscape import Landscape, Point
+
+_LONGEST_STEP = 1.5
+_FIRST_STEP = 0.5
+_FURTHEST = 3.0  # from where the coordinates were chosen
+_PROBE_STEP = 0.15
+_PATIENCE = 25
+
+
+def quasi_newton(
+    landscape: Landscape, point: Point, bounds: np.ndarray, tolerance: float
+) -> Iterator[Point]:
+    """Better and better points, until a step gains less than `tolerance` or none is found."""
+    start, update = _lbfgs()
+    gradient, strength = landscape.gradient(point)
+    while True:
+        space = Coordinates.around(point.vector, strength, bounds)
+        origin, state, slow = space.position(point.vector), None, 0
+        while np.abs(space.position(point.vector) - origin).max() < _FURTHEST:
+            slope, position = space.slope(point.vector, gradient), space.position(point.vector)
+            if not slope.any():
+                return
+            fresh = state is None
+            direction, state = update(slope, start(position) if fresh else state, position)
+            step = np.where(slope == 0, 0.0, -np.asarray(direction, float))
+            if fresh or not slope @ step < 0:
+                step = -slope * min(_FIRST_STEP / np.abs(slope).max(), 10.0)
+                state = state if fresh else None
+            step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
+            better = _line_search(landscape, space, point, step, -slope @ step, tolerance)
+            if better is None:
+                return
+            slow = slow + 1 if landscape.gain(better, point) < tolerance else 0
+            point = better
+            yield point
+            if slow == 2:
+                return
+            gradient, strength = landscape.gradient(point)
+
+
+def with_optimizer(
+    landscape: Landscape, point: Point, bounds: np.ndarray, tolerance: float, optimizer: Any
+) -> Iterator[Point]:
+    """The optimiser's points, until the best has stood for a while. Divergent steps are halved."""
+    import optax
+
+    space = Coordinates.around(point.vector, landscape.gradient(point)[1], bounds)
+    optimizer = optax.with_extra_args_support(optimizer)
+    state = optimizer.init(jnp.asarray(space.position(point.vector)))
+    value_fn, best, idle = _as_jax_function(landscape, space), point, 0
+    while idle < _PATIENCE:
+        position = jnp.asarray(space.position(point.vector))
+        slope = jnp.asarray(space.slope(point.vector, landscape.gradient(point)[0]))
+        extras = {"value": jnp.asarray(landscape.merit(point)), "grad": slope, "value_fn": value_fn}
+        # Without jit, an optimiser's own line search can call back into the host's Monte Carlo.
+        with jax.disable_jit():
+            step, state = optimizer.update(slope, state, position, **extras)
+        step = np.nan_to_num(np.asarray(step, float))
+        for _ in range(20):
+            (trial,) = landscape.at([space.moved(point.vector, step)])
+            if len(trial.survivors) >= len(point.survivors):
+                point = trial
+                break
+            step = np.clip(step / 2, -_FURTHEST, _FURTHEST)
+        idle = 0 if landscape.gain(point, best) > tolerance else idle + 1
+        best = point if landscape.gain(point, best) > 0 else best
+        yield point
+
+
+def probe(landscape: Landscape, point: Point, bounds: np.ndarray) -> tuple[Point, np.ndarray]:
+    """The best point one step away along any axis, and which parameters changed nothing.
+
+    This checks a minimum without trusting the gradient, which rare runs can dominate.
+    """
+    _, strength = landscape.gradient(point)
+    size = len(point.vector)
+    if not landscape.wanted.forward and size > MOST_FORWARD:
+        return point, strength == 0
+    space = Coordinates.around(point.vector, strength, bounds)
+    steps = _PROBE_STEP * np.vstack([np.eye(size), -np.eye(size)])
+    around = landscape.at([space.moved(point.vector, step) for step in steps])
+    same = np.array([np.array_equal(other.results, point.results) for other in around])
+    best = max(around, key=lambda other: landscape.gain(other, point))
+    return best, (strength == 0) & same.reshape(2, size).all(axis=0)
+
+
+MOST_FORWARD = 10  # parameters; beyond this, reverse mode is cheaper
+
+
+def _line_search(
+    landscape: Landscape,
+    space: Coordinates,
+    point: Point,
+    step: np.ndarray,
+    promised: float,
+    tolerance: float,
+) -> Point | None:
+    """Shorten the step until it gives some of the gain that its slope promised, or lengthen it."""
+    for attempt in range(8):
+        if promised < tolerance / 10:
+            return None
+        (trial,) = landscape.at([space.moved(point.vector, step)])
+        gain = landscape.gain(trial, point)
+        if gain > 1e-4 * min(promised, 1.0):
+            # All of the promise means that the slope has not begun to level off.
+            while attempt == 0 and gain > 0.9 * promised and np.abs(step).max() < _LONGEST_STEP / 2:
+                longer = min(4.0, _LONGEST_STEP / np.abs(step).max())
+                step, promised = longer * step, longer * promised
+                (further,) = landscape.at([space.moved(point.vector, step)])
+                if landscape.gain(further, trial) <= 0:
+                    break
+                trial, gain = further, landscape.gain(further, point)
+            return trial
+        shrink = np.clip(promised / (2 * (promised - gain)), 0.2, 0.5)
+        step, promised = shrink * step, shrink * promised
+    return None
+
+
+@cache
+def _lbfgs() -> tuple[Any, Any]:
+    import optax
+
+    method = optax.scale_by_lbfgs()
+    return jax.jit(method.init), jax.jit(method.update)
+
+
+def _as_jax_function(landscape: Landscape, space: Coordinates) -> Any:
+    def on_host(position: Any, with_slope: bool) -> tuple[Any, Any]:
+        with jax.disable_jit(False):
+            (point,) = landscape.at([space.vector(np.asarray(position, float))])
+            slope = np.zeros(len(point.vector))
+            if with_slope and len(point.survivors):
+                slope = space.slope(point.vector, landscape.gradient(point)[0])
+        complete = len(point.survivors) == landscape.runs
+        return jnp.asarray(landscape.merit(point) if complete else np.inf), jnp.asarray(slope)
+
+    @jax.custom_jvp
+    def merit(position: Any) -> Any:
+        return on_host(position, False)[0]
+
+    @merit.defjvp
+    def merit_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        value, slope = on_host(primals[0], True)
+        return value, slope @ tangents[0]
+
+    return merit

@@ -1,0 +1,215 @@
+"""Tuning by the gradient of the expected cost."""
+
+import itertools
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cstr_jax.backend.checks import as_count, as_key, as_positive, one_of
+from cstr_jax.control.protocol import Controller
+from cstr_jax.simulation.batch import progress_bar
+from cstr_jax.simulation.monte_carlo import warn_of_failures
+from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.tuning import descent
+from cstr_jax.tuning.landscape import Landscape, Point
+from cstr_jax.tuning.parameters import Parameters
+from cstr_jax.tuning.problem import Problem
+
+_MOST_ROUNDS = 12  # of the chance constraint's multiplier
+
+
+class TuningStep(NamedTuple):
+    """The parameters after a step, their cost on the tuning noise, and the work so far."""
+
+    parameters: dict[str, Any]
+    cost: float
+    simulated: int
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class GradientResult:
+    """The tuned controller, judged on noise that the tuning never saw.
+
+    Attributes:
+        controller, parameters: the result, and its tuned values by name.
+        cost, stderr, failed: on the fresh noise.
+        out_of_range, out_of_range_interval: likewise, under a `ChanceConstraint`.
+        converged: whether no nearby point is better, and any constraint holds on fresh noise.
+        no_effect: the names on which the cost does not depend at the result.
+        simulated: the number of closed loops, counting one with derivatives once.
+        history: a `TuningStep` for the start and for each step.
+    """
+
+    controller: Any = field(repr=False)
+    parameters: dict[str, Any]
+    cost: float
+    stderr: float
+    failed: int
+    out_of_range: float | None
+    out_of_range_interval: tuple[float, float] | None
+    converged: bool
+    no_effect: tuple[str, ...]
+    simulated: int
+    history: tuple[TuningStep, ...] = field(repr=False)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the cost against the steps taken, and return the matplotlib axes."""
+        from cstr_jax.report.costs import plot_history
+
+        return plot_history(self, ax)
+
+
+def tune_gradient(
+    scenario: Scenario | Sequence[Scenario],
+    controller: Controller,
+    objective: Any,
+    key: Any,
+    tune: Sequence[str] = ("kp", "ki"),
+    *,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    weights: Any = None,
+    runs: int = 1024,
+    fresh_runs: int = 10_000,
+    optimizer: Any = None,
+    max_steps: int = 200,
+    tolerance: float = 1e-4,
+    mode: str = "auto",
+    progress: bool = True,
+) -> GradientResult:
+    """Minimise the expected cost by differentiating it through the closed loop.
+
+    It finds a local minimum on `runs` fixed noise paths, then reports the cost on `fresh_runs`
+    others. A step on which runs diverge is shortened. An MPC is matched to its final gains.
+
+    Args:
+        scenario, objective, weights: as for `evaluate`.
+        tune: names, such as "kp", "kp[0]" or an MPC's "z_min". They start at their present values.
+        bounds: `(low, high)` by name; None leaves a side open. A start outside is moved inside.
+        optimizer: any optax optimiser, in place of L-BFGS. It sees roughly the logarithms of the
+            cost and of the gains, so `optax.adam(0.1)` takes steps of about 10%.
+        tolerance: the relative gain in cost below which the search stops.
+        mode: "forward" or "reverse" differentiation; "auto" picks forward up to 10 numbers.
+    """
+    started = time.perf_counter()
+    problem = Problem.of(scenario, controller, objective, weights)
+    key, runs, fresh_runs = as_key(key), as_count("runs", runs), as_count("fresh_runs", fresh_runs)
+    max_steps, tolerance = as_count("max_steps", max_steps, 0), as_positive("tolerance", tolerance)
+    parameters = Parameters(controller, [tune] if isinstance(tune, str) else list(tune))
+    limits = _bounds(parameters, bounds, max(float(s.sample_time) for s in problem.scenarios))
+    few = len(parameters.places) <= descent.MOST_FORWARD
+    forward = {"auto": few, "forward": True, "reverse": False}
+    landscape = Landscape(problem, parameters, key, runs, forward[one_of("mode", mode, forward)])
+    descend: Callable[..., Iterator[Point]] = descent.quasi_newton
+    if optimizer is not None:
+        if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+            raise TypeError(f"optimizer must be like optax.adam(0.1), got {optimizer!r}")
+        descend = partial(descent.with_optimizer, optimizer=optimizer)
+
+    search = _Search(landscape, limits, float(tolerance), fresh_runs, descend)
+    history = []
+    with progress_bar("Tuning" if progress else None, None, "steps") as bar:
+        for point in itertools.islice(search.points(), max_steps + 1):
+            cost = float(point.cost) if len(point.survivors) == runs else np.inf
+            seconds = time.perf_counter() - started
+            history.append(
+                TuningStep(parameters.named(point.vector), cost, landscape.simulated, seconds)
+            )
+            bar.update()
+
+    tuned = parameters.finished(search.best.vector)
+    label = "Checking" if progress else None
+    fresh = problem.evaluation(problem.measure([tuned], key, range(runs, runs + fresh_runs), label)[0])
+    holds = fresh.out_of_range is None or fresh.out_of_range <= (problem.at_most or 0)
+    no_effect = tuple(name for name, part in parameters.slices.items() if search.idle[part].all())
+    warn_of_failures(fresh.failed, fresh_runs)
+    for applies, message in (
+        (no_effect, f"{' and '.join(no_effect)} had no effect on the cost: {_NO_EFFECT}"),
+        (not search.converged, f"the tuning did not converge in {len(history) - 1} steps"),
+        (not holds, f"the time out of range is {fresh.out_of_range}, above {problem.at_most}"),
+    ):
+        if applies:
+            warnings.warn(message, stacklevel=2)
+    return GradientResult(
+        controller=tuned,
+        parameters=parameters.named(search.best.vector),
+        cost=fresh.cost,
+        stderr=fresh.stderr,
+        failed=fresh.failed,
+        out_of_range=fresh.out_of_range,
+        out_of_range_interval=fresh.out_of_range_interval,
+        converged=search.converged and holds and not fresh.failed,
+        no_effect=no_effect,
+        simulated=landscape.simulated + fresh_runs * len(problem.scenarios),
+        history=tuple(history),
+    )
+
+
+_NO_EFFECT = "kaw needs a scenario in which the input saturates, and a limit one that reaches it"
+
+
+class _Search:
+    """Rounds of descent, each followed by the constraint's update or by a check of the minimum."""
+
+    def __init__(
+        self,
+        landscape: Landscape,
+        bounds: np.ndarray,
+        tolerance: float,
+        fresh_runs: int,
+        descend: Callable[..., Iterator[Point]],
+    ) -> None:
+        self.landscape, self.bounds, self.tolerance = landscape, bounds, tolerance
+        self.fresh_runs, self.descend = fresh_runs, descend
+        start = np.clip(landscape.parameters.start, *bounds)
+        if not np.isfinite(start).all():
+            raise ValueError(f"tuning needs a finite start, got {landscape.parameters.named(start)}")
+        (self.best,) = landscape.at([start])
+        if not len(self.best.survivors):
+            landscape.parameters.finished(start)  # raises, if the controller itself is at fault
+            raise ValueError(
+                "every run diverges or fails at the start, so there is no gradient to follow. "
+                "Check the gains' signs, and try smaller gains or more substeps"
+            )
+        self.converged, self.idle = False, np.zeros(len(start), bool)
+
+    def points(self) -> Iterator[Point]:
+        landscape, rounds = self.landscape, 0
+        yield self.best
+        landscape.calibrate(self.best, self.fresh_runs, settled=False)
+        # A constraint's margin moves the cost by far more than a fine tolerance could gain.
+        tolerance = self.tolerance * (1 if landscape.problem.at_most is None else 10)
+        while rounds < _MOST_ROUNDS:
+            landscape.rescale(self.best)
+            for point in self.descend(landscape, self.best, self.bounds, tolerance):
+                if landscape.gain(point, self.best) > 0:
+                    self.best = point
+                yield point
+            if not landscape.calibrate(self.best, self.fresh_runs, settled=True):
+                rounds += 1
+                continue
+            neighbour, self.idle = descent.probe(landscape, self.best, self.bounds)
+            if landscape.gain(neighbour, self.best) <= 3 * tolerance:
+                self.converged = True
+                return
+            self.best = neighbour
+            yield neighbour
+
+
+def _bounds(parameters: Parameters, given: Any, sample_time: float) -> np.ndarray:
+    bounds = parameters.natural_bounds(sample_time)
+    for name, pair in (given or {}).items():
+        part = parameters.slices[one_of("name in bounds", name, parameters.names)]
+        if not isinstance(pair, list | tuple | np.ndarray) or len(pair) != 2:
+            raise TypeError(f"bounds[{name!r}] must be a pair (low, high), got {pair!r}")
+        for side, (value, tighter) in enumerate(zip(pair, (np.maximum, np.minimum), strict=True)):
+            if value is not None:
+                bounds[side, part] = tighter(bounds[side, part], parameters.entries(name, value, True))
+        if (bounds[0, part] > bounds[1, part]).any():
+            raise ValueError(f"bounds[{name!r}] = {pair} leaves no valid value; give (low, high)")
+    return bounds

@@ -1,0 +1,246 @@
+"""Tuning by a sweep, with the same noise for every candidate."""
+
+import itertools
+import math
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cstr_jax.backend.checks import as_count, as_key, as_numbers, one_of
+from cstr_jax.control.protocol import Controller
+from cstr_jax.simulation.batch import progress_bar, require_result_memory
+from cstr_jax.simulation.checkpoint import Checkpoint
+from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.simulation.statistics import estimate, paired_difference
+from cstr_jax.tuning import racing
+from cstr_jax.tuning.parameters import Parameters
+from cstr_jax.tuning.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class GridResult:
+    """The best candidate of a sweep, and what every candidate cost.
+
+    Attributes:
+        controller, parameters: the winner, and its values by name.
+        cost, stderr: the winner's, on the sweep's own noise.
+        grid: the values that were tried, by name.
+        costs, stderrs, failed, runs: for each candidate, with an axis for each name in `grid`.
+            A candidate that a race dropped gets the winner's cost plus their paired difference.
+        out_of_range: likewise, the share of time, under a `ChanceConstraint`.
+        at_edge: the names whose best value is the lowest or highest tried.
+        simulated: the number of closed loops.
+    """
+
+    controller: Any = field(repr=False)
+    parameters: dict[str, Any]
+    cost: float
+    stderr: float
+    grid: dict[str, np.ndarray] = field(repr=False)
+    costs: np.ndarray = field(repr=False)
+    stderrs: np.ndarray = field(repr=False)
+    failed: np.ndarray = field(repr=False)
+    runs: np.ndarray = field(repr=False)
+    out_of_range: np.ndarray | None = field(repr=False)
+    at_edge: tuple[str, ...]
+    simulated: int
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the cost against one parameter, or over two, and return the matplotlib axes."""
+        from cstr_jax.report.costs import plot_sweep
+
+        return plot_sweep(self, ax)
+
+
+@dataclass(frozen=True, eq=False)
+class SweepSequence:
+    """The final `controller`, the `GridResult` of each name in `sweeps`, and the loops run."""
+
+    controller: Any
+    sweeps: dict[str, GridResult]
+    simulated: int
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw the sweeps side by side, and return the matplotlib axes."""
+        from cstr_jax.report.costs import plot_sweeps
+
+        return plot_sweeps(self, axes)
+
+
+def tune_grid(
+    scenario: Scenario | Sequence[Scenario],
+    controller: Controller,
+    objective: Any,
+    key: Any,
+    grid: Mapping[str, Any],
+    runs: int = 10_000,
+    *,
+    weights: Any = None,
+    race: bool = False,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> GridResult:
+    """Try every combination of the values in `grid`, on `runs` closed loops each.
+
+    A candidate with a failed run costs infinity. It warns if the best value is on the grid's
+    edge. Each MPC candidate is matched to its own gains.
+
+    Args:
+        scenario, objective, weights: as for `evaluate`.
+        grid: values by name, such as `{"kp": kps}`; `"kp[0]"` is one entry of a vector.
+        race: stop simulating a candidate once paired differences show that it cannot win.
+        progress, checkpoint: as for `monte_carlo`.
+    """
+    problem = Problem.of(scenario, controller, objective, weights)
+    key, runs = as_key(key), as_count("runs", runs)
+    parameters, axes = checked_grid(controller, grid)
+    shape = tuple(len(values) for values in axes.values())
+    figures = len(problem.scenarios) * len(problem.figures.objectives)
+    require_result_memory(math.prod(shape), runs, figures)
+    label = f"Sweeping {', '.join(axes)}" if progress else None
+    candidates = _candidates(parameters, axes, label)
+    valid = list(candidates)
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+
+    def measure(chosen: np.ndarray, some_runs: range) -> np.ndarray:
+        return problem.measure([candidates[valid[c]] for c in chosen], key, some_runs, label, store)
+
+    results: Any = (
+        racing.race(problem, measure, len(valid), runs)
+        if race
+        else measure(np.arange(len(valid)), range(runs))
+    )
+    table, best = _tabulate(problem, dict(zip(valid, results, strict=True)), shape)
+    if np.isinf(table["costs"][best]):
+        raise ValueError(
+            f"every candidate of the grid over {', '.join(axes)} had runs that diverged or failed. "
+            "Check the gains' signs, and try smaller gains or more substeps"
+        )
+    if table["failed"].any():
+        failures = np.count_nonzero(table["failed"])
+        warnings.warn(f"{failures} candidates had failed runs, and cost infinity", stacklevel=2)
+    if racing.excess_share(problem, results[valid.index(best)]) > 0:
+        warnings.warn(
+            f"no candidate keeps the time out of range below {problem.at_most:g} with confidence; "
+            "the result is the one that comes nearest",
+            stacklevel=2,
+        )
+    return GridResult(
+        controller=candidates[best],
+        parameters={name: axes[name][i] for name, i in zip(axes, best, strict=True)},
+        cost=float(table["costs"][best]),
+        stderr=float(table["stderrs"][best]),
+        grid=axes,
+        **table,
+        at_edge=_edges(axes, table["costs"], best),
+        simulated=int(table["runs"].sum()) * len(problem.scenarios),
+    )
+
+
+def tune_in_turn(
+    scenario: Scenario | Sequence[Scenario],
+    controller: Controller,
+    objective: Any,
+    key: Any,
+    grid: Mapping[str, Any],
+    runs: int = 10_000,
+    *,
+    scenarios: Mapping[str, Scenario] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> SweepSequence:
+    """The paper's procedure: sweep each name of `grid` in order, keeping the earlier winners.
+
+    `scenarios` gives some names a scenario of their own, such as a start-up for `"kaw"`. The
+    other arguments are those of `tune_grid`.
+    """
+    _, axes = checked_grid(controller, grid)
+    for name in scenarios or {}:
+        one_of("name in scenarios", name, axes)
+    sweeps = {}
+    for turn, (name, values) in enumerate(axes.items()):
+        own = {"scenario": scenarios[name], "weights": None} if name in (scenarios or {}) else {}  # type: ignore[index]
+        folder = None if checkpoint is None else os.path.join(checkpoint, f"sweep-{turn}")
+        arguments: Any = {"scenario": scenario, "checkpoint": folder, **options, **own}
+        sweeps[name] = tune_grid(
+            controller=controller, objective=objective, key=key, grid={name: values}, runs=runs, **arguments
+        )
+        controller = sweeps[name].controller
+    return SweepSequence(controller, sweeps, sum(sweep.simulated for sweep in sweeps.values()))
+
+
+def checked_grid(controller: Controller, grid: Any) -> tuple[Parameters, dict[str, np.ndarray]]:
+    if not isinstance(grid, Mapping):
+        raise TypeError(f'grid must map names to values, such as {{"kp": kps}}, got {grid!r}')
+    if not grid:
+        raise ValueError('grid is empty; give values by name, such as {"kp": kps}')
+    parameters = Parameters(controller, list(grid))
+    axes = {name: np.atleast_1d(as_numbers(f"grid[{name!r}]", grid[name], 9)) for name in grid}
+    for name, values in axes.items():
+        if not len(values):
+            raise ValueError(f"grid[{name!r}] is empty; give at least one value")
+        parameters.entries(name, values[0])
+    return parameters, axes
+
+
+def _candidates(parameters: Parameters, axes: Mapping[str, Any], label: Any) -> dict[Any, Any]:
+    """The controllers that can be built, by their place in the grid."""
+    rows = [[parameters.entries(name, value) for value in axes[name]] for name in axes]
+    built, refusals, latest = {}, [], None
+    with progress_bar(label, math.prod(map(len, rows)), "controllers") as bar:
+        for place in itertools.product(*(range(len(row)) for row in rows)):
+            vector = np.concatenate([row[i] for row, i in zip(rows, place, strict=True)])
+            try:
+                built[place] = latest = parameters.finished(vector, latest)
+            except ValueError as refusal:
+                refusals.append(refusal)
+            bar.update()
+    if not built:
+        raise ValueError(f"no candidate of the grid is a valid controller: {refusals[0]}")
+    if refusals:
+        message = f"{len(refusals)} candidates are not valid controllers, and cost infinity"
+        warnings.warn(f"{message}; the first because {refusals[0]}", stacklevel=3)
+    return built
+
+
+def _tabulate(problem: Problem, results: dict[Any, np.ndarray], shape: Any) -> tuple[Any, Any]:
+    """The per-candidate arrays of a `GridResult`, and the winner's place."""
+    most = max(result.shape[1] for result in results.values())
+    finalists = [place for place, result in results.items() if result.shape[1] == most]
+    best = finalists[racing.best_of(problem, np.stack([results[place] for place in finalists]))]
+    winner = estimate(problem.costs(results[best]))
+    table: dict[str, Any] = {name: np.full(shape, np.inf) for name in ("costs", "stderrs")}
+    table |= {name: np.zeros(shape, int) for name in ("failed", "runs")}
+    table["out_of_range"] = None if problem.at_most is None else np.full(shape, np.inf)
+    for place, result in results.items():
+        own, runs = problem.evaluation(result), result.shape[1]
+        cost, stderr = own.cost, own.stderr
+        if runs < most and np.isfinite(cost + winner.mean):
+            gap = paired_difference(own.values, problem.costs(results[best][:, :runs]))
+            cost, stderr = winner.mean + gap.mean, math.hypot(winner.stderr, gap.stderr)
+        row = {"costs": cost, "stderrs": stderr, "failed": own.failed, "runs": runs}
+        for name, value in (row | {"out_of_range": own.out_of_range}).items():
+            if value is not None:
+                table[name][place] = value
+    return table, best
+
+
+def _edges(axes: Mapping[str, np.ndarray], costs: np.ndarray, best: Any) -> tuple[str, ...]:
+    edges = []
+    for axis, (name, values) in enumerate(axes.items()):
+        if len(values) == 1:
+            continue
+        line, value = costs[(*best[:axis], slice(None), *best[axis + 1 :])], values[best[axis]]
+        if (line == costs[best]).all():
+            warnings.warn(f"{name} has no effect on the cost in this scenario", stacklevel=3)
+        elif values.ndim == 1 and value in (values.min(), values.max()):
+            edges.append(name)
+            warnings.warn(
+                f"the best {name}, {value:.5g}, is on the edge of its grid; widen the grid",
+                stacklevel=3,
+            )
+    return tuple(edges)
