@@ -1,4 +1,12 @@
+"""From a PI loop to a verified MPC: simulate, tune, match, verify.
+
+The names below and those of `cstr_jax.plants` are the public interface. Other modules are internal.
+"""
+
+from importlib.metadata import version as _version
+
 from cstr_jax import plants
+from cstr_jax.control.margins import stability_margins
 from cstr_jax.control.matching import match
 from cstr_jax.control.mpc import MPC, matched_mpc
 from cstr_jax.control.pid import PI, PID
@@ -7,13 +15,27 @@ from cstr_jax.model.linear import LinearModel, linearize
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.signals import Signal
 from cstr_jax.model.steady import steady_state, steady_state_curve
+from cstr_jax.simulation.monte_carlo import monte_carlo
 from cstr_jax.simulation.noise import Noise
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.simulate import simulate
-from cstr_jax.simulation.monte_carlo import monte_carlo
-from cstr_jax.tuning.objectives import TrackingCost, TimeOutOfRange
+from cstr_jax.study.design import Design, design
+from cstr_jax.study.storage import load_design
+from cstr_jax.study.tuners import compare_tuners
 from cstr_jax.tuning.gradient import tune_gradient
-from cstr_jax.tuning.grid import tune_grid, tune_in_turn
+from cstr_jax.tuning.grid import tune_grid
+from cstr_jax.tuning.in_turn import tune_in_turn
+from cstr_jax.tuning.objectives import TimeOutOfRange, TrackingCost
 from cstr_jax.tuning.problem import evaluate
-from cstr_jax.tuning.risk import CVaR, ChanceConstraint
+from cstr_jax.tuning.risk import ChanceConstraint, CVaR
+
+__version__ = _version("cstr_jax")
+
+__all__ = [
+    "CVaR", "ChanceConstraint", "Controller", "Design", "LinearModel", "MPC", "Move", "Noise", "PI",
+    "PID", "Plant", "Run", "Scenario", "Signal", "TimeOutOfRange", "TrackingCost", "compare_tuners",
+    "design", "evaluate", "linearize", "load_design", "match", "matched_mpc", "monte_carlo",
+    "plants", "simulate", "stability_margins", "steady_state", "steady_state_curve",
+    "tune_gradient", "tune_grid", "tune_in_turn",
+]  # fmt: skip

@@ -31,7 +31,9 @@ def as_numbers(name: str, value: Any, max_ndim: int = 2, *, infinite: bool = Fal
         array = array.astype(np.float64)
         array.flags.writeable = False
         if np.isnan(array).any() or (not infinite and np.isinf(array).any()):
-            raise ValueError(f"{name} must {'not be NaN' if infinite else 'be finite'}, got {array}")
+            raise ValueError(
+                f"{name} must {'not be NaN' if infinite else 'be finite'}, got {array}"
+            )
     if array.ndim > max_ndim:
         kind = ("a scalar", "a scalar or a vector", "a scalar, vector or matrix")[min(max_ndim, 2)]
         raise ValueError(f"{name} must be {kind}, got shape {array.shape}")
@@ -48,13 +50,19 @@ def as_vector(name: str, value: Any, size: int | None = None, *, infinite: bool 
     return (jnp if is_traced(array) else np).broadcast_to(array, (size,))
 
 
-def as_matrix(name: str, value: Any, rows: int | None = None, columns: int | None = None) -> Numbers:
+def as_matrix(
+    name: str, value: Any, rows: int | None = None, columns: int | None = None
+) -> Numbers:
     """A matrix. A vector is read as one column if it has `rows` entries, else as one row."""
     given = as_numbers(name, value)
     matrix = given
     if given.ndim < 2:
         matrix = given.reshape((-1, 1) if given.size == rows else (1, -1))
-    if matrix.size == 0 or rows not in (None, len(matrix)) or columns not in (None, matrix.shape[1]):
+    if (
+        matrix.size == 0
+        or rows not in (None, len(matrix))
+        or columns not in (None, matrix.shape[1])
+    ):
         raise ValueError(
             f"{name} must have shape ({rows or 'any'}, {columns or 'any'}), got {given.shape}"
         )

@@ -86,7 +86,9 @@ def _sum_as_product(array: Array, axes: tuple[int, ...]) -> Array:
     for axis in sorted(axes, key=lambda axis: -array.shape[axis]):
         if array.shape[axis] > 1:
             ones = jnp.ones(array.shape[axis], array.dtype)
-            array = jnp.expand_dims(jnp.tensordot(ones, array, ([0], [axis]), precision="highest"), axis)
+            array = jnp.expand_dims(
+                jnp.tensordot(ones, array, ([0], [axis]), precision="highest"), axis
+            )
     return array.squeeze(axes)
 
 

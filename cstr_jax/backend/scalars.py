@@ -173,7 +173,9 @@ _NUMPY_MOVES: dict[str, Callable[..., np.ndarray]] = {
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "concatenate": lambda _, *parts, dimension: np.concatenate(parts, dimension),
-    "reshape": lambda shape, x, dimensions, **_: x.transpose(dimensions or range(x.ndim)).reshape(shape),
+    "reshape": lambda shape, x, dimensions, **_: x.transpose(dimensions or range(x.ndim)).reshape(
+        shape
+    ),
     "squeeze": lambda shape, x, **_: x.reshape(shape),
     "stack": lambda _, *parts, axis: np.stack(parts, axis),
 }

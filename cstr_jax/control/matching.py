@@ -141,7 +141,9 @@ def _solve(A: np.ndarray, B: np.ndarray, K: np.ndarray, identity: np.ndarray) ->
         raise _Rejected(f"Clarabel reports {problem.status}")
     spectrum = np.linalg.eigvalsh(H.value / np.sqrt(np.outer(identity, identity)))
     if spectrum[0] < 1 - 1e-3 or spectrum[-1] > (1 + 1e-3) * beta.value:
-        raise _Rejected(f"eigenvalues from {spectrum[0]:.4g} to {spectrum[-1]:.4g} break its bounds")
+        raise _Rejected(
+            f"eigenvalues from {spectrum[0]:.4g} to {spectrum[-1]:.4g} break its bounds"
+        )
     return Gamma.value, P.value
 
 

@@ -75,8 +75,10 @@ class MPC(Record):
         law = changes.pop("controller", self.controller)
         checks.require_type("controller", law, LinearController, " such as a PI")
         law = law.replace(**of_law)
-        same_law = law is self.controller or not checks.is_traced(law, self.controller) and (
-            eqx.tree_equal(law, self.controller)
+        same_law = (
+            law is self.controller
+            or not checks.is_traced(law, self.controller)
+            and (eqx.tree_equal(law, self.controller))
         )
         gamma = changes.pop("Gamma", self.Gamma if self.own_gamma else None)
         settings = {name: getattr(self, name) for name in _SETTINGS} | changes
@@ -158,7 +160,9 @@ def matched_mpc(
         raise TypeError(f"controller must be a PI, a PID or a gain matrix, got {controller!r}")
     settings = (horizon, z_min, z_max, slack_quadratic, slack_linear, solver, max_iterations)
     law = controller.replace(**limits) if limits else controller
-    return _assemble(model, law, observer, Gamma, None, **dict(zip(_SETTINGS, settings, strict=True)))
+    return _assemble(
+        model, law, observer, Gamma, None, **dict(zip(_SETTINGS, settings, strict=True))
+    )
 
 
 def _assemble(
@@ -180,7 +184,9 @@ def _assemble(
     settings["horizon"] = checks.as_count("horizon", settings["horizon"])
     checks.one_of("solver", settings["solver"], SOLVERS)
     if settings["max_iterations"] is not None:
-        settings["max_iterations"] = checks.as_count("max_iterations", settings["max_iterations"], 0)
+        settings["max_iterations"] = checks.as_count(
+            "max_iterations", settings["max_iterations"], 0
+        )
     if gamma is None:
         weight = matched_gamma(model, law) if known is None else known
     else:

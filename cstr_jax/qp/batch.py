@@ -87,7 +87,13 @@ def _solve_in_float64(request: Request, qp: Wide, thetas: Array, guesses: Array 
 
 
 def _solve_in_turn(
-    request: Request, dtype: Any, rows: Rows, offsets: Array, order: Array, count: Array, guesses: Array | None
+    request: Request,
+    dtype: Any,
+    rows: Rows,
+    offsets: Array,
+    order: Array,
+    count: Array,
+    guesses: Array | None,
 ) -> Solution:
     def solve_lane(turn: Array, carry: tuple[Solution, Iterate]) -> tuple[Solution, Iterate]:
         solutions, point = carry

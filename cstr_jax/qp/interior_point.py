@@ -34,7 +34,9 @@ def guess_multipliers(qp: QP, theta: Array, soft_rows: int) -> Array:
     normals, slacks = qp.G / lengths[:, None], jnp.diag(soft.astype(theta.dtype))[:, last]
     positive = [jnp.zeros((soft_rows, variables)), -jnp.eye(soft_rows)]
     _, gaps, duals, *_ = qpax.solve_qp(
-        jnp.diag(jnp.concatenate([jnp.ones(variables), relief * quadratic + _TOLERANCE[precision]])),
+        jnp.diag(
+            jnp.concatenate([jnp.ones(variables), relief * quadratic + _TOLERANCE[precision]])
+        ),
         jnp.concatenate([jnp.zeros(variables), relief * linear]),
         jnp.zeros((0, variables + soft_rows)),
         jnp.zeros(0),

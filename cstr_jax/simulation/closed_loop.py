@@ -167,7 +167,9 @@ def _input_before(scenario: Scenario, controller: Controller) -> Array:
         return scenario.u0
     bias = getattr(getattr(controller, "controller", controller), "u_bias", None)
     if bias is None:
-        raise ValueError("a plant with dead time needs the input before the start: Scenario(u0=...)")
+        raise ValueError(
+            "a plant with dead time needs the input before the start: Scenario(u0=...)"
+        )
     return bias
 
 

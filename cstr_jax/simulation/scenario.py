@@ -69,7 +69,7 @@ class Scenario(Record):
         require_sample_time("the plant", plant.sample_time, self.sample_time)
         self.steps = checks.as_count("steps", steps)
         self.substeps = checks.as_count("substeps", substeps) if plant.sample_time is None else 1
-        measurements = _measurement_count(plant, self.x0)
+        measurements = measurement_count(plant, self.x0)
         checks.covariance_matrix("measurement_cov", plant.measurement_cov, measurements)
         self.setpoint = _as_setpoint(setpoint, self.steps + 1, measurements)
         self.u0 = None if u0 is None else checks.as_numbers("u0", u0, 1)
@@ -113,7 +113,7 @@ def _name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def _measurement_count(plant: Plant, x0: Numbers) -> int:
+def measurement_count(plant: Plant, x0: Numbers) -> int:
     def measure(plant: Plant, x: Any) -> Any:
         return measurement_at(plant, x[0], x, plant.params)
 

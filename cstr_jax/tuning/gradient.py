@@ -124,7 +124,9 @@ def tune_gradient(
 
     tuned = parameters.finished(search.best.vector)
     label = "Checking" if progress else None
-    fresh = problem.evaluation(problem.measure([tuned], key, range(runs, runs + fresh_runs), label)[0])
+    fresh = problem.evaluation(
+        problem.measure([tuned], key, range(runs, runs + fresh_runs), label)[0]
+    )
     holds = fresh.out_of_range is None or fresh.out_of_range <= (problem.at_most or 0)
     no_effect = tuple(name for name, part in parameters.slices.items() if search.idle[part].all())
     warn_of_failures(fresh.failed, fresh_runs)
@@ -168,7 +170,9 @@ class _Search:
         self.fresh_runs, self.descend = fresh_runs, descend
         start = np.clip(landscape.parameters.start, *bounds)
         if not np.isfinite(start).all():
-            raise ValueError(f"tuning needs a finite start, got {landscape.parameters.named(start)}")
+            raise ValueError(
+                f"tuning needs a finite start, got {landscape.parameters.named(start)}"
+            )
         (self.best,) = landscape.at([start])
         if not len(self.best.survivors):
             landscape.parameters.finished(start)  # raises, if the controller itself is at fault
@@ -209,7 +213,9 @@ def _bounds(parameters: Parameters, given: Any, sample_time: float) -> np.ndarra
             raise TypeError(f"bounds[{name!r}] must be a pair (low, high), got {pair!r}")
         for side, (value, tighter) in enumerate(zip(pair, (np.maximum, np.minimum), strict=True)):
             if value is not None:
-                bounds[side, part] = tighter(bounds[side, part], parameters.entries(name, value, True))
+                bounds[side, part] = tighter(
+                    bounds[side, part], parameters.entries(name, value, True)
+                )
         if (bounds[0, part] > bounds[1, part]).any():
             raise ValueError(f"bounds[{name!r}] = {pair} leaves no valid value; give (low, high)")
     return bounds

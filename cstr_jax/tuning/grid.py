@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+import time
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cstr_jax.backend.checks import as_count, as_key, as_numbers, one_of
+from cstr_jax.backend.checks import as_count, as_key, as_numbers
 from cstr_jax.control.protocol import Controller
 from cstr_jax.simulation.batch import progress_bar, require_result_memory
 from cstr_jax.simulation.checkpoint import Checkpoint
@@ -33,7 +34,7 @@ class GridResult:
             A candidate that a race dropped gets the winner's cost plus their paired difference.
         out_of_range: likewise, the share of time, under a `ChanceConstraint`.
         at_edge: the names whose best value is the lowest or highest tried.
-        simulated: the number of closed loops.
+        simulated, seconds: the number of closed loops, and the time taken.
     """
 
     controller: Any = field(repr=False)
@@ -48,27 +49,13 @@ class GridResult:
     out_of_range: np.ndarray | None = field(repr=False)
     at_edge: tuple[str, ...]
     simulated: int
+    seconds: float = field(repr=False)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the cost against one parameter, or over two, and return the matplotlib axes."""
         from cstr_jax.report.costs import plot_sweep
 
         return plot_sweep(self, ax)
-
-
-@dataclass(frozen=True, eq=False)
-class SweepSequence:
-    """The final `controller`, the `GridResult` of each name in `sweeps`, and the loops run."""
-
-    controller: Any
-    sweeps: dict[str, GridResult]
-    simulated: int
-
-    def plot(self, axes: Any = None) -> Any:
-        """Draw the sweeps side by side, and return the matplotlib axes."""
-        from cstr_jax.report.costs import plot_sweeps
-
-        return plot_sweeps(self, axes)
 
 
 def tune_grid(
@@ -95,6 +82,7 @@ def tune_grid(
         race: stop simulating a candidate once paired differences show that it cannot win.
         progress, checkpoint: as for `monte_carlo`.
     """
+    started = time.perf_counter()
     problem = Problem.of(scenario, controller, objective, weights)
     key, runs = as_key(key), as_count("runs", runs)
     parameters, axes = checked_grid(controller, grid)
@@ -138,39 +126,8 @@ def tune_grid(
         **table,
         at_edge=_edges(axes, table["costs"], best),
         simulated=int(table["runs"].sum()) * len(problem.scenarios),
+        seconds=time.perf_counter() - started,
     )
-
-
-def tune_in_turn(
-    scenario: Scenario | Sequence[Scenario],
-    controller: Controller,
-    objective: Any,
-    key: Any,
-    grid: Mapping[str, Any],
-    runs: int = 10_000,
-    *,
-    scenarios: Mapping[str, Scenario] | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    **options: Any,
-) -> SweepSequence:
-    """The paper's procedure: sweep each name of `grid` in order, keeping the earlier winners.
-
-    `scenarios` gives some names a scenario of their own, such as a start-up for `"kaw"`. The
-    other arguments are those of `tune_grid`.
-    """
-    _, axes = checked_grid(controller, grid)
-    for name in scenarios or {}:
-        one_of("name in scenarios", name, axes)
-    sweeps = {}
-    for turn, (name, values) in enumerate(axes.items()):
-        own = {"scenario": scenarios[name], "weights": None} if name in (scenarios or {}) else {}  # type: ignore[index]
-        folder = None if checkpoint is None else os.path.join(checkpoint, f"sweep-{turn}")
-        arguments: Any = {"scenario": scenario, "checkpoint": folder, **options, **own}
-        sweeps[name] = tune_grid(
-            controller=controller, objective=objective, key=key, grid={name: values}, runs=runs, **arguments
-        )
-        controller = sweeps[name].controller
-    return SweepSequence(controller, sweeps, sum(sweep.simulated for sweep in sweeps.values()))
 
 
 def checked_grid(controller: Controller, grid: Any) -> tuple[Parameters, dict[str, np.ndarray]]:

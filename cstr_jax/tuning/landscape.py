@@ -53,7 +53,9 @@ class Landscape:
     def merit(self, point: Point) -> float:
         if not len(point.survivors):
             return np.inf
-        return float(np.arcsinh(point.cost / self.cost_unit) + self._force(point) ** 2 / _PENALTY / 2)
+        return float(
+            np.arcsinh(point.cost / self.cost_unit) + self._force(point) ** 2 / _PENALTY / 2
+        )
 
     def gain(self, new: Point, old: Point) -> float:
         """How much better `new` is. Fewer failed runs outweigh any cost."""

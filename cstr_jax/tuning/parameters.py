@@ -40,7 +40,9 @@ class Parameters:
         self.start = np.array([np.ravel(self._leaves[leaf])[i] for leaf, i in places], float)
 
     def named(self, vector: np.ndarray) -> dict[str, Any]:
-        return {name: vector[part].reshape(self.shapes[name])[()] for name, part in self.slices.items()}
+        return {
+            name: vector[part].reshape(self.shapes[name])[()] for name, part in self.slices.items()
+        }
 
     def entries(self, name: str, value: Any, infinite: bool = False) -> np.ndarray:
         """A value for one name, flattened. A scalar stands for every entry of a vector."""

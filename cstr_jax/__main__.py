@@ -1,0 +1,3 @@
+from cstr_jax.cli import run
+
+run()

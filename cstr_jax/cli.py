@@ -1,0 +1,105 @@
+"""The `cstr-jax` command."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import jax
+
+from cstr_jax import __version__
+from cstr_jax.backend.files import writable_folder, write_whole
+from cstr_jax.backend.machine import on_first_process, writes_files
+from cstr_jax.report.study import study_files
+from cstr_jax.study.files.study import run_study
+from cstr_jax.study.paper.experiments import FULL, QUICK, run_paper
+from cstr_jax.study.paper.report import paper_files, paper_summary
+from cstr_jax.study.storage import design_bytes
+
+_INTERRUPTED = 130
+Output = tuple[str, dict[str, bytes]]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status: 0, 2 for a mistake in the input, 130 for Ctrl-C."""
+    arguments = _parser().parse_args(argv)
+    try:
+        if arguments.distributed:
+            jax.distributed.initialize()
+        name = "paper" if arguments.command == "paper" else arguments.study.stem
+        folder = arguments.out or Path("results", name)
+        outputs = [folder / name for name in ("report.html", "results.json")]
+        on_first_process(lambda: _require_writable(folder, outputs))
+        summary, files = _with_warnings(lambda raised: _carry_out(arguments, raised))
+        if writes_files():
+            print(summary)
+            write_whole({folder / name: content for name, content in files.items()})
+            print(f"\nWrote {', '.join(files)} to {folder}")
+    except (ValueError, OSError) as error:
+        print(f"cstr-jax: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("\ncstr-jax: interrupted; earlier results are untouched", file=sys.stderr)
+        return _INTERRUPTED
+    return 0
+
+
+def run() -> None:
+    """The entry point."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a legacy console lacks Φ
+            stream.reconfigure(errors="backslashreplace")
+    status = main()
+    if status == _INTERRUPTED:
+        os._exit(status)  # a normal exit would wait for whatever XLA is compiling
+    sys.exit(status)
+
+
+def _carry_out(arguments: argparse.Namespace, raised: list[str]) -> Output:
+    if arguments.command == "paper":
+        results = run_paper(QUICK if arguments.quick else FULL)
+        return paper_summary(results), paper_files(results, raised)
+    title, design = run_study(arguments.study)
+    files = study_files(title, design, raised) | {"design.json": design_bytes(design)}
+    return f"{title}\n\n{design!r}", files
+
+
+def _with_warnings(work: Callable[[list[str]], Output]) -> Output:
+    """Show each warning as one line, and keep a list of them for the report."""
+    raised: list[str] = []
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in raised:
+            raised.append(str(message))
+            print(f"cstr-jax: warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show
+        return work(raised)
+
+
+def _require_writable(folder: Path, outputs: list[Path]) -> None:
+    writable_folder(folder)
+    for path in outputs:
+        if path.is_dir():
+            raise ValueError(f"cannot write {path}: it is a folder")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("cstr-jax", description="From a PI loop to a verified MPC.")
+    parser.add_argument("--version", action="version", version=f"cstr-jax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    paper = commands.add_parser("paper", help="reproduce the reactor study of Wahlgreen et al.")
+    paper.add_argument("--quick", action="store_true", help="use smaller sweeps and fewer runs")
+    study = commands.add_parser("run", help="tune, match and verify as a study file describes")
+    study.add_argument("study", type=Path, metavar="STUDY.toml")
+    for command in (paper, study):
+        command.add_argument("--out", type=Path, metavar="DIR", help="default: results/<name>")
+        command.add_argument(
+            "--distributed", action="store_true", help="join the processes of a Slurm or MPI job"
+        )
+    return parser

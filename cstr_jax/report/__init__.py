@@ -1,0 +1,1 @@
+"""Figures, tables and the HTML page. They show results and compute none."""

@@ -1,0 +1,39 @@
+"""What all figures share."""
+
+from typing import Any
+
+import numpy as np
+
+LIMIT_STYLE = {"color": "tab:red", "linestyle": "--", "linewidth": 1.0}
+
+
+def figure_size(rows: int, columns: int) -> tuple[float, float]:
+    return max(7.0, 3.6 * columns), 3.6 if rows == 1 else 0.6 + 1.9 * rows
+
+
+def given_or_new(axes: Any, rows: int = 1, columns: int = 1) -> np.ndarray:
+    """The user's axes as a flat array, or those of a new pyplot figure."""
+    if axes is None:
+        from matplotlib import pyplot
+
+        size = figure_size(rows, columns)
+        _, axes = pyplot.subplots(
+            rows, columns, figsize=size, sharex=rows > 1, layout="constrained"
+        )
+    if np.size(axes) != rows * columns:
+        raise ValueError(f"this figure needs {rows * columns} axes, got {np.size(axes)}")
+    return np.ravel(axes)
+
+
+def label_axes(ax: Any, x: str | None = None, y: str | None = None) -> None:
+    # A name with dollar signs is text, not mathematics.
+    for text, setter in ((x, ax.set_xlabel), (y, ax.set_ylabel)):
+        if text is not None:
+            setter(text, parse_math=False)
+    ax.grid(True, alpha=0.3)
+
+
+def legend(ax: Any, **options: Any) -> None:
+    if ax.get_legend_handles_labels()[0]:
+        for text in ax.legend(fontsize="small", **options).get_texts():
+            text.set_parse_math(False)

@@ -1,0 +1,91 @@
+"""One self-contained HTML page, and the JSON that goes with it."""
+
+import base64
+import dataclasses
+import io
+import json
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from html import escape
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from cstr_jax.report.axes import figure_size
+from cstr_jax.report.table import Table
+
+_RESULTS_FORMAT = 1
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
+table { border-collapse: collapse; margin: 1.2rem 0; font-variant-numeric: tabular-nums; }
+caption { text-align: left; font-weight: 600; padding-bottom: .3rem; }
+th, td { text-align: left; padding: .25rem .9rem .25rem 0; border-bottom: 1px solid #ccc; }
+figure { margin: 1.5rem 0; } img { max-width: 100%; } figcaption { color: #444; }
+"""
+
+
+class Page:
+    """Collects text, tables and figures. All text is escaped."""
+
+    def __init__(self, title: str) -> None:
+        self.title, self.parts = title, [f"<h1>{escape(title)}</h1>"]
+
+    def heading(self, text: str) -> None:
+        self.parts.append(f"<h2>{escape(text)}</h2>")
+
+    def paragraph(self, text: str) -> None:
+        self.parts.append(f"<p>{escape(text)}</p>")
+
+    def bullets(self, heading: str, items: Iterable[str]) -> None:
+        if entries := "".join(f"<li>{escape(item)}</li>" for item in items):
+            self.heading(heading)
+            self.parts.append(f"<ul>{entries}</ul>")
+
+    def table(self, table: Table) -> None:
+        self.parts.append(table.html())
+
+    @contextmanager
+    def figure(self, caption: str, rows: int = 1, columns: int = 1) -> Iterator[Any]:
+        """Axes to draw on. No pyplot, so no display is needed."""
+        from matplotlib.figure import Figure
+
+        width, height = figure_size(rows, columns)
+        figure = Figure((max(width, 5.2 * min(columns, 2)), height), layout="constrained")
+        yield figure.subplots(rows, columns, sharex=rows > 1)
+        figure.savefig(image := io.BytesIO(), format="png", dpi=110)
+        source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+        self.parts.append(
+            f'<figure><img src="{source}" alt="{escape(caption)}">'
+            f"<figcaption>{escape(caption)}</figcaption></figure>"
+        )
+
+    def html(self) -> bytes:
+        head = (
+            '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+            f"<title>{escape(self.title)}</title><style>{_STYLE}</style>"
+        )
+        body = "\n".join(self.parts)
+        return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>{body}</body></html>'.encode()
+
+
+def results_json(kind: str, results: dict[str, Any]) -> bytes:
+    """Strict JSON: a number that is not finite becomes the text "inf", "-inf" or "nan"."""
+    head = {"format": _RESULTS_FORMAT, "kind": kind, "cstr_jax": version("cstr_jax")}
+    return json.dumps(_plain(head | results), indent=1, allow_nan=False).encode()
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if dataclasses.is_dataclass(value):
+        shown = (field.name for field in dataclasses.fields(value) if field.repr)
+        return {name: _plain(getattr(value, name)) for name in shown}
+    if hasattr(value, "_asdict"):
+        return _plain(value._asdict())
+    if isinstance(value, dict):
+        return {name: _plain(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value

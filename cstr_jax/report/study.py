@@ -1,0 +1,55 @@
+"""The report of one design."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from cstr_jax.report.loops import panel_count
+from cstr_jax.report.page import Page, results_json
+from cstr_jax.report.summaries import design_tables, numbers
+from cstr_jax.report.table import Table
+
+
+def study_files(title: str, design: Any, warnings: Sequence[str]) -> dict[str, bytes]:
+    comparison, page = design.comparison, Page(title)
+    page.bullets("Warnings", warnings)
+    page.heading("Result")
+    for table in design_tables(design):
+        page.table(table)
+    page.heading("Closed loops")
+    for index, (bands, _) in enumerate(comparison.bands):
+        which = f"Scenario {index + 1}: " if len(comparison.bands) > 1 else ""
+        caption = f"{which}PI and MPC on the same noise: the median, and the band of 95% of runs."
+        with page.figure(caption, rows=panel_count(bands)) as axes:
+            design.plot(axes, index)
+    if design.tuning is not None:
+        page.heading("Tuning")
+        with page.figure(f"The PI's tuning, by {design.tuning.simulated:,} closed loops.") as ax:
+            design.tuning.plot(ax)
+    page.heading("The MPC")
+    mpc = design.mpc
+    settings = {
+        "horizon": mpc.horizon,
+        "sample_time": mpc.model.sample_time,
+        "model_states": len(mpc.model.A),
+        "z_min": mpc.z_min,
+        "z_max": mpc.z_max,
+        "Gamma": mpc.Gamma,
+    }
+    rows = [[name, "none" if value is None else numbers(value)] for name, value in settings.items()]
+    state = "read from the measurement" if mpc.estimator.process_cov is None else "Kalman filter"
+    page.table(Table("Settings, in the plant's units", ["", "Value"], [*rows, ["state", state]]))
+    results = {
+        "title": title,
+        "warnings": warnings,
+        "start": design.start,
+        "pi": design.pi,
+        "mpc": settings | {"state": state},
+        "tuning": design.tuning,
+        "margins": design.margins,
+        "limits": design.limits,
+        "runs": comparison.runs,
+        "cost": comparison.cost,
+        "out_of_range": comparison.out_of_range,
+        "failed": dict(zip(("pi", "mpc"), comparison.failed, strict=True)),
+    }
+    return {"report.html": page.html(), "results.json": results_json("study", results)}

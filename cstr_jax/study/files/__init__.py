@@ -1,0 +1,1 @@
+"""Study files: a whole design, described in TOML."""

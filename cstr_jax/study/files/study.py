@@ -1,0 +1,132 @@
+"""Read a study file and carry out the design that it describes."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cstr_jax.backend.checks import as_count, as_numbers, as_positive, require_type
+from cstr_jax.control.pid import PI, PID
+from cstr_jax.model.plant import Plant
+from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.study.design import Design, design
+from cstr_jax.study.files.plants import blaming_user_code, python_file, read_plant
+from cstr_jax.study.files.reading import keys_of, read_toml, section
+from cstr_jax.tuning.objectives import TrackingCost
+from cstr_jax.tuning.risk import CVaR
+
+_FORMAT = 1
+_REQUIRED = ("plant", "scenario", "controller")
+_OPTIONAL = ("format", "title", "seed", "runs", "model", "objective", "limits", "tuning", "mpc")
+_CONTROLLER = ("ki", "kd", "filter_time", "kaw", "u_bias", "u_min", "u_max", "rate_min", "rate_max")
+_MPC = (
+    "horizon", "slack_quadratic", "slack_linear", "solver", "max_iterations", "Gamma", "estimator",
+    "process_cov", "measurement_cov", "disturbance_cov",
+)  # fmt: skip
+
+
+def run_study(path: Path) -> tuple[str, Design]:
+    """The study's title and its design. Every mistake in the file is a `ValueError`."""
+    with section(str(path)):
+        tables = read_toml(path)
+        code = [python_file(tables.get(name), path.parent) for name in ("plant", "model")]
+        with blaming_user_code([file for file in code if file is not None]):
+            title, arguments = read_study(tables, path)
+            return title, design(**arguments)
+
+
+def read_study(tables: dict[str, Any], path: Path) -> tuple[str, dict[str, Any]]:
+    """The title, and the arguments of `design`."""
+    if tables.get("format", _FORMAT) != _FORMAT:
+        raise ValueError(f"it has format {tables['format']!r}; this cstr_jax reads {_FORMAT}")
+    tables = keys_of(tables, _REQUIRED, _OPTIONAL)
+    title = tables.get("title", path.stem)
+    require_type("title", title, str)
+    arguments: dict[str, Any] = {"key": as_count("seed", tables.get("seed", 0), 0)}
+    if "runs" in tables:
+        arguments["runs"] = as_count("runs", tables["runs"])
+    with section("[plant]"):
+        plant = read_plant(tables["plant"], path.parent)
+    if "model" in tables:
+        with section("[model]"):
+            arguments["model"] = read_plant(tables["model"], path.parent)
+    with section("[scenario]"):
+        listed = (
+            tables["scenario"] if isinstance(tables["scenario"], list) else [tables["scenario"]]
+        )
+        arguments["scenario"] = [_scenario(table, plant) for table in listed]
+        if any("weight" in table for table in listed):
+            arguments["weights"] = [table.get("weight", 1.0) for table in listed]
+    with section("[controller]"):
+        arguments["controller"] = _controller(tables["controller"], plant)
+    with section("[objective]"):
+        arguments["objective"] = _objective(tables.get("objective", {}))
+    with section("[limits]"):
+        arguments |= keys_of(tables.get("limits", {}), (), ("z_min", "z_max", "back_off"))
+    with section("[tuning]"):
+        arguments["tuning"] = _tuning(tables.get("tuning", {}))
+    with section("[mpc]"):
+        arguments |= keys_of(tables.get("mpc", {}), (), _MPC)
+    return title, arguments
+
+
+def _scenario(table: Any, plant: Plant) -> Scenario:
+    optional = ("x0", "substeps", "u0", "disturbance", "weight")
+    table = keys_of(table, ("setpoint", "sample_time", "steps"), optional)
+    table.pop("weight", None)
+    if table.setdefault("x0", plant.x_nominal) is None:
+        raise ValueError("x0 must be given, since the plant has no x_nominal")
+    sample_time = as_positive("sample_time", table["sample_time"])
+    steps = as_count("steps", table["steps"])
+    if isinstance(table["setpoint"], dict):
+        with section("setpoint"):
+            table["setpoint"] = _schedule(table["setpoint"], sample_time, steps)
+    require_type("disturbance", table.setdefault("disturbance", {}), dict, " (a TOML table)")
+    schedules = {}
+    for name, changes in table.pop("disturbance").items():
+        with section(f"disturbance.{name}"):
+            schedules[name] = _schedule(changes, sample_time, steps)
+    return Scenario(plant, **table, disturbance=schedules)
+
+
+def _schedule(table: Any, sample_time: float, steps: int) -> np.ndarray:
+    """A row per sample, from values that each hold from their time on."""
+    table = keys_of(table, ("time", "value"))
+    starts, values = as_numbers("time", table["time"], 1), as_numbers("value", table["value"])
+    if starts.ndim != 1 or not starts.size or starts[0] != 0 or (np.diff(starts) <= 0).any():
+        raise ValueError(f"time must be a list that starts at 0 and rises, got {table['time']}")
+    if values.shape[:1] != starts.shape:
+        raise ValueError(f"value must have an entry for each of the {starts.size} times")
+    if starts[-1] > steps * sample_time:
+        raise ValueError(f"time {starts[-1]:g} is after the end, at {steps * sample_time:g}")
+    return values[np.searchsorted(starts / sample_time - 1e-9, np.arange(steps + 1), "right") - 1]
+
+
+def _controller(table: Any, plant: Plant) -> PI:
+    table = keys_of(table, ["kp"], _CONTROLLER)
+    if plant.u_nominal is not None:
+        table.setdefault("u_bias", plant.u_nominal)
+    if ("kd" in table) != ("filter_time" in table):
+        raise ValueError("kd and filter_time must be given together")
+    return PID(**table) if "kd" in table else PI(**table)
+
+
+def _objective(table: Any) -> Any:
+    table = keys_of(table, (), ("output_weight", "move_weight", "signal", "cvar_level"))
+    level = table.pop("cvar_level", None)
+    return TrackingCost(**table) if level is None else CVaR(TrackingCost(**table), level)
+
+
+def _tuning(table: Any) -> dict[str, Any]:
+    of_gradient = ("tune", "bounds", "fresh_runs", "max_steps", "tolerance")
+    table = keys_of(table, (), ("runs", "grid", "race", *of_gradient))
+    keys_of(table, (), ("runs", "grid", "race") if "grid" in table else ("runs", *of_gradient))
+    for key, kind in (("tune", list), ("bounds", dict), ("grid", dict), ("race", bool)):
+        require_type(key, table.get(key, kind()), kind)
+    for name, values in table.get("grid", {}).items():
+        if isinstance(values, dict):
+            with section(f"grid.{name}"):
+                keys_of(values, ("from", "to", "count"))
+                ends = (as_numbers(end, values[end], 1) for end in ("from", "to"))
+                table["grid"][name] = np.linspace(*ends, as_count("count", values["count"]))  # type: ignore[call-overload]
+    return table

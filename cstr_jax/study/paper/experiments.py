@@ -1,0 +1,199 @@
+"""The paper's experiments, and two that go beyond it."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from cstr_jax.model.linear import LinearModel
+from cstr_jax.model.steady import SteadyState, SteadyStateCurve, steady_state_curve
+from cstr_jax.plants import cstr
+from cstr_jax.simulation.batch import measure_runs
+from cstr_jax.simulation.monte_carlo import Bands, Figures, MonteCarlo, bands_of, monte_carlo
+from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.simulation.statistics import Estimate, paired_difference
+from cstr_jax.study.comparison import Paired
+from cstr_jax.study.paper import setup
+from cstr_jax.tuning.gradient import GradientResult, tune_gradient
+from cstr_jax.tuning.grid import GridResult, tune_grid
+from cstr_jax.tuning.in_turn import SweepSequence, tune_in_turn
+from cstr_jax.tuning.risk import ChanceConstraint
+
+MOST_TIME_OUT_OF_RANGE = 5e-4
+# Each kind of experiment has its own noise, so that nothing is judged on what it was tuned on.
+_SWEEPS, _DENSITIES, _LOOPS, _GRADIENT = range(4)
+
+
+class Size(NamedTuple):
+    sweep_values: int
+    sweep_runs: int
+    density_runs: int
+    loop_runs: int
+    tuning_runs: int
+
+
+FULL, QUICK = Size(100, 10_000, 30_000, 10_000, 512), Size(25, 512, 2048, 512, 256)
+
+
+class Loops(NamedTuple):
+    """A PI and its MPC on the same noise."""
+
+    figures: dict[str, Paired]  # Φ1, Φ2 and the share of time out of range
+    failed: int
+    bands: tuple[Bands, Bands]
+    first_runs: np.ndarray  # (controller, signal z or u, sample)
+
+
+class JointTuning(NamedTuple):
+    gradient: GradientResult
+    surface: GridResult
+    costs: dict[str, Estimate]  # on the same fresh noise, by whose gains they are
+    saving: Estimate  # of the gradient's gains against our sweeps'
+
+
+@dataclass(frozen=True, eq=False)
+class PaperResults:
+    size: Size
+    seconds: float
+    operating_point: SteadyState
+    curve: SteadyStateCurve
+    model: LinearModel
+    betas: dict[str, float]
+    identity: Loops
+    sweeps: dict[str, SweepSequence]
+    densities: dict[str, MonteCarlo]
+    loops: dict[str, Loops]
+    hot_start: Loops
+    joint: dict[str, JointTuning]
+    tuned_mpc: GradientResult
+
+
+def run_paper(size: Size) -> PaperResults:
+    started = time.perf_counter()
+    scenario = setup.scenario()
+    # Compiling keeps one core busy, so independent parts run side by side.
+    tuned_mpc, loops, tuning = _side_by_side(
+        lambda: _tune_mpc(scenario, size),
+        lambda: _close_loops(scenario, size),
+        lambda: _tune_pi(scenario, size),
+    )
+    gains = {"untuned": setup.UNTUNED, **setup.PUBLISHED_GAINS}
+    return PaperResults(
+        size=size,
+        operating_point=setup.operating_point(),
+        model=setup.model(),
+        betas={name: setup.mpc(setup.pi(**g)).matched_cost().beta for name, g in gains.items()},
+        tuned_mpc=tuned_mpc,
+        **loops,
+        **tuning,
+        seconds=time.perf_counter() - started,
+    )
+
+
+def _side_by_side(*parts: Callable[[], Any]) -> list[Any]:
+    if jax.process_count() > 1:  # processes must exchange results in the same order
+        return [part() for part in parts]
+    x64 = jax.config.read("jax_enable_x64")
+
+    def in_this_precision(part: Callable[[], Any]) -> Any:
+        with jax.enable_x64(x64):
+            return part()
+
+    pool = ThreadPoolExecutor(len(parts))
+    try:
+        return list(pool.map(in_this_precision, parts))
+    finally:
+        pool.shutdown(wait=False)
+
+
+def _tune_pi(scenario: Scenario, size: Size) -> dict[str, Any]:
+    sweeps = {
+        name: tune_in_turn(
+            scenario,
+            setup.pi(kp=0.0),
+            objective,
+            _SWEEPS,
+            setup.grid(name, size.sweep_values),
+            size.sweep_runs,
+            scenarios={"kaw": setup.cold_start()},
+        )
+        for name, objective in setup.OBJECTIVES.items()
+    }
+    controllers = {
+        "P": setup.pi(-1e-3),
+        "PI": setup.pi(-1e-3, -1e-4, 0.1),
+        "Tuned PI": sweeps["Φ1"].controller,
+    }
+    densities = {
+        name: monte_carlo(
+            scenario, pi, setup.OBJECTIVES["Φ1"], _DENSITIES, size.density_runs, progress=False
+        )
+        for name, pi in controllers.items()
+    }
+    joint = {name: _tune_jointly(scenario, name, sweeps[name], size) for name in sweeps}
+    return {"sweeps": sweeps, "densities": densities, "joint": joint}
+
+
+def _tune_jointly(scenario: Scenario, name: str, swept: SweepSequence, size: Size) -> JointTuning:
+    common: Any = (scenario, setup.pi(**setup.UNTUNED), setup.OBJECTIVES[name], _GRADIENT)
+    gradient = tune_gradient(*common, fresh_runs=size.loop_runs, progress=False)
+    path = {gain: [step.parameters[gain] for step in gradient.history] for gain in ("kp", "ki")}
+    around = {gain: np.linspace(1.3 * min(way), 0.4 * max(way), 16) for gain, way in path.items()}
+    surface = tune_grid(*common, around, runs=256, progress=False)
+    controllers = {
+        "paper": setup.pi(**setup.PUBLISHED_GAINS[name]),
+        "sweeps": swept.controller,
+        "gradient": gradient.controller,
+    }
+    fresh = {
+        whose: monte_carlo(scenario, pi, common[2], _LOOPS, size.loop_runs, progress=False)
+        for whose, pi in controllers.items()
+    }
+    costs = {whose: Estimate(result.mean, result.stderr) for whose, result in fresh.items()}
+    saving = paired_difference(fresh["sweeps"].values, fresh["gradient"].values)
+    return JointTuning(gradient, surface, costs, saving)
+
+
+def _tune_mpc(scenario: Scenario, size: Size) -> GradientResult:
+    return tune_gradient(
+        scenario,
+        setup.mpc(setup.pi(**setup.PUBLISHED_GAINS["Φ2"])),
+        ChanceConstraint(setup.OBJECTIVES["Φ2"], setup.OUT_OF_RANGE, MOST_TIME_OUT_OF_RANGE),
+        _GRADIENT,
+        tune=("kp", "ki", "kaw", "z_min"),
+        runs=size.tuning_runs,
+        fresh_runs=size.loop_runs,
+        progress=False,
+    )
+
+
+def _close_loops(scenario: Scenario, size: Size) -> dict[str, Any]:
+    quiet = setup.scenario(setup.CELSIUS + 62).with_params(sigma=0.0)
+    quiet = quiet.replace(plant=quiet.plant.replace(measurement_cov=0.0))
+    gains = setup.PUBLISHED_GAINS
+    return {
+        "identity": _loops(quiet, setup.UNTUNED, 1, z_min=-np.inf),
+        "loops": {name: _loops(scenario, gains[name], size.loop_runs) for name in gains},
+        "hot_start": _loops(setup.scenario(setup.CELSIUS + 70), gains["Φ2"], size.loop_runs),
+        "curve": steady_state_curve(cstr(), 0.0, setup.MOST_FLOW, points=50),
+    }
+
+
+def _loops(scenario: Scenario, gains: Any, runs: int, z_min: float = setup.SOFT_LIMIT) -> Loops:
+    objectives = {**setup.OBJECTIVES, "out of range": setup.OUT_OF_RANGE}
+    figures = Figures(tuple(objectives.values()), trajectories=True)
+    controller, key = setup.pi(**gains), jax.random.key(_LOOPS)
+    pi, mpc = (
+        measure_runs(scenario, [each], figures, key, range(runs))[0]
+        for each in (controller, setup.mpc(controller, z_min))
+    )
+    return Loops(
+        {name: Paired.of(pi[:, i], mpc[:, i]) for i, name in enumerate(objectives)},
+        int(np.isinf(pi[:, 0]).sum() + np.isinf(mpc[:, 0]).sum()),
+        (bands_of(scenario, controller, pi), bands_of(scenario, controller, mpc)),
+        np.stack([pi[0], mpc[0]])[:, len(objectives) :].reshape(2, 2, -1),
+    )

@@ -1,0 +1,65 @@
+"""The paper's procedure: one sweep for each gain, one after another."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from cstr_jax.backend.checks import one_of
+from cstr_jax.control.protocol import Controller
+from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.tuning.grid import GridResult, checked_grid, tune_grid
+
+
+@dataclass(frozen=True, eq=False)
+class SweepSequence:
+    """The final `controller`, the `GridResult` of each name in `sweeps`, and the loops run."""
+
+    controller: Any
+    sweeps: dict[str, GridResult]
+    simulated: int
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw the sweeps side by side, and return the matplotlib axes."""
+        from cstr_jax.report.costs import plot_sweeps
+
+        return plot_sweeps(self, axes)
+
+
+def tune_in_turn(
+    scenario: Scenario | Sequence[Scenario],
+    controller: Controller,
+    objective: Any,
+    key: Any,
+    grid: Mapping[str, Any],
+    runs: int = 10_000,
+    *,
+    scenarios: Mapping[str, Scenario] | None = None,
+    weights: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> SweepSequence:
+    """The paper's procedure: sweep each name of `grid` in order, keeping the earlier winners.
+
+    `scenarios` gives some names a scenario of their own, such as a start-up for `"kaw"`. The
+    other arguments are those of `tune_grid`.
+    """
+    _, axes = checked_grid(controller, grid)
+    own = {
+        one_of("name in scenarios", name, axes): each for name, each in (scenarios or {}).items()
+    }
+    sweeps = {}
+    for turn, (name, values) in enumerate(axes.items()):
+        sweeps[name] = tune_grid(
+            own.get(name, scenario),
+            controller,
+            objective,
+            key,
+            {name: values},
+            runs,
+            weights=None if name in own else weights,
+            checkpoint=None if checkpoint is None else os.path.join(checkpoint, f"sweep-{turn}"),
+            **options,
+        )
+        controller = sweeps[name].controller
+    return SweepSequence(controller, sweeps, sum(sweep.simulated for sweep in sweeps.values()))
