@@ -135,6 +135,6 @@ def _bind_widened(equation: Any, operands: list[Any]) -> list[Any]:
 _WIDENED = ELEMENTWISE | {
     "broadcast_in_dim", "concatenate", "cumsum", "dot_general", "dynamic_slice",
     "dynamic_update_slice", "gather", "iota", "pad", "reduce_max", "reduce_min", "reduce_prod",
-    "reduce_sum", "reshape", "rev", "scatter", "scatter-add", "slice", "split", "squeeze", "stack", "tile", "transpose",
-    "unstack",
+    "reduce_sum", "reshape", "rev", "scatter", "scatter-add", "slice", "split", "squeeze", "stack",
+    "tile", "transpose", "unstack",
 }  # fmt: skip

@@ -55,7 +55,7 @@ def _apply(equation: Any, operands: list[Any]) -> list[Any]:
     if name == "jit":
         closed = equation.params["jaxpr"]
         return interpret(closed.jaxpr, [*closed.consts, *operands], _apply)
-    results = None
+    results: list[Any] | None = None
     small = all(is_small(atom.aval) for atom in (*equation.invars, *equation.outvars))
     whole = [isinstance(operand, jax.core.Tracer) and operand.ndim > 0 for operand in operands]
     if small and (any(map(is_cells, operands)) or not any(whole)):

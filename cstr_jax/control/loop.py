@@ -105,13 +105,14 @@ def _traced_gamma_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     leaves, structure = jax.tree.flatten(primals)
     gamma = _traced_gamma(*primals)
 
+    def gamma_with(index: int, leaf: Array) -> Array:
+        changed = [*leaves[:index], leaf, *leaves[index + 1 :]]
+        return _traced_gamma(*jax.tree.unflatten(structure, changed))
+
     def slope(index: int, direction: Array) -> Array:
         leaf = leaves[index]
         step = _RELATIVE_STEP * jnp.sum(jnp.where(jnp.isfinite(leaf), jnp.abs(leaf), 0) * direction)
-        ahead, behind = (
-            _traced_gamma(*structure.unflatten([*leaves[:index], moved, *leaves[index + 1 :]]))
-            for moved in (leaf + step * direction, leaf - step * direction)
-        )
+        ahead, behind = (gamma_with(index, leaf + side * step * direction) for side in (1, -1))
         return jnp.where(step > 0, (ahead - behind) / jnp.where(step > 0, 2 * step, 1.0), 0.0)
 
     change = jnp.zeros_like(gamma)

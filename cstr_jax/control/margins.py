@@ -60,10 +60,10 @@ def _one_loop(sensitivity: np.ndarray, sample_time: float) -> tuple[float, ...]:
     def where_zero(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         i = np.flatnonzero(values[:-1] * values[1:] < 0)
         share = values[i] / (values[i] - values[i + 1])
-        return tuple(x[i] + share * (x[i + 1] - x[i]) for x in (loop, _ANGLES))  # type: ignore[return-value]
+        return loop[i] + share * np.diff(loop)[i], _ANGLES[i] + share * np.diff(_ANGLES)[i]
 
     # The curve always meets the real axis at half the sampling rate, and at 0 if it is finite.
-    at_rest = loop[:1] if abs(loop[0].imag) < 1e-2 * abs(loop[0]) < 1e4 else []
+    at_rest = loop[:1] if abs(loop[0].imag) < 1e-2 * abs(loop[0]) < 1e4 else loop[:0]
     on_axis = np.concatenate([where_zero(loop.imag)[0], loop[-1:], at_rest]).real
     factors = -1 / on_axis[on_axis < 0]
     crossings, angles = where_zero(np.abs(loop) - 1)

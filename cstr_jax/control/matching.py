@@ -137,7 +137,7 @@ def _solve(A: np.ndarray, B: np.ndarray, K: np.ndarray, identity: np.ndarray) ->
             problem.solve(solver=cp.CLARABEL)
     except cp.SolverError:
         raise _Rejected("Clarabel failed") from None
-    if H.value is None:
+    if H.value is None or beta.value is None:
         raise _Rejected(f"Clarabel reports {problem.status}")
     spectrum = np.linalg.eigvalsh(H.value / np.sqrt(np.outer(identity, identity)))
     if spectrum[0] < 1 - 1e-3 or spectrum[-1] > (1 + 1e-3) * beta.value:

@@ -1,7 +1,7 @@
 """The MPC that acts like a linear controller until a limit is in reach."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -66,7 +66,7 @@ class MPC(Record):
         """Solve the SDP for Q, R, S and P, on the model's state followed by the law's."""
         return matched_cost(self.model, self.controller)
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> "MPC":
         """A copy with other gains, limits or settings, matched again if the law changes."""
         law_names = [field.name for field in dataclasses.fields(self.controller)]
         for name in changes:
@@ -75,15 +75,12 @@ class MPC(Record):
         law = changes.pop("controller", self.controller)
         checks.require_type("controller", law, LinearController, " such as a PI")
         law = law.replace(**of_law)
-        same_law = (
-            law is self.controller
-            or not checks.is_traced(law, self.controller)
-            and (eqx.tree_equal(law, self.controller))
-        )
+        traced = checks.is_traced(law, self.controller)
+        same_law = not traced and eqx.tree_equal(law, self.controller)
         gamma = changes.pop("Gamma", self.Gamma if self.own_gamma else None)
         settings = {name: getattr(self, name) for name in _SETTINGS} | changes
         known = self.Gamma if same_law and not self.own_gamma else None
-        return _assemble(self.model, law, self.estimator, gamma, known, **settings)  # type: ignore[return-value]
+        return _assemble(self.model, law, self.estimator, gamma, known, **settings)
 
     @property
     def _runs_a_block(self) -> int | None:

@@ -122,7 +122,8 @@ class PID(PI):
     def _start(self, y: Array, setpoint: Array, sample_time: Array, u: Array | None) -> Array:
         if self.filter_time.shape not in ((), y.shape):
             raise ValueError(
-                f"filter_time must be a scalar or have shape {y.shape}, got {self.filter_time.shape}"
+                f"filter_time must be a scalar or have shape {y.shape}, "
+                f"got {self.filter_time.shape}"
             )
         return jnp.concatenate([super()._start(y, setpoint, sample_time, u), y])
 

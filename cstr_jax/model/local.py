@@ -42,8 +42,8 @@ def local_model(plant: Plant, states: int, inputs: int) -> Callable[[Any, Any], 
     leaves, structure = jax.tree.flatten(numbers)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     rest_leaves, rest_structure = jax.tree.flatten(rest)
-    identity = (structure, shapes, tuple(rest_leaves), rest_structure, states, inputs)
-    identity += (jax.config.read("jax_enable_x64"),)  # type: ignore[assignment]
+    x64 = jax.config.read("jax_enable_x64")
+    identity = (structure, shapes, tuple(rest_leaves), rest_structure, states, inputs, x64)
     if identity not in _COMPILED:
         if len(_COMPILED) >= _MOST_COMPILED:
             del _COMPILED[next(iter(_COMPILED))]

@@ -183,7 +183,8 @@ def _follow(
         return float(tangent_at(ahead(length), tangent)[-1])
 
     tangent = tangent_at(point, np.eye(point.size)[-1] * step)
-    path, folds, length = [], [], abs(step)
+    path: list[np.ndarray] = []
+    folds, length = [], abs(step)
     while length > 1e-3 * abs(step) and len(path) < 100 / abs(step):
         following = ahead(length)
         inside = following is not None and span[0] <= following[-1] <= span[1]

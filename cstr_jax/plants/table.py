@@ -112,7 +112,8 @@ class _Layout:
             raise ValueError("gain must have an entry that is not zero")
         if not is_traced(lags) and (used & (lags == 0)).any():
             raise ValueError("lag must not be 0 where there is a gain; use a short lag instead")
-        states = [(int(i), (int(j),), False) for i, j in np.argwhere(used & ~integrates)]
+        lagging = np.argwhere(used & ~integrates)
+        states: list[Any] = [(int(i), (int(j),), False) for i, j in lagging]
         for i, row in enumerate(used & integrates):
             if row.any():
                 states.append((i, tuple(np.flatnonzero(row).tolist()), True))

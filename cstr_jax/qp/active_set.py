@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-12
 
 
 class Entering(NamedTuple):
-    index: Array
+    row: Array
     excess: Array  # the row's value minus the value it should hold; 0 if no row is violated
 
 
@@ -58,7 +58,7 @@ def _open_segment(rows: Rows, point: Iterate, entering: Entering) -> Iterate:
     sign = jnp.sign(entering.excess)
     start, linear = sign * point.multiplier, rows.qp.linear
     end = sign * jnp.where(start < 0, 0.0, jnp.where(start < linear, linear, jnp.inf))
-    chosen = is_row(rows, entering.index)
+    chosen = is_row(rows, entering.row)
     return point._replace(
         low=jnp.where(chosen, jnp.minimum(point.multiplier, end), point.low),
         high=jnp.where(chosen, jnp.maximum(point.multiplier, end), point.high),
@@ -68,7 +68,7 @@ def _open_segment(rows: Rows, point: Iterate, entering: Entering) -> Iterate:
 def _pivot(rows: Rows, point: Iterate, entering: Entering) -> tuple[Iterate, Entering]:
     """Move the entering multiplier until its row holds or some multiplier meets a cut point."""
     variables = point.w.shape[0]
-    vector, curvature, independent = direction(rows, point, entering.index)
+    vector, curvature, independent = direction(rows, point, entering.row)
     sign = jnp.sign(entering.excess)
     rate = sign * vector[variables:]
     room = jnp.where(rate > 0, point.high - point.multiplier, point.multiplier - point.low)
@@ -84,10 +84,10 @@ def _pivot(rows: Rows, point: Iterate, entering: Entering) -> tuple[Iterate, Ent
     step = jnp.where(infeasible, 0.0, step)
 
     point = rest(rows, advance(point, sign * step * vector), blocker, rate > 0, blocked)
-    drops = blocked & (blocker != entering.index)
+    drops = blocked & (blocker != entering.row)
     basis = bases.append(point.basis, vector, curvature, ~blocked & ~infeasible)
     basis, _ = bases.remove(basis, variables + blocker, drops)
     pivots = jnp.where(infeasible, jnp.iinfo(jnp.int32).max, point.pivots + 1)
     left = sign * jnp.maximum(jnp.abs(entering.excess) - step * curvature, 1e-300)
     excess = jnp.where(drops, left, 0.0)
-    return point._replace(basis=basis, pivots=pivots), Entering(entering.index, excess)
+    return point._replace(basis=basis, pivots=pivots), Entering(entering.row, excess)

@@ -50,7 +50,7 @@ def append(basis: Basis, vector: Array, squared_length: Array, wanted: Array) ->
     return Basis(put(basis.vectors, basis.size, unit_vector), basis.size + wanted)
 
 
-def remove(basis: Basis, column: Array, wanted: Array) -> tuple[Basis, Array]:
+def remove(basis: Basis, column: Array, wanted: Array | bool) -> tuple[Basis, Array]:
     """Rotate all use of one row, found at `column`, into a single vector, and take that out."""
     others = jnp.where(lax.iota(jnp.int32, basis.vectors.shape[1]) == column, 0.0, 1.0)
 

@@ -97,7 +97,7 @@ def advance(point: Iterate, change: Array) -> Iterate:
     )
 
 
-def rest(rows: Rows, point: Iterate, index: Array, upward: Array, wanted: Array) -> Iterate:
+def rest(rows: Rows, point: Iterate, index: Array, upward: Array, wanted: Array | bool) -> Iterate:
     """If `wanted`, put a multiplier on the end of its segment that `upward` names."""
     chosen = is_row(rows, index) & wanted
     end = jnp.where(upward, point.high, point.low)

@@ -24,9 +24,7 @@ def plot_density(values: np.ndarray, ax: Any = None, label: str | None = None) -
 def plot_sweep(sweep: Any, ax: Any = None) -> Any:
     """Over the first one or two parameters that vary, with any others at their best values."""
     (ax,) = given_or_new(ax)
-    names = [name for name, values in sweep.grid.items() if len(values) > 1][:2] or [*sweep.grid][
-        :1
-    ]
+    names = _varying(sweep) or list(sweep.grid)[:1]
     best = {name: _index_of(sweep.parameters[name], sweep.grid[name]) for name in sweep.grid}
     part = tuple(slice(None) if name in names else best[name] for name in sweep.grid)
     costs = np.ma.masked_invalid(sweep.costs[part])
@@ -77,7 +75,7 @@ def plot_history(tuned: Any, ax: Any = None) -> Any:
 def plot_path(surface: Any, tuned: Any, ax: Any = None) -> Any:
     """The gradient tuner's steps over a sweep of the same parameters."""
     ax = plot_sweep(surface, ax)
-    names = [name for name, values in surface.grid.items() if len(values) > 1][:2]
+    names = _varying(surface)
     if names and all(surface.grid[name].ndim == 1 for name in names):
         path = [[step.parameters[name] for step in tuned.history] for name in names]
         if len(names) == 1:
@@ -98,6 +96,10 @@ def plot_tuners(comparison: Any, axes: Any = None) -> Any:
     legend(timing)
     plot_path(comparison.joint.result, comparison.gradient.result, surface)
     return axes
+
+
+def _varying(sweep: Any) -> list[str]:
+    return [name for name, values in sweep.grid.items() if len(values) > 1][:2]
 
 
 def _surface(ax: Any, x: np.ndarray, y: np.ndarray, costs: Any) -> None:

@@ -67,7 +67,8 @@ class Page:
             f"<title>{escape(self.title)}</title><style>{_STYLE}</style>"
         )
         body = "\n".join(self.parts)
-        return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>{body}</body></html>'.encode()
+        page = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>{body}</body></html>'
+        return page.encode()
 
 
 def results_json(kind: str, results: dict[str, Any]) -> bytes:

@@ -4,6 +4,7 @@ import itertools
 import re
 import time
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -45,7 +46,7 @@ def measure_runs(
     results = batch.results
     store = None if checkpoint is None else checkpoint.next_batch()
     if store is not None:
-        machine.on_first_process(lambda: batch.resume(store))
+        machine.on_first_process(partial(batch.resume, store))
         results[...] = machine.from_every_process(results)[0]
         store = store if machine.writes_files() else None
     # NaN marks what is still to do: a finished run is finite or infinite.

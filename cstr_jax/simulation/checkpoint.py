@@ -97,7 +97,8 @@ class BatchStore:
 
     def refusal(self, reason: str) -> ValueError:
         return ValueError(
-            f"the checkpoint in {self.folder.parent} {reason}. Use another folder, or delete this one"
+            f"the checkpoint in {self.folder.parent} {reason}. "
+            "Use another folder, or delete this one"
         )
 
 

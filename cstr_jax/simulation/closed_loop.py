@@ -26,7 +26,7 @@ class _Loop(NamedTuple):
     """What stays the same from sample to sample."""
 
     plant: Plant
-    controller: Controller
+    controller: Any
     sample_time: Array
     noise_factor: Array
     delay_line: DelayLine | None
@@ -41,7 +41,7 @@ class _Carry(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    index: Array
+    number: Array
     t: Array
     substep_time: Array
     setpoint: Array
@@ -61,14 +61,14 @@ def closed_loop(scenario: Scenario, controller: Controller, noise: NoiseTable) -
         return Cells.of((noise.read(sample, first + i) for i in range(count)), (count,))
 
     first = jax.tree.map(lambda rows: rows[0], samples)
-    y, _, _ = _observe(loop, scenario.x0, first, join(normals(first.index, 0, shape.measurements)))
+    y, _, _ = _observe(loop, scenario.x0, first, join(normals(first.number, 0, shape.measurements)))
     state = controller.init(y, first.setpoint, scenario.sample_time, scenario.u0)
     state = jax.tree.map(jnp.asarray, state)
     history = None
     if scenario.plant.dead_time is not None:
         inputs = input_count(scenario, controller)
         taps = plants.tap_shape(scenario.plant, inputs)
-        loop = loop._replace(delay_line=DelayLine.of(scenario, taps))
+        loop = loop._replace(delay_line=DelayLine.of(scenario, scenario.plant.dead_time, taps))
         before = _input_before(scenario, controller)
         history = jnp.broadcast_to(before, (scenario._history - 1, inputs))
     loop = split(loop._replace(controller=None))._replace(
@@ -77,7 +77,7 @@ def closed_loop(scenario: Scenario, controller: Controller, noise: NoiseTable) -
 
     # Recomputing the substeps keeps reverse mode's memory to one state a sample.
     def advance(x: Any, sample: _Sample, u: Held) -> Any:
-        index = join(sample.index)
+        index = join(sample.number)
 
         def substep(j: Array, x: Any) -> Any:
             w = None
@@ -88,7 +88,7 @@ def closed_loop(scenario: Scenario, controller: Controller, noise: NoiseTable) -
         return lax.fori_loop(0, shape.substeps, substep, x)
 
     def one_sample(carry: _Carry, sample: _Sample) -> tuple[_Carry, Any]:
-        v = normals(sample.index, 0, shape.measurements)
+        v = normals(sample.number, 0, shape.measurements)
         sample = split(sample)
         decided, u, row = scalarized(_decide)(loop, carry, sample, v)
         decided = like(carry, decided)

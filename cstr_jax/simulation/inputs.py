@@ -35,8 +35,8 @@ class DelayLine(NamedTuple):
     switch: Array
 
     @classmethod
-    def of(cls, scenario: Scenario, taps: tuple[int, ...]) -> "DelayLine":
-        whole, switch = _in_samples(scenario.plant.dead_time + jnp.zeros(taps), scenario)
+    def of(cls, scenario: Scenario, dead_time: Array, taps: tuple[int, ...]) -> "DelayLine":
+        whole, switch = _in_samples(jnp.broadcast_to(dead_time, taps), scenario)
         age = jnp.arange(scenario._history).reshape(-1, *(1 for _ in taps))
         # A dead time that outgrew the history fails the run; it must not read as no input.
         switch = jnp.where((whole >= 0) & (whole + 1 < scenario._history), switch, jnp.nan)

@@ -29,17 +29,20 @@ def simulate(scenario: Scenario, controller: Controller, key: Any) -> Run:
     diverges raises nothing: its `ok` is False.
     """
     require_loop(scenario, controller)
-    if isinstance(key, Noise):
-        parts = (None if part is None else jnp.asarray(part, dtype=float) for part in key[:2])
-        noise = Noise(*parts, key=None if key.key is None else as_key(key.key))
-    else:
-        noise = as_key(key)
+    noise = _as_noise(key)
     require_run_memory(run_bytes(scenario, scenario.substeps), scenario)
-    loop = as_jax((scenario, controller))
-    run = _simulate(*loop, noise)
+    scenario, controller = as_jax((scenario, controller))
+    run = _simulate(scenario, controller, noise)
     if not is_traced(run):
-        warn_if_stiff(*loop)
+        warn_if_stiff(scenario, controller)
     return run
+
+
+def _as_noise(key: Any) -> Noise | Array:
+    if not isinstance(key, Noise):
+        return as_key(key)
+    process, measurement = (None if part is None else jnp.asarray(part, float) for part in key[:2])
+    return Noise(process, measurement, None if key.key is None else as_key(key.key))
 
 
 @eqx.filter_jit

@@ -50,7 +50,7 @@ def compare(
     runs: int,
     progress: bool,
 ) -> Comparison:
-    objectives = (problem.figures.objectives[0], *([] if limits is None else [limits]))
+    objectives = problem.figures.objectives[:1] + (() if limits is None else (limits,))
     figures = Figures(objectives, trajectories=True)
     label = "Comparing" if progress else None
 

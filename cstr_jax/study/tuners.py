@@ -92,7 +92,7 @@ def compare_tuners(
         joint_grid = {name: _thinned(values) for name, values in shared.items()}
     parameters, joint_axes = checked_grid(controller, joint_grid)
     tuning_key, fresh_key = jax.random.split(as_key(key))
-    common: Any = (scenario, controller, objective, tuning_key)
+    common = (scenario, controller, objective, tuning_key)
     options: Any = {"weights": weights, "progress": progress}
     timed = [
         _timed(lambda: tune_in_turn(*common, axes, runs, scenarios=scenarios, **options)),

@@ -68,7 +68,7 @@ def _block_gradients(
     present = every[np.array([first[leaf] + i for leaf, i in wanted.places])]
 
     def figures(vector: Array) -> Array:
-        changed = structure.unflatten(with_entries(leaves, wanted.places, vector))
+        changed = jax.tree.unflatten(structure, with_entries(leaves, wanted.places, vector))
         return measure_block(scenario, changed, measure, noise)
 
     def gradients(vector: Array) -> Array:

@@ -38,7 +38,7 @@ def quasi_newton(
                 step = -slope * min(_FIRST_STEP / np.abs(slope).max(), 10.0)
                 state = state if fresh else None
             step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
-            better = _line_search(landscape, space, point, step, -slope @ step, tolerance)
+            better = _line_search(landscape, space, point, step, float(-slope @ step), tolerance)
             if better is None:
                 return
             slow = slow + 1 if landscape.gain(better, point) < tolerance else 0

@@ -72,7 +72,7 @@ class TimeOutOfRange(Record):
         moves, spread = jnp.diff(run.z, axis=0) ** 2, run.z.var(axis=0)
         width = jnp.sqrt(0.05 * moves.mean(axis=0) + 0.002 * spread + 1e-20)
         low, high = self._limits(run)
-        beyond = 0.0
+        beyond = jnp.zeros_like(run.z)
         for limit, side in ((low, -1), (high, 1)):
             finite = jnp.isfinite(limit)
             distance = side * (run.z - jnp.where(finite, limit, 0.0)) / width
@@ -92,7 +92,8 @@ def _weighted_squares(name: str, weight: Numbers, rows: Array) -> Array:
     size = rows.shape[-1]
     if weight.shape not in ((), (size,), (size, size)):
         raise ValueError(
-            f"{name} must be a scalar or have shape ({size},) or ({size}, {size}), got {weight.shape}"
+            f"{name} must be a scalar or have shape ({size},) or ({size}, {size}), "
+            f"got {weight.shape}"
         )
     weight = as_jax(weight)
     return jnp.sum(rows * (rows @ weight if weight.ndim == 2 else rows * weight), axis=(-2, -1))

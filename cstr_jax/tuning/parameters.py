@@ -66,7 +66,7 @@ class Parameters:
 
     def unchecked(self, vector: np.ndarray) -> Any:
         """The controller with these numbers. An MPC keeps its Gamma, which still matches it."""
-        return self._structure.unflatten(with_entries(self._leaves, self.places, vector))
+        return jax.tree.unflatten(self._structure, with_entries(self._leaves, self.places, vector))
 
     def trial(self, vector: np.ndarray) -> Any:
         """`unchecked`, but None if `finished` would refuse it."""
@@ -115,7 +115,7 @@ def with_entries(leaves: list[Any], places: Sequence[tuple[int, int]], vector: A
     for leaf in np.unique(table[:, 0]):
         mine, shape = np.flatnonzero(table[:, 0] == leaf), np.shape(leaves[leaf])
         if isinstance(vector, np.ndarray):
-            flat = np.array(leaves[leaf], float).ravel()
+            flat: Any = np.array(leaves[leaf], float).ravel()
             flat[table[mine, 1]] = vector[mine]
         else:
             flat = jnp.ravel(leaves[leaf]).astype(float).at[table[mine, 1]].set(vector[mine])

@@ -127,6 +127,6 @@ def _tuning(table: Any) -> dict[str, Any]:
         if isinstance(values, dict):
             with section(f"grid.{name}"):
                 keys_of(values, ("from", "to", "count"))
-                ends = (as_numbers(end, values[end], 1) for end in ("from", "to"))
-                table["grid"][name] = np.linspace(*ends, as_count("count", values["count"]))  # type: ignore[call-overload]
+                first, last = (as_numbers(end, values[end], 1) for end in ("from", "to"))
+                table["grid"][name] = np.linspace(first, last, as_count("count", values["count"]))
     return table

@@ -139,7 +139,7 @@ def _tune_pi(scenario: Scenario, size: Size) -> dict[str, Any]:
 
 
 def _tune_jointly(scenario: Scenario, name: str, swept: SweepSequence, size: Size) -> JointTuning:
-    common: Any = (scenario, setup.pi(**setup.UNTUNED), setup.OBJECTIVES[name], _GRADIENT)
+    common = (scenario, setup.pi(**setup.UNTUNED), setup.OBJECTIVES[name], _GRADIENT)
     gradient = tune_gradient(*common, fresh_runs=size.loop_runs, progress=False)
     path = {gain: [step.parameters[gain] for step in gradient.history] for gain in ("kp", "ki")}
     around = {gain: np.linspace(1.3 * min(way), 0.4 * max(way), 16) for gain, way in path.items()}
@@ -184,7 +184,7 @@ def _close_loops(scenario: Scenario, size: Size) -> dict[str, Any]:
 
 
 def _loops(scenario: Scenario, gains: Any, runs: int, z_min: float = setup.SOFT_LIMIT) -> Loops:
-    objectives = {**setup.OBJECTIVES, "out of range": setup.OUT_OF_RANGE}
+    objectives: dict[str, Any] = {**setup.OBJECTIVES, "out of range": setup.OUT_OF_RANGE}
     figures = Figures(tuple(objectives.values()), trajectories=True)
     controller, key = setup.pi(**gains), jax.random.key(_LOOPS)
     pi, mpc = (

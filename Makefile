@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --dist loadfile
+
+.PHONY: paper test test-slow lint benchmarks notebooks
+
+paper: $(VENV)/has-package
+	$(BIN)/cstr-jax paper
+
+test: $(VENV)/has-dev
+	$(PYTEST) -m "not slow"
+
+# Examples, notebooks, the manual's code, several processes and an installed wheel.
+test-slow: $(VENV)/has-dev
+	$(PYTEST) -m slow
+
+lint: $(VENV)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: $(VENV)/has-benchmarks
+	$(BIN)/python -m benchmarks $(ONLY)
+
+notebooks: $(VENV)/has-dev
+	$(BIN)/python notebooks/refresh.py
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "cstr_jax needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-package: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	@touch $@
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	@touch $@
