@@ -83,7 +83,7 @@ def on_host_in_float64(function: Callable[..., Any], *examples: Any) -> Callable
         return [_widen(result) for result in interpret(closed.jaxpr, operands, _bind_widened)]
 
     def call(*args: Any) -> Any:
-        with jax.enable_x64():
+        with jax.enable_x64(), jax.core.eval_context():  # also when called inside a trace
             results = widened([np.array(leaf) for leaf in (*closed.consts, *jax.tree.leaves(args))])
         return jax.tree.unflatten(jax.tree.structure(shapes), map(np.asarray, results))
 

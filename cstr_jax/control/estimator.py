@@ -76,8 +76,10 @@ def _kalman_filter(
     if measurement_cov is not None:
         noise = covariance_matrix("measurement_cov", measurement_cov, outputs)
 
-    powers = range(_RESPONSE_SAMPLES + states)
-    reach = np.max([np.abs(C @ np.linalg.matrix_power(A, k))[:, states:] for k in powers], axis=0)
+    # Unstable growth is discounted, or it would make any disturbance look large.
+    tamed = A / np.abs(np.linalg.eigvals(A)).max()
+    responses = (C @ np.linalg.matrix_power(tamed, k) for k in range(_RESPONSE_SAMPLES + states))
+    reach = np.max([np.abs(response[:, states:]) for response in responses], axis=0)
     variance = np.diag(noise + model.C @ process @ model.C.T)
     # With no noise at all, only the measurements' relative sizes matter.
     spread = np.where(variance > 0, np.sqrt(np.abs(variance)), 1e-2 * reach.max(axis=1))

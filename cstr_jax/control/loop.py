@@ -32,7 +32,7 @@ def law_matrices(model: LinearModel, controller: LinearController) -> Law:
 
     That part, such as the integrator of a P controller, would be a pole at 1 for ever.
     """
-    with jax.enable_x64():
+    with jax.enable_x64(), jax.core.eval_context():  # also when called inside a trace
         law = Law(*map(np.asarray, _differentiate(*as_jax((model, controller)))))
     return _without_idle_memory(law)
 

@@ -22,6 +22,7 @@ from cstr_jax.control.protocol import Move
 from cstr_jax.control.state_feedback import StateFeedback
 from cstr_jax.model.linear import LinearModel
 from cstr_jax.model.plant import require_sample_time
+from cstr_jax.model.scaling import rank
 from cstr_jax.qp.solve import SOLVERS, Method, solve_leading
 
 
@@ -178,6 +179,10 @@ def _assemble(
                 per_output[name] = checks.as_positive(name, settings[name], 1, or_zero=True)
             checks.as_vector(name, per_output[name], model.z.size, infinite=True)
             settings[name] = per_output[name]
+    weights = (settings["slack_quadratic"], settings["slack_linear"])
+    stated = not checks.is_traced(weights) and all(weight is not None for weight in weights)
+    if stated and not sum(weights).any():
+        raise ValueError("with slack_quadratic and slack_linear both 0, z limits have no effect")
     settings["horizon"] = checks.as_count("horizon", settings["horizon"])
     checks.one_of("solver", settings["solver"], SOLVERS)
     if settings["max_iterations"] is not None:
@@ -188,6 +193,8 @@ def _assemble(
         weight = matched_gamma(model, law) if known is None else known
     else:
         weight = checks.covariance_matrix("Gamma", gamma, inputs)
+        if not checks.is_traced(weight) and rank(weight) < inputs:
+            raise ValueError(f"Gamma must be positive definite, got {weight.tolist()}")
     return MPC(model, law, estimator, weight, **settings, own_gamma=gamma is not None)
 
 

@@ -81,7 +81,7 @@ def steady_state(
             f"no steady state with {f'u = {start_u}' if target is None else f'y = {target}'} was "
             f"found from x = {x}; give a closer x_guess, or check that the plant can rest there"
         )
-    return _describe(plant, local, *unpack(point))
+    return _describe(plant, local, *unpack(_without_dust(equations, point)))
 
 
 def steady_state_curve(
@@ -157,6 +157,15 @@ def _newton(equations: Equations, point: np.ndarray) -> np.ndarray | None:
             return point if (np.abs(residual) <= 1e-6 * terms).all() else None
         start, point = np.maximum(start, np.abs(trial)), trial
     return None
+
+
+def _without_dust(equations: Equations, point: np.ndarray) -> np.ndarray:
+    """Exact zeros in place of rounding errors, which would look like a state that still moves."""
+    residual, jacobian = equations(point)
+    sizes = np.abs(point) / equilibrate(jacobian)[1]
+    clean = np.where(sizes < 1e-14 * sizes.max(), 0.0, point)
+    allowed = np.abs(residual) + 1e-13 * np.abs(jacobian) @ np.abs(clean)
+    return clean if (np.abs(equations(clean)[0]) <= allowed).all() else point
 
 
 def _follow(

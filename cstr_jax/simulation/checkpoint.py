@@ -15,7 +15,7 @@ import uuid
 import warnings
 import zipfile
 from collections.abc import Iterable
-from importlib.metadata import version
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -60,7 +60,7 @@ class BatchStore:
     def open(self, numbers: str, program: str) -> list[Piece]:
         """The stored pieces. Raises if they belong to a study with other numbers or code."""
         manifest = writable_folder(self.folder) / "study.json"
-        versions = {name: version(name) for name in ("cstr_jax", "jax")}
+        versions = {"cstr_jax": _source_digest(), "jax": jax.__version__}
         mine = {"format": _FORMAT, "numbers": numbers, "program": program, "versions": versions}
         parts = sorted(self.folder.glob("part-*.npz"))
         if not manifest.exists() and not parts:
@@ -111,6 +111,12 @@ def digest(parts: Iterable[Any]) -> str:
         array = np.asarray(part)
         state.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
     return state.hexdigest()
+
+
+@cache
+def _source_digest() -> str:
+    """Stands for the package's version, since two installs from git can share a number."""
+    return digest(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 
 
 def _read(part: Path) -> list[Piece]:

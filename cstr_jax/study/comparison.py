@@ -22,9 +22,9 @@ class Paired:
     mpc: Estimate
     difference: Estimate
 
-    @classmethod
-    def of(cls, pi: np.ndarray, mpc: np.ndarray) -> "Paired":
-        return cls(estimate(pi), estimate(mpc), paired_difference(mpc, pi))
+
+def paired(pi: np.ndarray, mpc: np.ndarray) -> Paired:
+    return Paired(estimate(pi), estimate(mpc), paired_difference(mpc, pi))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +69,8 @@ def compare(
     warn_of_failures(pi_failed + mpc_failed, 2 * runs)
     return Comparison(
         runs,
-        Paired.of(problem.costs(pi), problem.costs(mpc)),
-        None if limits is None else Paired.of(problem.shares(pi), problem.shares(mpc)),
+        paired(problem.costs(pi), problem.costs(mpc)),
+        None if limits is None else paired(problem.shares(pi), problem.shares(mpc)),
         (pi_failed, mpc_failed),
         tuple(zip(pi_bands, mpc_bands, strict=True)),
     )

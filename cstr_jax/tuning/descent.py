@@ -1,16 +1,18 @@
 """Going downhill on a landscape: by L-BFGS with a line search, or by the user's optimiser."""
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cstr_jax.backend.eager import with_plain_callbacks
 from cstr_jax.tuning.coordinates import Coordinates
 from cstr_jax.tuning.landscape import Landscape, Point
 
+MOST_FORWARD = 10  # parameters; beyond this, reverse mode is cheaper
 _LONGEST_STEP = 1.5
 _FIRST_STEP = 0.5
 _FURTHEST = 3.0  # from where the coordinates were chosen
@@ -57,15 +59,19 @@ def with_optimizer(
 
     space = Coordinates.around(point.vector, landscape.gradient(point)[1], bounds)
     optimizer = optax.with_extra_args_support(optimizer)
-    state = optimizer.init(jnp.asarray(space.position(point.vector)))
     value_fn, best, idle = _as_jax_function(landscape, space), point, 0
+
+    def update(slope: Any, state: Any, position: Any, value: Any) -> Any:
+        return optimizer.update(slope, state, position, value=value, grad=slope, value_fn=value_fn)
+
+    origin = jnp.asarray(space.position(point.vector))
+    state = optimizer.init(origin)
+    # An optimiser's own line search calls back into the host's Monte Carlo.
+    advance = with_plain_callbacks(update, origin, state, origin, origin[0])
     while idle < _PATIENCE:
         position = jnp.asarray(space.position(point.vector))
         slope = jnp.asarray(space.slope(point.vector, landscape.gradient(point)[0]))
-        extras = {"value": jnp.asarray(landscape.merit(point)), "grad": slope, "value_fn": value_fn}
-        # Without jit, an optimiser's own line search can call back into the host's Monte Carlo.
-        with jax.disable_jit():
-            step, state = optimizer.update(slope, state, position, **extras)
+        step, state = advance(slope, state, position, jnp.asarray(landscape.merit(point), float))
         step = np.nan_to_num(np.asarray(step, float))
         for _ in range(20):
             (trial,) = landscape.at([space.moved(point.vector, step)])
@@ -89,13 +95,12 @@ def probe(landscape: Landscape, point: Point, bounds: np.ndarray) -> tuple[Point
         return point, strength == 0
     space = Coordinates.around(point.vector, strength, bounds)
     steps = _PROBE_STEP * np.vstack([np.eye(size), -np.eye(size)])
+    if len(point.survivors) < landscape.runs:  # the gradient is blind to failures, so look further
+        steps = np.vstack([steps, 4 * steps, 16 * steps])
     around = landscape.at([space.moved(point.vector, step) for step in steps])
     same = np.array([np.array_equal(other.results, point.results) for other in around])
     best = max(around, key=lambda other: landscape.gain(other, point))
-    return best, (strength == 0) & same.reshape(2, size).all(axis=0)
-
-
-MOST_FORWARD = 10  # parameters; beyond this, reverse mode is cheaper
+    return best, (strength == 0) & same.reshape(-1, size).all(axis=0)
 
 
 def _line_search(
@@ -136,22 +141,26 @@ def _lbfgs() -> tuple[Any, Any]:
 
 
 def _as_jax_function(landscape: Landscape, space: Coordinates) -> Any:
-    def on_host(position: Any, with_slope: bool) -> tuple[Any, Any]:
-        with jax.disable_jit(False):
-            (point,) = landscape.at([space.vector(np.asarray(position, float))])
-            slope = np.zeros(len(point.vector))
-            if with_slope and len(point.survivors):
-                slope = space.slope(point.vector, landscape.gradient(point)[0])
+    def on_host(with_slope: bool, position: Any) -> tuple[Any, Any]:
+        (point,) = landscape.at([space.vector(np.asarray(position, float))])
+        slope = np.zeros(len(point.vector))
+        if with_slope and len(point.survivors):
+            slope = space.slope(point.vector, landscape.gradient(point)[0])
         complete = len(point.survivors) == landscape.runs
-        return jnp.asarray(landscape.merit(point) if complete else np.inf), jnp.asarray(slope)
+        return jnp.asarray(landscape.merit(point) if complete else np.inf, float), jnp.asarray(
+            slope
+        )
+
+    def call(with_slope: bool, position: Any) -> tuple[Any, Any]:
+        return jax.pure_callback(partial(on_host, with_slope), (position[0], position), position)
 
     @jax.custom_jvp
     def merit(position: Any) -> Any:
-        return on_host(position, False)[0]
+        return call(False, position)[0]
 
     @merit.defjvp
     def merit_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        value, slope = on_host(primals[0], True)
+        value, slope = call(True, primals[0])
         return value, slope @ tangents[0]
 
     return merit

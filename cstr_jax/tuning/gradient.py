@@ -208,14 +208,15 @@ class _Search:
 def _bounds(parameters: Parameters, given: Any, sample_time: float) -> np.ndarray:
     bounds = parameters.natural_bounds(sample_time)
     for name, pair in (given or {}).items():
-        part = parameters.slices[one_of("name in bounds", name, parameters.names)]
+        bounded = Parameters(parameters.controller, [name])
+        if not set(bounded.places) <= set(parameters.places):
+            raise ValueError(f"bounds has {name!r}, but only {parameters.names} are tuned")
+        part = [parameters.places.index(place) for place in bounded.places]
         if not isinstance(pair, list | tuple | np.ndarray) or len(pair) != 2:
             raise TypeError(f"bounds[{name!r}] must be a pair (low, high), got {pair!r}")
         for side, (value, tighter) in enumerate(zip(pair, (np.maximum, np.minimum), strict=True)):
             if value is not None:
-                bounds[side, part] = tighter(
-                    bounds[side, part], parameters.entries(name, value, True)
-                )
+                bounds[side, part] = tighter(bounds[side, part], bounded.entries(name, value, True))
         if (bounds[0, part] > bounds[1, part]).any():
             raise ValueError(f"bounds[{name!r}] = {pair} leaves no valid value; give (low, high)")
     return bounds

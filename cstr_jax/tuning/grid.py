@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from cstr_jax.backend.checks import as_count, as_key, as_numbers
-from cstr_jax.control.protocol import Controller
+from cstr_jax.control.protocol import Controller, require_controller
 from cstr_jax.simulation.batch import progress_bar, require_result_memory
 from cstr_jax.simulation.checkpoint import Checkpoint
 from cstr_jax.simulation.scenario import Scenario
@@ -90,7 +90,7 @@ def tune_grid(
     figures = len(problem.scenarios) * len(problem.figures.objectives)
     require_result_memory(math.prod(shape), runs, figures)
     label = f"Sweeping {', '.join(axes)}" if progress else None
-    candidates = _candidates(parameters, axes, label)
+    candidates = _candidates(problem, parameters, axes, label)
     valid = list(candidates)
     store = None if checkpoint is None else Checkpoint(checkpoint)
 
@@ -144,7 +144,9 @@ def checked_grid(controller: Controller, grid: Any) -> tuple[Parameters, dict[st
     return parameters, axes
 
 
-def _candidates(parameters: Parameters, axes: Mapping[str, Any], label: Any) -> dict[Any, Any]:
+def _candidates(
+    problem: Problem, parameters: Parameters, axes: Mapping[str, Any], label: Any
+) -> dict[Any, Any]:
     """The controllers that can be built, by their place in the grid."""
     rows = [[parameters.entries(name, value) for value in axes[name]] for name in axes]
     built, refusals, latest = {}, [], None
@@ -152,7 +154,10 @@ def _candidates(parameters: Parameters, axes: Mapping[str, Any], label: Any) -> 
         for place in itertools.product(*(range(len(row)) for row in rows)):
             vector = np.concatenate([row[i] for row, i in zip(rows, place, strict=True)])
             try:
-                built[place] = latest = parameters.finished(vector, latest)
+                latest = parameters.finished(vector, latest)
+                for scenario in problem.scenarios:
+                    require_controller(latest, scenario.sample_time)
+                built[place] = latest
             except ValueError as refusal:
                 refusals.append(refusal)
             bar.update()

@@ -16,7 +16,7 @@ from cstr_jax.simulation.batch import measure_runs
 from cstr_jax.simulation.monte_carlo import Bands, Figures, MonteCarlo, bands_of, monte_carlo
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.statistics import Estimate, paired_difference
-from cstr_jax.study.comparison import Paired
+from cstr_jax.study.comparison import Paired, paired
 from cstr_jax.study.paper import setup
 from cstr_jax.tuning.gradient import GradientResult, tune_gradient
 from cstr_jax.tuning.grid import GridResult, tune_grid
@@ -192,7 +192,7 @@ def _loops(scenario: Scenario, gains: Any, runs: int, z_min: float = setup.SOFT_
         for each in (controller, setup.mpc(controller, z_min))
     )
     return Loops(
-        {name: Paired.of(pi[:, i], mpc[:, i]) for i, name in enumerate(objectives)},
+        {name: paired(pi[:, i], mpc[:, i]) for i, name in enumerate(objectives)},
         int(np.isinf(pi[:, 0]).sum() + np.isinf(mpc[:, 0]).sum()),
         (bands_of(scenario, controller, pi), bands_of(scenario, controller, mpc)),
         np.stack([pi[0], mpc[0]])[:, len(objectives) :].reshape(2, 2, -1),

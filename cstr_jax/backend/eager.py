@@ -1,0 +1,50 @@
+"""Run a JAX function whose callbacks start JAX work of their own.
+
+Inside a compiled program such a callback would wait for the very device that is waiting for it.
+So the loops and branches around a callback run in Python, and the callback is a plain call.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from cstr_jax.backend.jaxprs import bind, inner_jaxprs, interpret
+
+
+def with_plain_callbacks(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """`function`, traced once for arguments like `examples`."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    if not any(map(_calls_back, closed.eqns)):
+        return jax.jit(function)
+    structure = jax.tree.structure(shapes)
+    return lambda *args: jax.tree.unflatten(structure, _run(closed, jax.tree.leaves(args)))
+
+
+def _run(closed: Any, operands: list[Any]) -> list[Any]:
+    return interpret(closed.jaxpr, [*closed.consts, *operands], _step)
+
+
+def _step(equation: Any, operands: list[Any]) -> list[Any]:
+    name, params = equation.primitive.name, equation.params
+    if not _calls_back(equation):
+        return bind(equation, operands)
+    if name == "pure_callback":
+        return list(params["callback"](*operands))
+    if name == "cond":
+        return _run(params["branches"][int(operands[0])], operands[1:])
+    if name == "while":
+        tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        carry = operands[fixed:]
+        while _run(params["cond_jaxpr"], operands[:tested] + carry)[0]:
+            carry = _run(params["body_jaxpr"], operands[tested:fixed] + carry)
+        return carry
+    if name in ("jit", "custom_jvp_call"):
+        return _run(next(inner_jaxprs(equation)), operands)
+    raise TypeError(f"the cost cannot be evaluated inside {name}; use while_loop there")
+
+
+def _calls_back(equation: Any) -> bool:
+    bodies = (*inner_jaxprs(equation), *equation.params.get("branches", ()))
+    inside = (_calls_back(inner) for body in bodies for inner in body.eqns)
+    return equation.primitive.name == "pure_callback" or any(inside)
