@@ -36,5 +36,10 @@ def require_controller(controller: Any, sample_time: Any) -> None:
             f"controller must be a pytree, but JAX cannot see inside {type(controller).__name__}; "
             "make it a NamedTuple or an equinox.Module"
         )
-    if hasattr(controller, "_require_sample_time"):
-        controller._require_sample_time(sample_time)
+    require_fit(controller, sample_time)
+
+
+def require_fit(controller: Any, sample_time: Any) -> None:
+    """Let one of the package's own controllers refuse the sample time."""
+    if hasattr(type(controller), "_require_sample_time"):
+        type(controller)._require_sample_time(controller, sample_time)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from cstr_jax.backend.cells import Cells, join, like, split
 from cstr_jax.backend.precision import as_jax
 from cstr_jax.backend.scalars import scalarized
+from cstr_jax.backend.thrift import thrifty
 from cstr_jax.control.protocol import Controller, Move
 from cstr_jax.model import plant as plants
 from cstr_jax.model.plant import Plant
@@ -75,6 +76,8 @@ def closed_loop(scenario: Scenario, controller: Controller, noise: NoiseTable) -
         controller=split(controller, _CONTROLLER_CELLS)
     )
 
+    one = jnp.where(scenario.sample_time > 0, jnp.ones((), scenario.x0.dtype), jnp.nan)
+
     # Recomputing the substeps keeps reverse mode's memory to one state a sample.
     def advance(x: Any, sample: _Sample, u: Held) -> Any:
         index = join(sample.number)
@@ -83,7 +86,11 @@ def closed_loop(scenario: Scenario, controller: Controller, noise: NoiseTable) -
             w = None
             if shape.sources:
                 w = normals(index, shape.measurements + j * shape.sources, shape.sources)
-            return like(x, scalarized(_euler_step)(loop.plant, x, sample, u, j, w, shape))
+
+            def euler_step(x: Any) -> Any:
+                return like(x, scalarized(_euler_step)(loop.plant, x, sample, u, j, w, shape))
+
+            return thrifty(euler_step, x, one)
 
         return lax.fori_loop(0, shape.substeps, substep, x)
 
@@ -218,5 +225,5 @@ def _euler_step(
     params = set_parameters(plant.params, levels)
     change = dt * plants.drift_at(plant, t, x, u, params)
     if w is not None:
-        change += plants.diffusion_at(plant, t, x, u, params) @ (covariance_factor(dt) * w)
+        change += (covariance_factor(dt) * plants.diffusion_at(plant, t, x, u, params)) @ w
     return x + change

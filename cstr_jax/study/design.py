@@ -92,7 +92,7 @@ def design(
         model: the MPC's model, or a plant to linearise for it. The default is the first
             scenario's plant, at rest at its last setpoint.
         tuning: arguments for `tune_gradient`, or for `tune_grid` if they include "grid".
-            `{"tune": ()}` keeps the controller as it is.
+            `{"tune": ()}` keeps the controller as it is. By default, each loop's ki keeps its sign.
         mpc_options: arguments for `matched_mpc`, such as `horizon`.
     """
     require_type("controller", controller, PI)
@@ -114,6 +114,8 @@ def design(
     if "grid" in options:
         tuned = tune_grid(scenario, controller, objective, tuning_key, **options)
     elif len(options.get("tune", "default")):
+        if "ki" in options.get("tune", ["ki"]):
+            options["bounds"] = _sign_of_ki(controller) | dict(options.get("bounds") or {})
         tuned = tune_gradient(scenario, controller, objective, tuning_key, **options)
     pi = controller if tuned is None else tuned.controller
     try:
@@ -130,6 +132,13 @@ def design(
         )
     comparison = compare(problem, (pi, mpc), limits, fresh_key, runs, progress)
     return Design(pi, mpc, controller, tuned, margins, comparison, limits)
+
+
+def _sign_of_ki(pi: PI) -> dict[str, Any]:
+    """A loop whose ki changed sign would drift off too slowly for a short scenario to show."""
+    if pi.ki.ndim == 2:
+        return {}
+    return {"ki": (np.where(pi.ki > 0, 0.0, -np.inf), np.where(pi.ki < 0, 0.0, np.inf))}
 
 
 def _inside(name: str, given: Any, limit: Numbers, room: Numbers) -> Numbers | None:

@@ -17,6 +17,7 @@ _LONGEST_STEP = 1.5
 _FIRST_STEP = 0.5
 _FURTHEST = 3.0  # from where the coordinates were chosen
 _PROBE_STEP = 0.15
+_RETRACE = (0.2, 0.4, 0.6, 0.8, 1.0)
 _PATIENCE = 25
 
 
@@ -99,6 +100,10 @@ def probe(landscape: Landscape, point: Point, bounds: np.ndarray) -> tuple[Point
         steps = np.vstack([steps, 4 * steps, 16 * steps])
     around = landscape.at([space.moved(point.vector, step) for step in steps])
     same = np.array([np.array_equal(other.results, point.results) for other in around])
+    # A limit that has drifted out of reach has no slope, so retrace the way that it came.
+    back = np.clip(landscape.parameters.start, *bounds) - point.vector
+    drifted = np.diag(back)[(back != 0) & (strength * np.abs(back) < 0.02)]
+    around += landscape.at([point.vector + part * way for way in drifted for part in _RETRACE])
     best = max(around, key=lambda other: landscape.gain(other, point))
     return best, (strength == 0) & same.reshape(-1, size).all(axis=0)
 

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from cstr_jax.backend.checks import as_count, as_key, as_numbers
-from cstr_jax.control.protocol import Controller, require_controller
+from cstr_jax.control.protocol import Controller, require_fit
 from cstr_jax.simulation.batch import progress_bar, require_result_memory
 from cstr_jax.simulation.checkpoint import Checkpoint
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.statistics import estimate, paired_difference
 from cstr_jax.tuning import racing
-from cstr_jax.tuning.parameters import Parameters
+from cstr_jax.tuning.parameters import Parameters, plain
 from cstr_jax.tuning.problem import Problem
 
 
@@ -119,7 +119,7 @@ def tune_grid(
         )
     return GridResult(
         controller=candidates[best],
-        parameters={name: axes[name][i] for name, i in zip(axes, best, strict=True)},
+        parameters={name: plain(axes[name][i]) for name, i in zip(axes, best, strict=True)},
         cost=float(table["costs"][best]),
         stderr=float(table["stderrs"][best]),
         grid=axes,
@@ -156,7 +156,7 @@ def _candidates(
             try:
                 latest = parameters.finished(vector, latest)
                 for scenario in problem.scenarios:
-                    require_controller(latest, scenario.sample_time)
+                    require_fit(latest, scenario.sample_time)
                 built[place] = latest
             except ValueError as refusal:
                 refusals.append(refusal)

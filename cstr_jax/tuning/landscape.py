@@ -12,8 +12,8 @@ from cstr_jax.tuning.derivative import Wanted, weighted_gradients
 from cstr_jax.tuning.parameters import Parameters
 from cstr_jax.tuning.problem import COST, SMOOTH_SHARE, Problem
 
-# The augmented Lagrangian's weight, for the logarithms of the cost and of the share.
-_PENALTY = 0.1
+# The augmented Lagrangian's first weight, for the logarithms of the cost and of the share.
+_FIRST_PENALTY = 0.1
 _TINY_SHARE = 1e-12
 
 
@@ -37,7 +37,7 @@ class Landscape:
         self.wanted = Wanted(parameters.places, forward)
         self.simulated = 0
         self.cost_unit = 1.0  # below this, the merit is linear in the cost
-        self.multiplier = 0.0
+        self.multiplier, self.penalty, self.last_miss = 0.0, _FIRST_PENALTY, np.inf
         self.allowed_share = problem.at_most  # for the smooth share, which `calibrate` moves
 
     def at(self, vectors: Sequence[np.ndarray]) -> list[Point]:
@@ -54,7 +54,7 @@ class Landscape:
         if not len(point.survivors):
             return np.inf
         return float(
-            np.arcsinh(point.cost / self.cost_unit) + self._force(point) ** 2 / _PENALTY / 2
+            np.arcsinh(point.cost / self.cost_unit) + self._force(point) ** 2 / self.penalty / 2
         )
 
     def gain(self, new: Point, old: Point) -> float:
@@ -93,7 +93,7 @@ class Landscape:
 
         The count gets a margin for its own error and for that of the check on fresh noise.
         """
-        if self.problem.at_most is None:
+        if self.problem.at_most is None or self.allowed_share is None:
             return True
         counted, runs = estimate(self.problem.shares(point.results)), len(point.survivors)
         margin = 2 * counted.stderr * np.sqrt(1 + runs / fresh_runs) if runs > 1 else 0.0
@@ -103,6 +103,10 @@ class Landscape:
         if not settled:
             return False
         was_pushing, self.multiplier = self.multiplier > 0, self._force(point)
+        miss = abs(np.log(self._smooth_share(point) / self.allowed_share))
+        if miss > self.last_miss / 2:
+            self.penalty *= 5
+        self.last_miss = miss
         return bool(load <= 1 and (load >= 0.8 or not (was_pushing or self.multiplier)))
 
     def _point(self, vector: np.ndarray, results: Any) -> Point:
@@ -118,7 +122,7 @@ class Landscape:
         if self.allowed_share is None:
             return 0.0
         excess = np.log(self._smooth_share(point) / self.allowed_share)
-        return max(0.0, float(self.multiplier + _PENALTY * excess))
+        return max(0.0, float(self.multiplier + self.penalty * excess))
 
 
 _PROBES = 2

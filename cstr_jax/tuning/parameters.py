@@ -41,7 +41,8 @@ class Parameters:
 
     def named(self, vector: np.ndarray) -> dict[str, Any]:
         return {
-            name: vector[part].reshape(self.shapes[name])[()] for name, part in self.slices.items()
+            name: plain(vector[part].reshape(self.shapes[name]))
+            for name, part in self.slices.items()
         }
 
     def entries(self, name: str, value: Any, infinite: bool = False) -> np.ndarray:
@@ -107,6 +108,11 @@ class Parameters:
             return [places[np.ravel_multi_index([int(i) for i in index.split(",")], shape)]], ()
         except ValueError:
             raise ValueError(f"{name} is not an entry of {stem}, which has shape {shape}") from None
+
+
+def plain(value: Any) -> Any:
+    """A scalar as a Python float, which prints as a number."""
+    return value if np.ndim(value) else float(value)
 
 
 def with_entries(leaves: list[Any], places: Sequence[tuple[int, int]], vector: Any) -> list[Any]:
