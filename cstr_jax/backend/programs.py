@@ -1,7 +1,7 @@
 """Compiled functions with some arguments fixed, cheap enough to call thousands of times."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import equinox as eqx
@@ -56,4 +56,15 @@ def _jitted(function: Callable[..., Any], structure: Any, rest: tuple[_Static | 
         leaves = [number if other is None else other.value for number, other in pairs]
         return function(*jax.tree.unflatten(structure, leaves), *varying)
 
-    return jax.jit(call)
+    return jax.jit(call, compiler_options=_quick_compilation())
+
+
+@cache
+def _quick_compilation() -> dict[str, Any]:
+    """Where XLA still has its older emitters, they give as fast code in two thirds of the time."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options

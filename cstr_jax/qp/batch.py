@@ -79,8 +79,10 @@ def _solve_in_float64(request: Request, qp: Wide, thetas: Array, guesses: Array 
     # The violated rows as the digits of a number, so that like patterns sort together.
     digits = 2.0 ** (-jnp.arange(len(rows.lengths)) * min(1, 50 / len(rows.lengths)))
     pattern = jnp.where(inside, 0.0, jnp.where(offsets > rows.qp.upper, 1.0, 1.001)) @ digits
-    rank = -lax.bitcast_convert_type(pattern, jnp.int64)
-    _, order = lax.sort((rank, lax.iota(jnp.int32, len(rank))), num_keys=1)
+    # Each lane's number replaces its pattern's last bits, since one key sorts much faster than two.
+    mask = 2 ** len(pattern).bit_length() - 1
+    rank = -(lax.bitcast_convert_type(pattern, jnp.int64) & ~mask)
+    order = (lax.sort(rank | lax.iota(jnp.int64, len(rank))) & mask).astype(jnp.int32)
     count = (pattern > 0).sum(dtype=jnp.int32)
     solve = partial(_solve_in_turn, request, thetas.dtype)
     return as_one_kernel(solve)(rows, offsets, order, count, guesses)

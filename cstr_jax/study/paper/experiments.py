@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from cstr_jax.control.pid import PI
 from cstr_jax.model.linear import LinearModel
 from cstr_jax.model.steady import SteadyState, SteadyStateCurve, steady_state_curve
 from cstr_jax.plants import cstr
 from cstr_jax.simulation.batch import measure_runs
-from cstr_jax.simulation.monte_carlo import Bands, Figures, MonteCarlo, bands_of, monte_carlo
+from cstr_jax.simulation.monte_carlo import Bands, Figures, MonteCarlo, bands_of, summarise
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.statistics import Estimate, paired_difference
 from cstr_jax.study.comparison import Paired, paired
@@ -24,6 +25,7 @@ from cstr_jax.tuning.in_turn import SweepSequence, tune_in_turn
 from cstr_jax.tuning.risk import ChanceConstraint
 
 MOST_TIME_OUT_OF_RANGE = 5e-4
+_TUNING_RUNS = 256
 # Each kind of experiment has its own noise, so that nothing is judged on what it was tuned on.
 _SWEEPS, _DENSITIES, _LOOPS, _GRADIENT = range(4)
 
@@ -33,10 +35,9 @@ class Size(NamedTuple):
     sweep_runs: int
     density_runs: int
     loop_runs: int
-    tuning_runs: int
 
 
-FULL, QUICK = Size(100, 10_000, 30_000, 10_000, 512), Size(25, 512, 2048, 512, 256)
+FULL, QUICK = Size(100, 10_000, 30_000, 10_000), Size(25, 512, 2048, 512)
 
 
 class Loops(NamedTuple):
@@ -81,12 +82,10 @@ def run_paper(size: Size) -> PaperResults:
         lambda: _close_loops(scenario, size),
         lambda: _tune_pi(scenario, size),
     )
-    gains = {"untuned": setup.UNTUNED, **setup.PUBLISHED_GAINS}
     return PaperResults(
         size=size,
         operating_point=setup.operating_point(),
         model=setup.model(),
-        betas={name: setup.mpc(setup.pi(**g)).matched_cost().beta for name, g in gains.items()},
         tuned_mpc=tuned_mpc,
         **loops,
         **tuning,
@@ -111,6 +110,8 @@ def _side_by_side(*parts: Callable[[], Any]) -> list[Any]:
 
 
 def _tune_pi(scenario: Scenario, size: Size) -> dict[str, Any]:
+    # The sweeps fill every core by themselves, so they go last.
+    descents = {name: _descend(scenario, name) for name in setup.OBJECTIVES}
     sweeps = {
         name: tune_in_turn(
             scenario,
@@ -128,34 +129,41 @@ def _tune_pi(scenario: Scenario, size: Size) -> dict[str, Any]:
         "PI": setup.pi(-1e-3, -1e-4, 0.1),
         "Tuned PI": sweeps["Φ1"].controller,
     }
-    densities = {
-        name: monte_carlo(
-            scenario, pi, setup.OBJECTIVES["Φ1"], _DENSITIES, size.density_runs, progress=False
-        )
-        for name, pi in controllers.items()
+    densities = _on_one_noise(scenario, controllers, "Φ1", _DENSITIES, size.density_runs)
+    joint = {
+        name: JointTuning(*descent, *_judge(scenario, name, sweeps[name], descent[0], size))
+        for name, descent in descents.items()
     }
-    joint = {name: _tune_jointly(scenario, name, sweeps[name], size) for name in sweeps}
     return {"sweeps": sweeps, "densities": densities, "joint": joint}
 
 
-def _tune_jointly(scenario: Scenario, name: str, swept: SweepSequence, size: Size) -> JointTuning:
+def _on_one_noise(
+    scenario: Scenario, controllers: dict[str, PI], objective: str, seed: int, runs: int
+) -> dict[str, MonteCarlo]:
+    figures, key = Figures((setup.OBJECTIVES[objective],)), jax.random.key(seed)
+    results = measure_runs(scenario, list(controllers.values()), figures, key, range(runs))
+    return dict(zip(controllers, map(summarise, results[..., 0]), strict=True))
+
+
+def _descend(scenario: Scenario, name: str) -> tuple[GradientResult, GridResult]:
     common = (scenario, setup.pi(**setup.UNTUNED), setup.OBJECTIVES[name], _GRADIENT)
-    gradient = tune_gradient(*common, fresh_runs=size.loop_runs, progress=False)
+    gradient = tune_gradient(*common, fresh_runs=1024, progress=False)
     path = {gain: [step.parameters[gain] for step in gradient.history] for gain in ("kp", "ki")}
     around = {gain: np.linspace(1.3 * min(way), 0.4 * max(way), 16) for gain, way in path.items()}
-    surface = tune_grid(*common, around, runs=256, progress=False)
+    return gradient, tune_grid(*common, around, runs=256, progress=False)
+
+
+def _judge(
+    scenario: Scenario, name: str, swept: SweepSequence, gradient: GradientResult, size: Size
+) -> tuple[dict[str, Estimate], Estimate]:
     controllers = {
         "paper": setup.pi(**setup.PUBLISHED_GAINS[name]),
         "sweeps": swept.controller,
         "gradient": gradient.controller,
     }
-    fresh = {
-        whose: monte_carlo(scenario, pi, common[2], _LOOPS, size.loop_runs, progress=False)
-        for whose, pi in controllers.items()
-    }
+    fresh = _on_one_noise(scenario, controllers, name, _LOOPS, size.loop_runs)
     costs = {whose: Estimate(result.mean, result.stderr) for whose, result in fresh.items()}
-    saving = paired_difference(fresh["sweeps"].values, fresh["gradient"].values)
-    return JointTuning(gradient, surface, costs, saving)
+    return costs, paired_difference(fresh["sweeps"].values, fresh["gradient"].values)
 
 
 def _tune_mpc(scenario: Scenario, size: Size) -> GradientResult:
@@ -165,7 +173,7 @@ def _tune_mpc(scenario: Scenario, size: Size) -> GradientResult:
         ChanceConstraint(setup.OBJECTIVES["Φ2"], setup.OUT_OF_RANGE, MOST_TIME_OUT_OF_RANGE),
         _GRADIENT,
         tune=("kp", "ki", "kaw", "z_min"),
-        runs=size.tuning_runs,
+        runs=_TUNING_RUNS,
         fresh_runs=size.loop_runs,
         progress=False,
     )
@@ -175,7 +183,11 @@ def _close_loops(scenario: Scenario, size: Size) -> dict[str, Any]:
     quiet = setup.scenario(setup.CELSIUS + 62).with_params(sigma=0.0)
     quiet = quiet.replace(plant=quiet.plant.replace(measurement_cov=0.0))
     gains = setup.PUBLISHED_GAINS
+    matched = {"untuned": setup.UNTUNED, **gains}
     return {
+        "betas": {
+            name: setup.mpc(setup.pi(**g)).matched_cost().beta for name, g in matched.items()
+        },
         "identity": _loops(quiet, setup.UNTUNED, 1, z_min=-np.inf),
         "loops": {name: _loops(scenario, gains[name], size.loop_runs) for name in gains},
         "hot_start": _loops(setup.scenario(setup.CELSIUS + 70), gains["Φ2"], size.loop_runs),

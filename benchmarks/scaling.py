@@ -1,0 +1,79 @@
+"""How the work grows with cores and runs, and how soon it stops. Needs Linux."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+
+from benchmarks.harness import Trial, heading, in_a_process, interleaved, require_agreement, row
+
+_SERVER = """
+import os, sys
+os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])
+from benchmarks.sweep import sweep
+for line in sys.stdin:
+    try:
+        print(*sweep(int(line))(), flush=True)
+    except KeyboardInterrupt:
+        break
+"""
+_STUDY = """
+from benchmarks.sweep import one_controller
+one_controller(512)()
+print(1 / one_controller({runs})().rate)
+"""
+_SECOND_CALL = """
+import jax, cstr_jax as cj
+from benchmarks.sweep import PI, setup
+scenario, events = setup.scenario(), []
+cj.monte_carlo(scenario, PI, cj.TrackingCost(), 0, 100)
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+cj.monte_carlo(scenario.with_params(sigma=4), PI.replace(kp=-1e-3), cj.TrackingCost(), 1, 3000)
+print(sum(name.endswith("backend_compile_duration") for name in events))
+"""
+
+
+def _server(cores: int) -> subprocess.Popen:
+    command = [sys.executable, "-c", _SERVER.format(cores=cores)]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def _ask(server: subprocess.Popen, runs: int) -> Trial:
+    print(runs, file=server.stdin, flush=True)
+    return Trial(*map(float, server.stdout.readline().split()))
+
+
+def _seconds_to_stop(server: subprocess.Popen) -> float:
+    print(100_000, file=server.stdin, flush=True)
+    time.sleep(2)
+    started = time.perf_counter()
+    server.send_signal(signal.SIGINT)
+    server.wait()
+    return time.perf_counter() - started
+
+
+def main() -> None:
+    heading("Scaling")
+    with _server(1) as one, _server(2) as two:
+        rates, answers = interleaved({"1": lambda: _ask(one, 5120), "2": lambda: _ask(two, 5120)})
+        require_agreement("two cores", answers["2"], answers["1"], 0)
+        if len(os.sched_getaffinity(0)) > 1:
+            row("Sweep on two cores / one", rates["2"] / rates["1"], least=1.8)
+        row("From Ctrl-C to the end of the process", _seconds_to_stop(two), "s", most=2)
+    compiled = int(in_a_process([sys.executable, "-c", _SECOND_CALL])[2])
+    row("Compilations for new gains, parameters and runs", compiled, most=0)
+    studies = [
+        [in_a_process([sys.executable, "-c", _STUDY.format(runs=n)]) for n in (50_000, 500_000)]
+        for _ in range(3)
+    ]
+    _, memory, seconds = np.array(studies, float).T
+    row("Time for 500,000 runs / 50,000", seconds[1] / seconds[0], most=11)
+    row("Peak memory for 50,000 runs", memory[0], "GB")
+    row("Peak memory for 500,000 runs", memory[1], "GB")
+
+
+if __name__ == "__main__":
+    main()
