@@ -62,7 +62,7 @@ def _jitted(function: Callable[..., Any], structure: Any, rest: tuple[_Static | 
 @cache
 def _quick_compilation() -> dict[str, Any]:
     """Where XLA still has its older emitters, they give as fast code in two thirds of the time."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:

@@ -92,6 +92,10 @@ def plot_tuners(comparison: Any, axes: Any = None) -> Any:
         seconds, costs = getattr(comparison, field).progress.T
         timing.plot(seconds, costs, "o-", drawstyle="steps-post", markersize=4, label=name)
     timing.set_xscale("log")
+    # A poor start would squeeze the results, which are what matters, into one line.
+    finals = [getattr(comparison, field).cost.mean for field in TUNERS]
+    if min(finals) > 0 and timing.get_ylim()[1] > 1.5 * max(finals):
+        timing.set_ylim(0.95 * min(finals), 1.3 * max(finals))
     label_axes(timing, "Time without compilation [s]", "Mean cost on fresh noise")
     legend(timing)
     plot_path(comparison.joint.result, comparison.gradient.result, surface)

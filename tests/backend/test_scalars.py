@@ -15,7 +15,7 @@ SPELLINGS = {
     "updates": lambda x: jnp.zeros(3).at[0].set(x[2]).at[1:].add(x[:2]).at[2].multiply(2.0),
     "repeated index": lambda x: jnp.zeros(3).at[jnp.array([0, 0, 2])].add(x),
     "index from data": lambda x: x[jnp.argmax(x)] * x,
-    "index out of range": lambda x: x.at[jnp.array([0, 7])].get(mode="fill", fill_value=5.0),
+    "index out of range": lambda x: x.at[jnp.array([0, 7, 1])].get(mode="fill", fill_value=5.0),
     "moves": lambda x: jnp.roll(jnp.pad(x, 1)[::-1], 2)[::2] + jnp.tile(x, 2)[1:4],
     "reductions": lambda x: jnp.outer(x, x).sum(0) * x.prod() + x.max() - jnp.cumsum(x),
     "choices": lambda x: jnp.where(x > 0, x**2, jnp.clip(x, -0.5, 0)) + jax.nn.relu(x),

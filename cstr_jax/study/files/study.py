@@ -37,7 +37,7 @@ def run_study(path: Path) -> tuple[str, Design]:
 
 def read_study(tables: dict[str, Any], path: Path) -> tuple[str, dict[str, Any]]:
     """The title, and the arguments of `design`."""
-    if tables.get("format", _FORMAT) != _FORMAT:
+    if as_count("format", tables.get("format", _FORMAT)) != _FORMAT:
         raise ValueError(f"it has format {tables['format']!r}; this cstr_jax reads {_FORMAT}")
     tables = keys_of(tables, _REQUIRED, _OPTIONAL)
     title = tables.get("title", path.stem)
