@@ -48,9 +48,8 @@ def batched_qpax(mpc: Any, states: np.ndarray) -> Solver:
 
 def do_mpc_ipopt(mpc: Any, states: np.ndarray) -> Solver:
     """For one input and a lower output limit. As an input, the slack takes both weights."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about its optional features
-        import do_mpc
+    warnings.filterwarnings("ignore", module="do_mpc|casadi")  # about features not used here
+    import do_mpc
 
     A, B, K, Cz = feedback_form(mpc)
     law, unit = mpc.controller, 1e-3  # IPOPT sees the input in mL/s

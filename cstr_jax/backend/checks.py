@@ -2,7 +2,8 @@
 
 import difflib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 
 # A float64 NumPy array, so that a float32 session loses no digits; or a traced JAX array.
 Numbers = Any
+_THREEFRY = "threefry2x32"
 
 
 def is_traced(*trees: Any) -> bool:
@@ -148,12 +150,17 @@ def as_key(key: Any) -> jax.Array:
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         if shape != ():
             raise ValueError(f"key must be one key, got shape {shape}; use jax.vmap for several")
-        return key
+        if jax.random.key_impl(key) == _THREEFRY:
+            return key
+        # Some other kinds draw differently under `vmap`, so a run would depend on its block.
+        key, dtype, shape = jax.random.bits(key, (2,), jnp.uint32), np.uint32, (2,)
+    if isinstance(key, int) and 2**32 <= key < 2**64:  # JAX would drop the upper half
+        key, dtype, shape = np.array(divmod(key, 2**32), np.uint32), np.uint32, (2,)
     if dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
+        return jax.random.wrap_key_data(jnp.asarray(key), impl=_THREEFRY)
     is_integer = dtype is not None and shape == () and jnp.issubdtype(dtype, jnp.integer)
     if is_integer or (isinstance(key, int) and not isinstance(key, bool)):
-        return jax.random.key(key)
+        return jax.random.key(key, impl=_THREEFRY)
     raise TypeError(f"key must be a JAX random key or an integer seed, got {key!r}")
 
 
@@ -171,6 +178,24 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
 def require_type(name: str, value: Any, kind: type, source: str = "") -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a {kind.__name__}{source}, got {type(value).__name__}")
+
+
+@contextmanager
+def traceable(name: str) -> Iterator[None]:
+    """Say what to change in a user's function that JAX cannot trace."""
+    try:
+        yield
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"{name} uses a Python `if`, `min` or `max` on a traced value; "
+            "use jnp.where, jnp.minimum or jnp.maximum"
+        ) from error
+    except jax.errors.NonConcreteBooleanIndexError as error:
+        raise TypeError(f"{name} selects entries with a traced mask; use jnp.where") from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{name} passes a traced value to NumPy, math or float(); use jax.numpy (jnp) instead"
+        ) from error
 
 
 def require_concrete(caller: str, *trees: Any) -> None:

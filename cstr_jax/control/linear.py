@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cstr_jax.backend.checks import Numbers, as_limits, as_positive, is_traced
+from cstr_jax.backend.checks import Numbers, as_limits, as_numbers, as_positive, is_traced
 from cstr_jax.backend.precision import as_jax
 from cstr_jax.backend.record import Record
 from cstr_jax.control.protocol import Move
@@ -37,6 +37,9 @@ class LinearController(Record):
         """The state before the first step. Given the present input `u`, the start is bumpless."""
         sample_time = as_positive("sample_time", sample_time)
         self._require_sample_time(sample_time)
+        for name, signal in {"y": y, "setpoint": setpoint, "u": u}.items():
+            if signal is not None:
+                as_numbers(name, signal)  # a NaN would stay in the memory for good
         present = None if u is None else jnp.asarray(u, dtype=float)
         return _init(as_jax(self), *as_signals(y, setpoint), as_jax(sample_time), present)
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,8 @@ class MatchedCost:
 
     Q and P are (nx, nx), S is (nu, nx), and R and Gamma are (nu, nu). Over any horizon the
     cost equals `x0'P x0 + Σ v' Gamma v` with `v = u + Kx`. The eigenvalues of `[[Q, S'], [S, R]]`
-    lie between 1 and `beta`. `rescaled` says that `beta` was minimised in balanced units,
-    because the solver could not cope with the given ones.
+    lie between 1 and `beta`. `rescaled` says that `beta` is not the least possible: the solver
+    coped only with balanced units, or the loop is so slow that a closed form had to be used.
     """
 
     Q: np.ndarray
@@ -42,12 +43,12 @@ def match(A: Any, B: Any, K: Any) -> MatchedCost:
     K = as_matrix("K", K, B.shape[1], len(A))
     require_stabilising(A, B, K)
     states, problems = len(A), []
-    for units, weights, rescaled in _attempts(A, B, K):
+    for units, solve, rescaled in _attempts(A, B, K):
         x_unit, u_unit = units[:states], units[states:]
         balanced = A * x_unit / x_unit[:, None], B * u_unit / x_unit[:, None]
         gain = K * x_unit / u_unit[:, None]
         try:
-            Gamma, P = _solve(*balanced, gain, weights)
+            Gamma, P = solve(*balanced, gain)
             H = _verified_hessian(*balanced, gain, Gamma, P)
         except _Rejected as problem:
             problems.append(str(problem))
@@ -62,7 +63,8 @@ def match(A: Any, B: Any, K: Any) -> MatchedCost:
     radius = np.abs(np.linalg.eigvals(A - B @ K)).max()
     raise ValueError(
         f"the matching SDP gave no answer that passed its checks ({'; '.join(problems)}). The "
-        f"slowest closed-loop pole has magnitude {radius:.9g}; a faster loop is easier to match"
+        f"slowest closed-loop pole has magnitude {radius:.9g}. Use a longer sample time, or give "
+        "matched_mpc a Gamma of your own"
     )
 
 
@@ -88,12 +90,13 @@ class _Rejected(Exception):
 
 
 def _attempts(A: np.ndarray, B: np.ndarray, K: np.ndarray) -> Iterator[tuple[Any, Any, bool]]:
-    """Units to solve in, the identity matrix's diagonal in them, and whether beta changes."""
+    """Units to solve in, how to find Gamma and P in them, and whether beta changes."""
     units, ones = _balanced_units(A, B, K), np.ones(sum(B.shape))
     if units.max() <= _WIDEST_UNITS * units.min():
-        yield ones, ones, False
-        yield units, (units / units.max()) ** 2, False
-    yield units, ones, True
+        yield ones, partial(_solve, identity=ones), False
+        yield units, partial(_solve, identity=(units / units.max()) ** 2), False
+    yield units, partial(_solve, identity=ones), True
+    yield units, _closed_form, True
 
 
 # Beyond this ratio of units, beta exceeds what the solver's tolerance can resolve.
@@ -145,6 +148,16 @@ def _solve(A: np.ndarray, B: np.ndarray, K: np.ndarray, identity: np.ndarray) ->
             f"eigenvalues from {spectrum[0]:.4g} to {spectrum[-1]:.4g} break its bounds"
         )
     return Gamma.value, P.value
+
+
+def _closed_form(A: np.ndarray, B: np.ndarray, K: np.ndarray) -> tuple[Any, Any]:
+    """A feasible point: P by Lyapunov's equation, and a Gamma that its Schur complement allows."""
+    from scipy.linalg import solve_discrete_lyapunov
+
+    closed = A - B @ K
+    P = solve_discrete_lyapunov(closed.T, np.eye(len(A)))
+    coupling = B.T @ P @ closed
+    return B.T @ P @ B + 2 * coupling @ coupling.T + np.eye(len(K)), (P + P.T) / 2
 
 
 def _verified_hessian(A: np.ndarray, B: np.ndarray, K: np.ndarray, Gamma: Any, P: Any) -> Any:

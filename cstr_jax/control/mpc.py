@@ -54,7 +54,7 @@ class MPC(Record):
     own_gamma: bool = eqx.field(static=True)
 
     def init(self, y: Any, setpoint: Any, sample_time: Any, u: Any = None) -> MPCState:
-        """The state before the first step. Given the present input `u`, the start is bumpless."""
+        """The state before the first step. Given the present input `u`, a PI starts bumplessly."""
         self._require_sample_time(checks.as_positive("sample_time", sample_time))
         y, setpoint = self._signals(y, setpoint)
         return _init(as_jax(self), self.controller.init(y, setpoint, sample_time, u), y)

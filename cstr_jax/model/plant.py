@@ -9,7 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cstr_jax.backend.checks import Numbers, as_covariance, as_positive, as_vector, is_traced
+from cstr_jax.backend.checks import (
+    Numbers,
+    as_covariance,
+    as_positive,
+    as_vector,
+    is_traced,
+    traceable,
+)
 from cstr_jax.backend.record import Record
 from cstr_jax.model.signals import Labels, Signal, as_signals
 
@@ -25,7 +32,8 @@ class Plant(Record):
         diffusion: `sigma(t, x, u, p) -> (nx, nw)`. None for no process noise.
         measurement: `g(t, x, p) -> (ny,)`. None measures the whole state.
         output: `h(t, x, p) -> (nz,)`, which limits apply to. None for the measurement.
-        params: any pytree, passed as `p`.
+        params: any pytree, passed as `p`. Python integers in it become floats, so give an index
+            as a NumPy integer, and keep a size outside.
         measurement_cov: covariance of `v`: a scalar, `(ny,)` or `(ny, ny)`.
         dead_time: delay of the inputs in time units, a scalar or `(nu,)`. With shape `(k, nu)`,
             the functions get `u[i, j]`, input j delayed by `dead_time[i, j]`.
@@ -165,17 +173,8 @@ def _signal(name: str, function: Callable[..., Any], *args: Any) -> Array:
 
 
 def _call(name: str, function: Callable[..., Any], *args: Any) -> Array:
-    try:
+    with traceable(name):
         result = function(*args)
-    except jax.errors.TracerBoolConversionError as error:
-        raise TypeError(
-            f"{name} uses a Python `if`, `min` or `max` on a traced value; "
-            "use jnp.where, jnp.minimum or jnp.maximum"
-        ) from error
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            f"{name} passes a traced value to NumPy, math or float(); use jax.numpy (jnp) instead"
-        ) from error
     try:
         return jnp.asarray(result, dtype=float)
     except (TypeError, ValueError) as error:
@@ -185,6 +184,13 @@ def _call(name: str, function: Callable[..., Any], *args: Any) -> Array:
 
 def _as_parameter(path: Any, leaf: Any) -> Any:
     """Floats, and Python integers, as float64; arrays of indices or flags stay as they are."""
+    # JAX would see such an object as one constant, and miss any later change to its fields.
+    mutable = type(leaf).__hash__ in (None, object.__hash__) and not eqx.is_array(leaf)
+    if mutable and getattr(leaf, "__dict__", None) and not callable(leaf):
+        raise TypeError(
+            f"params{jax.tree_util.keystr(path)} must be a pytree, but JAX cannot see inside "
+            f"{type(leaf).__name__}; use a dict or a NamedTuple"
+        )
     if is_traced(leaf) or not isinstance(leaf, int | float | np.generic | np.ndarray | jax.Array):
         return leaf
     if type(leaf) is not int and not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):

@@ -35,6 +35,7 @@ class _Loop(NamedTuple):
 
 class _Carry(NamedTuple):
     x: Any
+    lost: Any  # what rounding has taken from x, in float32; None where it is not kept
     history: Any
     state: Any
     poison: Any  # 0 while every signal has been finite, then NaN
@@ -79,30 +80,32 @@ def closed_loop(scenario: Scenario, controller: Controller, noise: NoiseTable) -
     one = jnp.where(scenario.sample_time > 0, jnp.ones((), scenario.x0.dtype), jnp.nan)
 
     # Recomputing the substeps keeps reverse mode's memory to one state a sample.
-    def advance(x: Any, sample: _Sample, u: Held) -> Any:
+    def advance(position: Any, sample: _Sample, u: Held) -> Any:
         index = join(sample.number)
 
-        def substep(j: Array, x: Any) -> Any:
+        def substep(j: Array, position: Any) -> Any:
             w = None
             if shape.sources:
                 w = normals(index, shape.measurements + j * shape.sources, shape.sources)
 
-            def euler_step(x: Any) -> Any:
-                return like(x, scalarized(_euler_step)(loop.plant, x, sample, u, j, w, shape))
+            def euler_step(old: Any) -> Any:
+                return like(old, scalarized(_euler_step)(loop.plant, old, sample, u, j, w, shape))
 
-            return thrifty(euler_step, x, one)
+            return thrifty(euler_step, position, one)
 
-        return lax.fori_loop(0, shape.substeps, substep, x)
+        return lax.fori_loop(0, shape.substeps, substep, position)
 
     def one_sample(carry: _Carry, sample: _Sample) -> tuple[_Carry, Any]:
         v = normals(sample.number, 0, shape.measurements)
         sample = split(sample)
         decided, u, row = scalarized(_decide)(loop, carry, sample, v)
         decided = like(carry, decided)
-        x = jax.checkpoint(advance, prevent_cse=False)(carry.x, sample, u)
-        return decided._replace(x=x), split(row)
+        x, lost = jax.checkpoint(advance, prevent_cse=False)((carry.x, carry.lost), sample, u)
+        return decided._replace(x=x, lost=lost), split(row)
 
-    start = split(_Carry(scenario.x0, history, None, jnp.zeros(()), jnp.int32(0)))
+    compensated = scenario._compensated and scenario.x0.dtype == jnp.float32
+    lost = jnp.zeros_like(scenario.x0) if compensated else None
+    start = split(_Carry(scenario.x0, lost, history, None, jnp.zeros(()), jnp.int32(0)))
     start = start._replace(state=split(state, _CONTROLLER_CELLS))
     end, rows = join(lax.scan(one_sample, start, samples))
     return Run(
@@ -213,17 +216,22 @@ def _decide(loop: _Loop, carry: _Carry, sample: _Sample, v: Array) -> tuple[_Car
     poison = carry.poison + (total - total)
     failed_steps = carry.failed_steps + (~jnp.asarray(ok)).astype(jnp.int32)
     row = {"x": carry.x, "y": y, "y_true": y_true, "z": z, "u": u}
-    return _Carry(carry.x, history, state, poison, failed_steps), held, row
+    return _Carry(carry.x, carry.lost, history, state, poison, failed_steps), held, row
 
 
 def _euler_step(
-    plant: Plant, x: Array, sample: _Sample, held: Held, j: Array, w: Any, shape: NoiseShape
-) -> Array:
-    dt = sample.substep_time
+    plant: Plant, position: Any, sample: _Sample, held: Held, j: Array, w: Any, shape: NoiseShape
+) -> tuple[Array, Array | None]:
+    (x, lost), dt = position, sample.substep_time
     t, u = sample.t + j * dt, held.mean_over(j, shape.substeps)
     levels = {name: level.mean_over(j, shape.substeps) for name, level in sample.scheduled.items()}
     params = set_parameters(plant.params, levels)
     change = dt * plants.drift_at(plant, t, x, u, params)
     if w is not None:
         change += (covariance_factor(dt) * plants.diffusion_at(plant, t, x, u, params)) @ w
-    return x + change
+    if lost is None:
+        return x + change, None
+    # Kahan's sum: a slow state at a high level would otherwise round every step away.
+    change += lost
+    moved = x + change
+    return moved, lax.stop_gradient(change - (moved - x))

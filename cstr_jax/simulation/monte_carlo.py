@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cstr_jax.backend.checks import as_count, as_key, require_concrete
+from cstr_jax.backend.checks import as_count, as_key, require_concrete, traceable
 from cstr_jax.backend.programs import Program
 from cstr_jax.control.protocol import Controller
 from cstr_jax.model.plant import labels_of, measurement_at, output_at
@@ -19,9 +19,9 @@ from cstr_jax.model.signals import Labels
 from cstr_jax.simulation.batch import measure_runs
 from cstr_jax.simulation.checkpoint import Checkpoint
 from cstr_jax.simulation.closed_loop import first_input
+from cstr_jax.simulation.preflight import inspected, require_loop
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
-from cstr_jax.simulation.simulate import require_loop, warn_if_stiff
 from cstr_jax.simulation.statistics import estimate
 
 Objective = Callable[[Run], Any]
@@ -94,9 +94,8 @@ def monte_carlo(
     require_loop(scenario, controller)
     require_objective(objective)
     key, runs = as_key(key), as_count("runs", runs)
-    warn_if_stiff(scenario, controller)
     results = measure_runs(
-        scenario,
+        inspected(scenario, controller),
         [controller],
         Figures((objective,), bands),
         key,
@@ -123,7 +122,8 @@ class Figures(eqx.Module):
 
 
 def scalar_value(objective: Objective, run: Run) -> Array:
-    value = objective(run)
+    with traceable("objective"):
+        value = objective(run)
     if value is None or np.size(value) != 1:
         found = "None" if value is None else f"shape {np.shape(value)}"
         raise ValueError(f"objective must return a scalar, got {found}")

@@ -21,8 +21,6 @@ Pair = tuple[Array, Array]
 def normal_table(keys: Array, rows: int, columns: int, one_kernel: bool = False) -> Array:
     """(rows, columns rounded up to even, keys). Both precisions get the same draws, to rounding."""
     words = jax.random.key_data(keys)
-    if words.shape[1:] != (2,):
-        words = jax.vmap(lambda key: jax.random.bits(key, (2,), jnp.uint32))(keys)
     fill = partial(_fill, rows, columns)
     table = (as_one_kernel(fill) if one_kernel else fill)((words[:, 0], words[:, 1]))
     return table.reshape(rows, -1, len(keys))

@@ -27,7 +27,7 @@ class Scenario(Record):
         sample_time: in the plant's time unit.
         steps: the number of sample intervals.
         substeps: Euler-Maruyama steps in each interval. A discrete-time plant takes one.
-        u0: `(nu,)`, the input before the start. Given, the controller starts bumplessly from
+        u0: `(nu,)`, the input before the start. Given, a PI or its MPC starts bumplessly from
             it. Otherwise that input is taken to be the controller's `u_bias`.
         disturbance: schedules with a row per sample, held between samples. A name picks an
             entry of the plant's `params` to vary; `"u"` is a load added to the input.
@@ -45,6 +45,7 @@ class Scenario(Record):
     draw_x0: Callable[..., Any] | None = eqx.field(static=True)
     draw_params: Callable[..., Any] | None = eqx.field(static=True)
     _history: int = eqx.field(static=True, repr=False)
+    _compensated: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -60,9 +61,10 @@ class Scenario(Record):
         draw_x0: Callable[..., Any] | None = None,
         draw_params: Callable[..., Any] | None = None,
         _history: int | None = None,
+        _compensated: bool = True,
     ) -> None:
         checks.require_type("plant", plant, Plant)
-        self.plant = plant
+        self.plant, self._compensated = plant, _compensated
         states = None if plant.x_nominal is None else plant.x_nominal.size
         self.x0 = checks.as_vector("x0", x0, states)
         self.sample_time = checks.as_positive("sample_time", sample_time)

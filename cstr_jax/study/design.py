@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from cstr_jax.backend.checks import Numbers, as_count, as_key, as_positive, as_vector, require_type
+from cstr_jax.control.loop import require_stable_loop
 from cstr_jax.control.margins import Margins, stability_margins
 from cstr_jax.control.mpc import MPC, matched_mpc
 from cstr_jax.control.pid import PI
@@ -21,7 +22,7 @@ from cstr_jax.simulation.scenario import Scenario, measurement_count
 from cstr_jax.study.comparison import Comparison, compare
 from cstr_jax.tuning.gradient import GradientResult, tune_gradient
 from cstr_jax.tuning.grid import GridResult, tune_grid
-from cstr_jax.tuning.objectives import TimeOutOfRange
+from cstr_jax.tuning.objectives import TimeOutOfRange, TrackingCost
 from cstr_jax.tuning.problem import Problem
 
 
@@ -106,6 +107,11 @@ def design(
     if limits is not None:
         mpc_options["z_min"] = _inside("z_min", z_min, limits.z_min, room)
         mpc_options["z_max"] = _inside("z_max", z_max, limits.z_max, -room)
+        if np.any(limits.z_max - limits.z_min < 2 * room):
+            raise ValueError(f"back_off = {back_off} leaves no room between z_min and z_max")
+    elif room.any():
+        raise ValueError("back_off needs a limit to back away from: give z_min or z_max")
+    _warn_if_tracking_is_unclear(problem.figures.objectives[0], linear)
     # A mistake in the MPC's settings should not cost a whole tuning. This Gamma skips the SDP.
     matched_mpc(linear, controller, **{**mpc_options, "Gamma": 1.0})
 
@@ -115,9 +121,15 @@ def design(
         tuned = tune_grid(scenario, controller, objective, tuning_key, **options)
     elif len(options.get("tune", "default")):
         if "ki" in options.get("tune", ["ki"]):
-            options["bounds"] = _sign_of_ki(controller) | dict(options.get("bounds") or {})
+            options["bounds"] = _sign_of_ki(linear, controller) | dict(options.get("bounds") or {})
         tuned = tune_gradient(scenario, controller, objective, tuning_key, **options)
     pi = controller if tuned is None else tuned.controller
+    if np.any((pi.ki == 0) & (controller.ki != 0)):
+        warnings.warn(
+            f"the tuning removed integral action: ki = {pi.ki}. Add a setpoint change or a lasting "
+            "disturbance to the scenario, or bound ki",
+            stacklevel=2,
+        )
     try:
         mpc = matched_mpc(linear, pi, **mpc_options)
     except ValueError as error:
@@ -134,8 +146,26 @@ def design(
     return Design(pi, mpc, controller, tuned, margins, comparison, limits)
 
 
-def _sign_of_ki(pi: PI) -> dict[str, Any]:
+def _warn_if_tracking_is_unclear(objective: Any, model: LinearModel) -> None:
+    by_default = isinstance(objective, TrackingCost) and objective.signal is None
+    if (
+        by_default
+        and model.Cz.shape == model.C.shape
+        and not np.allclose(model.Cz, model.C, atol=0)
+    ):
+        warnings.warn(
+            "the cost compares the output z with the setpoint, but the PI steers the measurement "
+            'y to it, and they differ. Give the objective signal="y", or "z" if that is meant',
+            stacklevel=3,
+        )
+
+
+def _sign_of_ki(model: LinearModel, pi: PI) -> dict[str, Any]:
     """A loop whose ki changed sign would drift off too slowly for a short scenario to show."""
+    try:
+        require_stable_loop(model, pi)
+    except ValueError:
+        return {}  # the sign may be what is wrong
     if pi.ki.ndim == 2:
         return {}
     return {"ki": (np.where(pi.ki > 0, 0.0, -np.inf), np.where(pi.ki < 0, 0.0, np.inf))}
@@ -152,7 +182,10 @@ def _linear_model(model: Any, scenario: Scenario, controller: PI) -> LinearModel
     require_type("model", plant, Plant, " or a LinearModel")
     setpoint = scenario.setpoint[-1] if scenario.setpoint.ndim == 2 else scenario.setpoint
     x = scenario.x0 if plant.x_nominal is None else plant.x_nominal
-    u = controller.u_bias + np.zeros(controller._inputs(measurement_count(plant, x)))
+    own, wanted = measurement_count(plant, x), measurement_count(scenario.plant, scenario.x0)
+    if own != wanted:
+        raise ValueError(f"the model has {own} measurements, but the plant has {wanted}")
+    u = controller.u_bias + np.zeros(controller._inputs(own))
     try:
         rest = steady_state(plant, y=setpoint, x_guess=x, u_guess=u)
     except ValueError:

@@ -13,6 +13,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from cstr_jax.backend.files import writable_folder, write_whole
@@ -73,7 +74,7 @@ def _encode(value: Any) -> Any:
         names = value._fields if is_tuple else [field.name for field in dataclasses.fields(value)]
         fields = {name: _encode(getattr(value, name)) for name in names}
         return {"type": type(value).__name__, "fields": fields}
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray | jax.Array):
         entries = [_encode(entry) for entry in value.ravel().tolist()]
         return {"array": entries, "shape": value.shape, "dtype": value.dtype.name}
     if isinstance(value, np.generic):

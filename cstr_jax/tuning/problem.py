@@ -13,9 +13,9 @@ from cstr_jax.control.protocol import Controller
 from cstr_jax.simulation.batch import measure_runs
 from cstr_jax.simulation.checkpoint import Checkpoint
 from cstr_jax.simulation.monte_carlo import Figures, require_objective, warn_of_failures
+from cstr_jax.simulation.preflight import inspected, require_loop
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
-from cstr_jax.simulation.simulate import require_loop, warn_if_stiff
 from cstr_jax.simulation.statistics import estimate, tail_contributions
 from cstr_jax.tuning.objectives import TimeOutOfRange
 from cstr_jax.tuning.risk import ChanceConstraint, CVaR
@@ -65,8 +65,7 @@ class Problem(NamedTuple):
         if isinstance(objective, CVaR):
             objective, level = objective.objective, float(objective.level)
         require_objective(objective)
-        for each in scenarios:
-            warn_if_stiff(each, controller)
+        scenarios = tuple(inspected(each, controller) for each in scenarios)
         return cls(scenarios, weights, Figures((objective, *shares)), level, at_most)
 
     def measure(

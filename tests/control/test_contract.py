@@ -45,3 +45,8 @@ def test_new_numbers_compile_nothing(make):
     with compilations() as compiled:
         second = cj.simulate(lag(gain=3, setpoint=0.5, x0=[0.1]), make(2), 1)
     assert not compiled and not np.allclose(first.u, second.u)
+
+
+def test_a_start_from_nan_is_refused(make):
+    with pytest.raises(ValueError, match="y must be finite"):
+        make(1.0).init(np.nan, 1.0, 0.5, u=0.3)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import cstr_jax as cj
+from benchmarks.condensed import feedback_form
 from cstr_jax.study.paper import setup
 
 
@@ -58,3 +59,13 @@ def test_a_gain_that_does_not_stabilise_is_refused_with_its_pole():
 def test_a_model_that_cannot_be_stabilised_is_refused_with_the_remedy():
     with pytest.raises(ValueError, match="no input moves the pole at 1.2.*Add an input"):
         cj.match(np.diag([0.5, 1.2]), [1, 0], [0.1, 0.1])
+
+
+@pytest.mark.parametrize(("lag", "delay"), [(3600, 5), (10_000, 0), (100_000, 2)])
+def test_a_loop_too_slow_for_the_sdp_is_still_matched(lag, delay):
+    model = cj.linearize(cj.plants.gain_lag_delay(2, lag, delay), 0, 0, 1)
+    mpc = cj.matched_mpc(model, cj.PI(1, 1 / lag, 0.1), z_max=1)
+    (A, B, K, _), cost = feedback_form(mpc), mpc.matched_cost()
+    gain = np.linalg.solve(cost.R + B.T @ cost.P @ B, cost.S + B.T @ cost.P @ A)
+    np.testing.assert_allclose(gain, K, atol=1e-6)
+    assert np.linalg.cholesky(np.block([[cost.Q, cost.S.T], [cost.S, cost.R]])).diagonal().all()

@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -60,3 +61,8 @@ def test_a_plant_that_closes_over_numpy_arrays_survives_a_change_of_precision():
     assert after.x.dtype == np.float32
     np.testing.assert_allclose(after.x, before.x, rtol=1e-6)
     np.testing.assert_allclose(np.diag(model.A), np.exp([-0.5, -0.125]), rtol=1e-13)
+
+
+def test_parameters_that_jax_cannot_see_are_refused():
+    with pytest.raises(TypeError, match="cannot see inside SimpleNamespace"):
+        cj.Plant(lambda t, x, u, p: -p.k * x, params=SimpleNamespace(k=1))

@@ -127,3 +127,8 @@ def test_a_request_that_cannot_fit_is_refused_with_its_size_and_the_way_out():
 def test_an_objective_must_give_a_scalar():
     with pytest.raises(ValueError, match=r"objective must return a scalar, got shape \(41, 1\)"):
         cj.monte_carlo(lag(), PI, lambda run: run.z, 0, 10)
+
+
+def test_an_objective_that_jax_cannot_trace_is_told_what_to_change():
+    with pytest.raises(TypeError, match="objective selects entries.*jnp.where"):
+        cj.monte_carlo(lag(), PI, lambda run: run.y[run.t > 10].sum(), 0, 10)

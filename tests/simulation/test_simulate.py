@@ -89,6 +89,8 @@ def test_seeds_and_both_kinds_of_key_give_one_run():
     first, *others = (cj.simulate(lag(), PI, key).y for key in keys)
     assert all((first == other).all() for other in others)
     assert (first != cj.simulate(lag(), PI, 8).y).all()
+    for other in (2**32 + 7, jax.random.key(7, impl="rbg")):
+        assert (first != cj.simulate(lag(), PI, other).y).all()
     with pytest.raises(TypeError, match="key must be"):
         cj.simulate(lag(), PI, 0.5)
 
@@ -120,3 +122,24 @@ def test_batches_of_scenarios_and_controllers_go_through_vmap():
 def test_a_bad_scenario_is_named(changes, words):
     with pytest.raises((ValueError, TypeError), match=words):
         lag(**changes)
+
+
+def test_a_slow_state_at_a_high_level_moves_in_float32():
+    plant = cj.Plant(lambda t, x, u, p: (330 + u - x) / 3600)
+    scenario, hold = cj.Scenario(plant, 330, 330, 1, 50), cj.PI(0, u_bias=0.5)
+    alone = cj.simulate(scenario, hold, 0).x[-1, 0]
+    in_blocks = cj.monte_carlo(scenario, hold, lambda run: run.x[-1, 0], 0, 2).mean
+    np.testing.assert_allclose(
+        [alone, in_blocks], 330 - 0.5 * np.expm1(-50 / 3600), atol=4e-5, rtol=0
+    )
+
+
+def test_an_index_past_the_end_is_reported():
+    scenario = cj.Scenario(cj.Plant(lambda t, x, u, p: u[1] - x), 0, 0, 1, 2)
+    with pytest.warns(UserWarning, match="past the end of an array"):
+        cj.simulate(scenario, OPEN, 0)
+
+
+def test_a_drift_without_a_derivative_still_runs():
+    plant = cj.Plant(lambda t, x, u, p: jax.pure_callback(np.negative, x, x))
+    assert cj.simulate(cj.Scenario(plant, 1, 0, 1, 1, 2), OPEN, 0).x[-1] == 0.25

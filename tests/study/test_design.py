@@ -1,6 +1,8 @@
+import dataclasses
 import json
 
 import cvxpy
+import jax
 import numpy as np
 import pytest
 
@@ -35,6 +37,23 @@ def test_one_call_tunes_matches_and_compares(design):
 def test_thin_margins_are_reported():
     with pytest.warns(UserWarning, match="thin stability margins"):
         cj.design(lag(), PI.replace(kp=6), COST, tuning={"tune": ()}, **OPTIONS)
+
+
+def test_a_start_with_the_wrong_sign_ends_at_the_same_gains(design):
+    tuning = {"runs": 256, "fresh_runs": 256}
+    mended = cj.design(lag(), PI.replace(kp=-0.5, ki=-0.1), COST, tuning=tuning, **OPTIONS)
+    np.testing.assert_allclose(mended.pi.ki, design.pi.ki, rtol=0.05)
+
+
+def test_an_output_that_is_not_the_measurement_is_not_tracked_in_silence():
+    scenario = lag().replace(plant=lag().plant.replace(output=lambda t, x, p: 2 * x))
+    with pytest.raises(UserWarning, match='signal="y"'):
+        cj.design(scenario, PI, COST, **OPTIONS)
+
+
+def test_a_design_with_jax_arrays_saves(design, tmp_path):
+    dataclasses.replace(design, pi=jax.device_put(design.pi)).save(tmp_path / "design.json")
+    assert cj.load_design(tmp_path / "design.json").pi.kp == np.float32(design.pi.kp)
 
 
 def test_a_loaded_design_is_whole_and_solves_no_sdp(design, tmp_path, monkeypatch):

@@ -15,6 +15,7 @@ from cstr_jax.model.steady import SteadyState, SteadyStateCurve, steady_state_cu
 from cstr_jax.plants import cstr
 from cstr_jax.simulation.batch import measure_runs
 from cstr_jax.simulation.monte_carlo import Bands, Figures, MonteCarlo, bands_of, summarise
+from cstr_jax.simulation.preflight import inspected
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.statistics import Estimate, paired_difference
 from cstr_jax.study.comparison import Paired, paired
@@ -141,7 +142,9 @@ def _on_one_noise(
     scenario: Scenario, controllers: dict[str, PI], objective: str, seed: int, runs: int
 ) -> dict[str, MonteCarlo]:
     figures, key = Figures((setup.OBJECTIVES[objective],)), jax.random.key(seed)
-    results = measure_runs(scenario, list(controllers.values()), figures, key, range(runs))
+    candidates = list(controllers.values())
+    scenario = inspected(scenario, candidates[0])
+    results = measure_runs(scenario, candidates, figures, key, range(runs))
     return dict(zip(controllers, map(summarise, results[..., 0]), strict=True))
 
 
@@ -200,7 +203,7 @@ def _loops(scenario: Scenario, gains: Any, runs: int, z_min: float = setup.SOFT_
     figures = Figures(tuple(objectives.values()), trajectories=True)
     controller, key = setup.pi(**gains), jax.random.key(_LOOPS)
     pi, mpc = (
-        measure_runs(scenario, [each], figures, key, range(runs))[0]
+        measure_runs(inspected(scenario, controller), [each], figures, key, range(runs))[0]
         for each in (controller, setup.mpc(controller, z_min))
     )
     return Loops(
