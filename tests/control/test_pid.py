@@ -31,7 +31,7 @@ def test_the_pid_is_its_transfer_function_under_backward_euler():
     s = control.tf([1, -1], [0.5, 0], dt=0.5)
     law = 0.7 + 0.4 / s + 1.5 * s / (0.8 * s + 1)
     found = moves(cj.PID(0.7, 0.4, 1.5, filter_time=0.8), ys)
-    np.testing.assert_allclose(found, control.forced_response(law, inputs=-ys).outputs, atol=1e-5)
+    np.testing.assert_allclose(found, control.forced_response(law, None, -ys).outputs, atol=1e-5)
 
 
 def test_without_integral_action_saturation_leaves_no_bias():
