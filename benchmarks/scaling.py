@@ -11,7 +11,8 @@ import numpy as np
 from benchmarks.harness import Trial, heading, in_a_process, interleaved, require_agreement, row
 
 _SERVER = """
-import os, sys
+import os, signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])
 from benchmarks.sweep import sweep
 for line in sys.stdin:
@@ -23,7 +24,7 @@ for line in sys.stdin:
 _STUDY = """
 from benchmarks.sweep import one_controller
 one_controller(512)()
-print(1 / one_controller({runs})().rate)
+print({runs} / one_controller({runs})().rate)
 """
 _SECOND_CALL = """
 import jax, cstr_jax as cj

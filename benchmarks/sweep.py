@@ -67,7 +67,7 @@ def main() -> None:
     scalar, ours = rates["sweep_scalar.c"], rates["sweep"]
     row("Sweep / sweep_scalar.c", ours / scalar, least=12)
     row("Sweep / sweep_avx2.c", ours / rates["sweep_avx2.c"], least=0.6)
-    for name in {"bare scan", "diffrax"} & set(plan):
+    for name in sorted({"bare scan", "diffrax"} & set(plan)):
         row(f"Sweep / {name}", ours / rates[name])
     for drift in SPELLINGS:
         row(f"Drift written with {drift.__name__} / built in", rates[drift.__name__] / ours)

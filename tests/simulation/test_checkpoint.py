@@ -73,7 +73,8 @@ def test_a_stored_checkpoint_of_format_1_resumes(tmp_path, simulated):
 
 
 LONG_STUDY = """
-import sys, numpy as np, cstr_jax as cj
+import signal, sys, cstr_jax as cj
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 from tests.support import COST, PI, lag
 stats = cj.monte_carlo(lag(steps=2000), PI, COST, 0, int(sys.argv[2]), checkpoint=sys.argv[1])
 """
