@@ -181,7 +181,7 @@ def _assemble(
             settings[name] = per_output[name]
     weights = (settings["slack_quadratic"], settings["slack_linear"])
     stated = not checks.is_traced(weights) and all(weight is not None for weight in weights)
-    if stated and not sum(weights).any():
+    if stated and not np.any(sum(weights)):
         raise ValueError("with slack_quadratic and slack_linear both 0, z limits have no effect")
     settings["horizon"] = checks.as_count("horizon", settings["horizon"])
     checks.one_of("solver", settings["solver"], SOLVERS)

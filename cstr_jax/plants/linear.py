@@ -84,8 +84,9 @@ def from_control(system: Any, **options: Any) -> Plant:
             "the system has direct feedthrough (D is not zero), but a measurement cannot depend "
             "on the input that is computed from it; add the sensor's or actuator's lag"
         )
-    names = {"u_signals": list(system.input_labels), "y_signals": list(system.output_labels)}
-    return state_space(A, B, C, sample_time=system.dt or None, **(names | options))
+    options.setdefault("u_signals", list(system.input_labels))
+    options.setdefault("y_signals", list(system.output_labels))
+    return state_space(A, B, C, sample_time=system.dt or None, **options)
 
 
 def with_disturbance_levels(params: dict[str, Any], names: Any) -> dict[str, Any]:
