@@ -15,7 +15,7 @@ from tqdm import tqdm
 from cstr_jax.backend import machine
 from cstr_jax.backend.jaxprs import constants_of
 from cstr_jax.control.protocol import Controller
-from cstr_jax.simulation.blocks import Blocks, Candidates, Measure
+from cstr_jax.simulation.blocks import Blocks, Candidates, KeptNoise, Measure
 from cstr_jax.simulation.checkpoint import BatchStore, Checkpoint, Piece, digest
 from cstr_jax.simulation.scenario import Scenario
 
@@ -40,9 +40,10 @@ def measure_runs(
     *,
     progress: str | None = None,
     checkpoint: Checkpoint | None = None,
+    kept: KeptNoise | None = None,
 ) -> np.ndarray:
     """(candidates, runs, figures), infinite where a run failed. `progress` labels the bar."""
-    batch = _Batch(scenario, Candidates(controllers), measure, key, runs)
+    batch = _Batch(scenario, Candidates(controllers), measure, key, runs, kept)
     results = batch.results
     store = None if checkpoint is None else checkpoint.next_batch()
     if store is not None:
@@ -84,11 +85,17 @@ def require_result_memory(candidates: float, runs: int, figures: int = 1) -> Non
 
 class _Batch:
     def __init__(
-        self, scenario: Scenario, candidates: Candidates, measure: Measure, key: Array, runs: range
+        self,
+        scenario: Scenario,
+        candidates: Candidates,
+        measure: Measure,
+        key: Array,
+        runs: range,
+        kept: KeptNoise | None,
     ) -> None:
         require_result_memory(candidates.count, len(runs))
         self.candidates, self.key, self.runs = candidates, key, runs
-        self.blocks = Blocks(scenario, candidates.template, key)
+        self.blocks = Blocks(scenario, candidates.template, key, kept)
         self.program = candidates.program(scenario, measure)
         self._examples = (candidates.batch(0, 1), self.blocks.noise_shapes())
         figures = self.program.shapes(*self._examples)

@@ -4,7 +4,7 @@ The size is fixed so that a new number of runs or candidates compiles nothing. T
 drawn once and shared by every candidate, which removes most of its cost from a sweep.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
 
@@ -29,13 +29,33 @@ Measure = Callable[[Run], Array]  # a vector of figures from one run
 _CANDIDATES_A_CALL = 64
 _RUNS = 256  # a block's state then stays in the first-level cache
 _MOST_BYTES = 64e6
+_MOST_KEPT_BYTES = 128e6
+
+
+class KeptNoise:
+    """Blocks drawn from one key, for a caller that comes back to the same runs many times."""
+
+    def __init__(self) -> None:
+        self._blocks: dict[Hashable, tuple[Array, Array]] = {}
+        self._room = _MOST_KEPT_BYTES
+
+    def get(self, name: Hashable, draw: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
+        if name in self._blocks:
+            return self._blocks[name]
+        block = draw()
+        if block[0].nbytes <= self._room:
+            self._blocks[name] = block
+            self._room -= block[0].nbytes
+        return block
 
 
 class Blocks:
     """Draws the noise of a scenario's runs, a block at a time."""
 
-    def __init__(self, scenario: Scenario, controller: Controller, key: Array) -> None:
-        self.scenario = scenario
+    def __init__(
+        self, scenario: Scenario, controller: Controller, key: Array, kept: KeptNoise | None = None
+    ) -> None:
+        self._kept = kept
         sizes = Program(_noise_sizes, scenario, controller).shapes()
         self.shape = NoiseShape(scenario.steps, scenario.substeps, *sizes.shape)
         self.size = getattr(controller, "_runs_a_block", None) or _RUNS
@@ -48,7 +68,10 @@ class Blocks:
     def noise(self, device: Any, runs: np.ndarray) -> tuple[Array, Array]:
         """The table and keys of up to `size` runs, given by number. The last fills the block."""
         numbers = np.pad(runs, (0, self.size - len(runs)), "edge").astype(np.uint32)
-        return self._draw(device, numbers)
+        draw = partial(self._draw, device, numbers)
+        if self._kept is None:
+            return draw()
+        return self._kept.get((self.shape, device, numbers.tobytes()), draw)
 
     def noise_shapes(self) -> Any:
         return self._draw.shapes(np.zeros(self.size, np.uint32))

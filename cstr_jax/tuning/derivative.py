@@ -13,7 +13,7 @@ from cstr_jax.backend import machine
 from cstr_jax.backend.kernel import with_loops_as_kernels
 from cstr_jax.backend.programs import Program
 from cstr_jax.control.protocol import Controller
-from cstr_jax.simulation.blocks import Blocks, Measure, measure_block
+from cstr_jax.simulation.blocks import Blocks, KeptNoise, Measure, measure_block
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.tuning.parameters import with_entries
 
@@ -30,13 +30,14 @@ def weighted_gradients(
     controller: Controller,
     measure: Measure,
     key: Array,
+    kept: KeptNoise,
     wanted: Wanted,
     runs: np.ndarray,
     weights: np.ndarray,
 ) -> np.ndarray:
     """For each of several sets of `weights` (sets, runs, figures), the gradient of their sum
     with the figures of the numbered `runs`. None of those runs may fail."""
-    blocks = Blocks(scenario, controller, key)
+    blocks = Blocks(scenario, controller, key, kept)
     program = Program(_block_gradients, scenario, controller, measure, wanted)
     starts = range(0, len(runs), blocks.size)
     parts = np.zeros((len(starts), len(weights), len(wanted.places)))

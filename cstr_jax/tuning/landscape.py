@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from cstr_jax.simulation.blocks import KeptNoise
 from cstr_jax.simulation.statistics import estimate
 from cstr_jax.tuning.derivative import Wanted, weighted_gradients
 from cstr_jax.tuning.parameters import Parameters
@@ -35,6 +36,7 @@ class Landscape:
     ) -> None:
         self.problem, self.parameters, self.key, self.runs = problem, parameters, key, runs
         self.wanted = Wanted(parameters.places, forward)
+        self.kept = KeptNoise()  # drawing the noise costs more than a PI's runs on it
         self.simulated = 0
         self.cost_unit = 1.0  # below this, the merit is linear in the cost
         self.multiplier, self.penalty, self.last_miss = 0.0, _FIRST_PENALTY, np.inf
@@ -43,7 +45,10 @@ class Landscape:
     def at(self, vectors: Sequence[np.ndarray]) -> list[Point]:
         trials = [self.parameters.trial(vector) for vector in vectors]
         valid = [trial for trial in trials if trial is not None]
-        measured = iter(self.problem.measure(valid, self.key, range(self.runs)) if valid else ())
+        runs = range(self.runs)
+        measured = iter(
+            self.problem.measure(valid, self.key, runs, kept=self.kept) if valid else ()
+        )
         self.simulated += len(valid) * self.runs * len(self.problem.scenarios)
         return [
             self._point(vector, None if trial is None else next(measured))
@@ -74,7 +79,10 @@ class Landscape:
         if force := self._force(point):
             share = problem.weights[:, None] / problem.weights.sum() / self._smooth_share(point)
             weights[0, ..., SMOOTH_SHARE] = force * share / runs
-        controller, shared = self.parameters.unchecked(point.vector), (self.key, self.wanted)
+        controller, shared = (
+            self.parameters.unchecked(point.vector),
+            (self.key, self.kept, self.wanted),
+        )
         gradients = sum(
             weighted_gradients(
                 scenario, controller, problem.figures, *shared, point.survivors, weights[:, s]

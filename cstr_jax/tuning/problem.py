@@ -11,6 +11,7 @@ from jax import Array
 from cstr_jax.backend.checks import as_count, as_key, as_positive, as_vector, require_concrete
 from cstr_jax.control.protocol import Controller
 from cstr_jax.simulation.batch import measure_runs
+from cstr_jax.simulation.blocks import KeptNoise
 from cstr_jax.simulation.checkpoint import Checkpoint
 from cstr_jax.simulation.monte_carlo import Figures, require_objective, warn_of_failures
 from cstr_jax.simulation.preflight import inspected, require_loop
@@ -75,11 +76,19 @@ class Problem(NamedTuple):
         runs: range,
         progress: str | None = None,
         checkpoint: Checkpoint | None = None,
+        kept: KeptNoise | None = None,
     ) -> np.ndarray:
         """(candidates, scenarios, runs, figures). Every scenario uses the same key."""
         results = [
             measure_runs(
-                each, controllers, self.figures, key, runs, progress=progress, checkpoint=checkpoint
+                each,
+                controllers,
+                self.figures,
+                key,
+                runs,
+                progress=progress,
+                checkpoint=checkpoint,
+                kept=kept,
             )
             for each in self.scenarios
         ]
