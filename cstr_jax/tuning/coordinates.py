@@ -37,7 +37,11 @@ class Coordinates(NamedTuple):
     def moved(self, vector: np.ndarray, step: np.ndarray) -> np.ndarray:
         return np.where(step == 0, vector, self.vector(self.position(vector) + step))
 
+    def pace(self, vector: np.ndarray) -> np.ndarray:
+        """How far each parameter moves for a unit step."""
+        return np.hypot(self.unit, vector - self.centre)
+
     def slope(self, vector: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The gradient in these coordinates, less what only pushes against a bound."""
         pinned = np.where(gradient > 0, vector <= self.bounds[0], vector >= self.bounds[1])
-        return np.where(pinned, 0.0, gradient * np.hypot(self.unit, vector - self.centre))
+        return np.where(pinned, 0.0, gradient * self.pace(vector))

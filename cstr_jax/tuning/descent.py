@@ -19,6 +19,8 @@ _FURTHEST = 3.0  # from where the coordinates were chosen
 _PROBE_STEP = 0.15
 _RETRACE = (0.2, 0.4, 0.6, 0.8, 1.0)
 _PATIENCE = 25
+_CRAWL = 0.03  # a slope below which a parameter may be far too small
+_PROMISES = (0.002, 0.012, 0.06, 0.3)  # of a leap, as shares of the cost
 
 
 def quasi_newton(
@@ -27,6 +29,7 @@ def quasi_newton(
     """Better and better points, until a step gains less than `tolerance` or none is found."""
     start, update = _lbfgs()
     gradient, strength = landscape.gradient(point)
+    may_leap = np.full(len(gradient), len(gradient) <= MOST_FORWARD)
     while True:
         space = Coordinates.around(point.vector, strength, bounds)
         origin, state, slow = space.position(point.vector), None, 0
@@ -34,6 +37,14 @@ def quasi_newton(
             slope, position = space.slope(point.vector, gradient), space.position(point.vector)
             if not slope.any():
                 return
+            crawling = may_leap & (slope != 0) & (np.abs(slope) < _CRAWL)
+            leap = _leap(landscape, space, point, np.where(crawling, slope, 0.0))
+            if landscape.gain(leap, point) > 10 * tolerance:
+                point = leap
+                yield point
+                gradient, strength = landscape.gradient(point)
+                break
+            may_leap &= ~crawling
             fresh = state is None
             direction, state = update(slope, start(position) if fresh else state, position)
             step = np.where(slope == 0, 0.0, -np.asarray(direction, float))
@@ -90,22 +101,47 @@ def probe(landscape: Landscape, point: Point, bounds: np.ndarray) -> tuple[Point
 
     This checks a minimum without trusting the gradient, which rare runs can dominate.
     """
-    _, strength = landscape.gradient(point)
+    gradient, strength = landscape.gradient(point)
     size = len(point.vector)
     if not landscape.wanted.forward and size > MOST_FORWARD:
         return point, strength == 0
     space = Coordinates.around(point.vector, strength, bounds)
     steps = _PROBE_STEP * np.vstack([np.eye(size), -np.eye(size)])
     if len(point.survivors) < landscape.runs:  # the gradient is blind to failures, so look further
-        steps = np.vstack([steps, 4 * steps, 16 * steps])
+        steps = np.vstack([times * steps for times in (1, 4, 16, 32, 48, 64)])
     around = landscape.at([space.moved(point.vector, step) for step in steps])
     same = np.array([np.array_equal(other.results, point.results) for other in around])
     # A limit that has drifted out of reach has no slope, so retrace the way that it came.
     back = np.clip(landscape.parameters.start, *bounds) - point.vector
     drifted = np.diag(back)[(back != 0) & (strength * np.abs(back) < 0.02)]
     around += landscape.at([point.vector + part * way for way in drifted for part in _RETRACE])
+    around.append(_leap(landscape, space, point, space.slope(point.vector, gradient)))
     best = max(around, key=lambda other: landscape.gain(other, point))
     return best, (strength == 0) & same.reshape(-1, size).all(axis=0)
+
+
+def _leap(landscape: Landscape, space: Coordinates, point: Point, slope: np.ndarray) -> Point:
+    """The best of `point` and of long steps downhill along single axes.
+
+    A gain that is far too small has almost no slope in proportion to its size, just like one at
+    its optimum. Only a step long enough to promise a real gain tells the two apart.
+    """
+    if len(point.survivors) < landscape.runs:  # any saved run would justify a leap of any length
+        return point
+    ways = np.diag(space.pace(point.vector))
+
+    def along(axis: int, promise: float) -> np.ndarray:
+        return np.clip(point.vector - promise / slope[axis] * ways[axis], *space.bounds)
+
+    ladders = [
+        [along(axis, promise) for promise in _PROMISES if promise > abs(slope[axis])]
+        for axis in np.flatnonzero((slope != 0) & (np.abs(slope) < _CRAWL)).tolist()
+    ]
+    trials = landscape.at([ladder[0] for ladder in ladders])
+    for first, ladder in zip(list(trials), ladders, strict=True):
+        if landscape.gain(first, point) > 0:
+            trials += landscape.at(ladder[1:])
+    return max([point, *trials], key=lambda other: landscape.gain(other, point))
 
 
 def _line_search(

@@ -185,6 +185,12 @@ class _Search:
     def points(self) -> Iterator[Point]:
         landscape, rounds = self.landscape, 0
         yield self.best
+        while len(self.best.survivors) < landscape.runs:  # the slope knows nothing of failed runs
+            safer, _ = descent.probe(landscape, self.best, self.bounds)
+            if len(safer.survivors) <= len(self.best.survivors):
+                break
+            self.best = safer
+            yield safer
         landscape.calibrate(self.best, self.fresh_runs, settled=False)
         # A constraint's margin moves the cost by far more than a fine tolerance could gain.
         tolerance = self.tolerance * (1 if landscape.problem.at_most is None else 10)

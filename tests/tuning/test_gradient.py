@@ -24,7 +24,7 @@ def least_cost(objective=COST):
 
 
 @pytest.mark.parametrize(("name", "optimum"), [("Φ1", 145.6), ("Φ2", 1242)])
-@pytest.mark.parametrize("start", [(-5e-4, -5e-4), (-2.5e-3, -1e-5)])
+@pytest.mark.parametrize("start", [(-5e-4, -5e-4), (-2.5e-3, -1e-5), (-1.3e-4, 0), (-4e-4, -1e-9)])
 def test_it_reaches_the_reactors_joint_optima(name, optimum, start):
     tuned = cj.tune_gradient(setup.scenario(), setup.pi(*start, 0.1), setup.OBJECTIVES[name], 0)
     assert tuned.converged and tuned.cost == pytest.approx(optimum, rel=0.005)
@@ -37,6 +37,12 @@ def test_it_reaches_the_reactors_joint_optima(name, optimum, start):
 )
 def test_it_finds_the_minimum_that_nelder_mead_finds(options):
     tuned = cj.tune_gradient(lag(), PI.replace(kp=0.1, ki=1), COST, 0, **SMALL, **options)
+    assert tuned.converged and on_tuning_noise(tuned.controller) <= 1.001 * least_cost()
+
+
+@pytest.mark.parametrize("options", [{}, {"optimizer": optax.adam(0.1)}], ids=["default", "adam"])
+def test_a_gain_that_starts_far_too_small_is_not_taken_for_optimal(options):
+    tuned = cj.tune_gradient(lag(), PI.replace(ki=1e-12), COST, 0, **SMALL, **options)
     assert tuned.converged and on_tuning_noise(tuned.controller) <= 1.001 * least_cost()
 
 
@@ -79,11 +85,12 @@ def test_kaw_has_no_effect_until_a_scenario_saturates():
 
 @pytest.mark.filterwarnings("ignore:.* of 512 runs diverged")
 @pytest.mark.parametrize(("kp", "safe"), [(0.0, False), (3.0, True)])
-def test_it_backs_away_from_divergence(kp, safe):
+@pytest.mark.parametrize("seed", [0, 1, 5])
+def test_it_backs_away_from_divergence(kp, safe, seed):
     # Weak gains are cheapest for the runs that survive them.
     risky = lag(growth=1, sigma=0.3, setpoint=0)
-    tuned = cj.tune_gradient(risky, PI.replace(kp=kp, ki=0.01), COST, 0, **SMALL)
-    first, last = tuned.history[0].cost, on_tuning_noise(tuned.controller, scenario=risky)
+    tuned = cj.tune_gradient(risky, PI.replace(kp=kp, ki=0.01), COST, seed, **SMALL)
+    first, last = tuned.history[0].cost, cj.evaluate(risky, tuned.controller, COST, seed, 256).cost
     assert np.isfinite(first) == safe and last < first
     assert not (tuned.converged and tuned.failed)
 
