@@ -1,6 +1,7 @@
 """Compiled functions with some arguments fixed, cheap enough to call thousands of times."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, lru_cache
 from typing import Any
 
@@ -8,6 +9,11 @@ import equinox as eqx
 import jax
 
 from cstr_jax.backend.precision import as_session
+
+_WANTED_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,  # the older emitters: as fast code, in 2/3 of the time
+    "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits even where the processor has more
+}
 
 
 class Program:
@@ -56,15 +62,15 @@ def _jitted(function: Callable[..., Any], structure: Any, rest: tuple[_Static | 
         leaves = [number if other is None else other.value for number, other in pairs]
         return function(*jax.tree.unflatten(structure, leaves), *varying)
 
-    return jax.jit(call, compiler_options=_quick_compilation())
+    return jax.jit(call, compiler_options=_compiler_options())
 
 
 @cache
-def _quick_compilation() -> dict[str, Any]:
-    """Where XLA still has its older emitters, they give as fast code in two thirds of the time."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+def _compiler_options() -> dict[str, Any]:
+    """Those of `_WANTED_OPTIONS` that this release of XLA knows."""
+    known: dict[str, Any] = {}
+    for name, value in _WANTED_OPTIONS.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: None).lower().compile({name: value})
+            known[name] = value
+    return known
