@@ -40,10 +40,11 @@ def interleaved(trials: Mapping[str, Callable[[], Trial]], rounds: int = 5) -> t
     return dict(zip(trials, rates.T, strict=True)), answers
 
 
-def baseline(name: str, runs: int) -> Callable[[], Trial]:
+def baseline(name: str, runs: int, cores: int | None = None) -> Callable[[], Trial]:
     """A C program. Its answer is the mean Φ1 at kp = -2.04e-3."""
     command = [_compiled(name), str(runs)]
-    return lambda: Trial(*map(float, subprocess.check_output(command).split()))
+    env = None if cores is None else os.environ | {"OMP_NUM_THREADS": str(cores)}
+    return lambda: Trial(*map(float, subprocess.check_output(command, env=env).split()))
 
 
 @cache

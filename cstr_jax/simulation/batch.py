@@ -1,6 +1,5 @@
 """Measure candidates × runs on every core, device and process, with progress and checkpoints."""
 
-import itertools
 import re
 import time
 from collections.abc import Iterator, Sequence
@@ -20,6 +19,7 @@ from cstr_jax.simulation.checkpoint import BatchStore, Checkpoint, Piece, digest
 from cstr_jax.simulation.scenario import Scenario
 
 _CANDIDATES_A_UNIT = 128  # enough to make drawing a block's noise negligible
+_CANDIDATES_A_LAST_UNIT = 34  # few, so that the workers finish together
 _SECONDS_A_CALL = 0.1  # so that Ctrl-C is heard soon
 _UNITS_A_ROUND = 64  # for each process, between exchanges of results
 
@@ -109,9 +109,12 @@ class _Batch:
         workers = len(machine.worker_devices()) if jax.process_count() == 1 else 1
         shares = -(-workers // len(blocks))  # with few blocks, share out the candidates instead
         step = min(_CANDIDATES_A_UNIT, -(-self.candidates.count // shares))
-        for run, first in itertools.product(blocks, range(0, self.candidates.count, step)):
-            last = min(first + step, self.candidates.count)
-            yield _Unit(slice(first, last), slice(run, run + self.blocks.size))
+        for run in blocks:
+            ending = workers > 1 and run in blocks[-workers:]
+            size = min(step, _CANDIDATES_A_LAST_UNIT) if ending else step
+            for first in range(0, self.candidates.count, size):
+                last = min(first + size, self.candidates.count)
+                yield _Unit(slice(first, last), slice(run, run + self.blocks.size))
 
     def pieces(self, units: list[_Unit]) -> Iterator[Piece]:
         """The units' results. With several processes, each does a share and all get them all."""
