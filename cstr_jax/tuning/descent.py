@@ -37,14 +37,13 @@ def quasi_newton(
             slope, position = space.slope(point.vector, gradient), space.position(point.vector)
             if not slope.any():
                 return
-            crawling = may_leap & (slope != 0) & (np.abs(slope) < _CRAWL)
-            leap = _leap(landscape, space, point, np.where(crawling, slope, 0.0))
+            leap = _leap(landscape, space, point, np.where(may_leap, slope, 0.0))
             if landscape.gain(leap, point) > 10 * tolerance:
                 point = leap
                 yield point
                 gradient, strength = landscape.gradient(point)
                 break
-            may_leap &= ~crawling
+            may_leap &= ~_crawls(slope)
             fresh = state is None
             direction, state = update(slope, start(position) if fresh else state, position)
             step = np.where(slope == 0, 0.0, -np.asarray(direction, float))
@@ -107,7 +106,7 @@ def probe(landscape: Landscape, point: Point, bounds: np.ndarray) -> tuple[Point
         return point, strength == 0
     space = Coordinates.around(point.vector, strength, bounds)
     steps = _PROBE_STEP * np.vstack([np.eye(size), -np.eye(size)])
-    if len(point.survivors) < landscape.runs:  # the gradient is blind to failures, so look further
+    if landscape.has_failures(point):  # the gradient is blind to failures, so look further
         steps = np.vstack([times * steps for times in (1, 4, 16, 32, 48, 64)])
     around = landscape.at([space.moved(point.vector, step) for step in steps])
     same = np.array([np.array_equal(other.results, point.results) for other in around])
@@ -120,13 +119,17 @@ def probe(landscape: Landscape, point: Point, bounds: np.ndarray) -> tuple[Point
     return best, (strength == 0) & same.reshape(-1, size).all(axis=0)
 
 
+def _crawls(slope: np.ndarray) -> np.ndarray:
+    return (slope != 0) & (np.abs(slope) < _CRAWL)
+
+
 def _leap(landscape: Landscape, space: Coordinates, point: Point, slope: np.ndarray) -> Point:
     """The best of `point` and of long steps downhill along single axes.
 
     A gain that is far too small has almost no slope in proportion to its size, just like one at
     its optimum. Only a step long enough to promise a real gain tells the two apart.
     """
-    if len(point.survivors) < landscape.runs:  # any saved run would justify a leap of any length
+    if landscape.has_failures(point):  # any saved run would justify a leap of any length
         return point
     ways = np.diag(space.pace(point.vector))
 
@@ -135,7 +138,7 @@ def _leap(landscape: Landscape, space: Coordinates, point: Point, slope: np.ndar
 
     ladders = [
         [along(axis, promise) for promise in _PROMISES if promise > abs(slope[axis])]
-        for axis in np.flatnonzero((slope != 0) & (np.abs(slope) < _CRAWL)).tolist()
+        for axis in np.flatnonzero(_crawls(slope)).tolist()
     ]
     trials = landscape.at([ladder[0] for ladder in ladders])
     for first, ladder in zip(list(trials), ladders, strict=True):
@@ -187,10 +190,8 @@ def _as_jax_function(landscape: Landscape, space: Coordinates) -> Any:
         slope = np.zeros(len(point.vector))
         if with_slope and len(point.survivors):
             slope = space.slope(point.vector, landscape.gradient(point)[0])
-        complete = len(point.survivors) == landscape.runs
-        return jnp.asarray(landscape.merit(point) if complete else np.inf, float), jnp.asarray(
-            slope
-        )
+        value = np.inf if landscape.has_failures(point) else landscape.merit(point)
+        return jnp.asarray(value, float), jnp.asarray(slope)
 
     def call(with_slope: bool, position: Any) -> tuple[Any, Any]:
         return jax.pure_callback(partial(on_host, with_slope), (position[0], position), position)

@@ -115,7 +115,7 @@ def tune_gradient(
     history = []
     with progress_bar("Tuning" if progress else None, None, "steps") as bar:
         for point in itertools.islice(search.points(), max_steps + 1):
-            cost = float(point.cost) if len(point.survivors) == runs else np.inf
+            cost = np.inf if landscape.has_failures(point) else float(point.cost)
             seconds = time.perf_counter() - started
             history.append(
                 TuningStep(parameters.named(point.vector), cost, landscape.simulated, seconds)
@@ -185,7 +185,7 @@ class _Search:
     def points(self) -> Iterator[Point]:
         landscape, rounds = self.landscape, 0
         yield self.best
-        while len(self.best.survivors) < landscape.runs:  # the slope knows nothing of failed runs
+        while landscape.has_failures(self.best):  # the slope knows nothing of failed runs
             safer, _ = descent.probe(landscape, self.best, self.bounds)
             if len(safer.survivors) <= len(self.best.survivors):
                 break

@@ -55,6 +55,9 @@ class Landscape:
             for vector, trial in zip(vectors, trials, strict=True)
         ]
 
+    def has_failures(self, point: Point) -> bool:
+        return len(point.survivors) < self.runs
+
     def merit(self, point: Point) -> float:
         if not len(point.survivors):
             return np.inf
@@ -79,10 +82,8 @@ class Landscape:
         if force := self._force(point):
             share = problem.weights[:, None] / problem.weights.sum() / self._smooth_share(point)
             weights[0, ..., SMOOTH_SHARE] = force * share / runs
-        controller, shared = (
-            self.parameters.unchecked(point.vector),
-            (self.key, self.kept, self.wanted),
-        )
+        controller = self.parameters.unchecked(point.vector)
+        shared = (self.key, self.kept, self.wanted)
         gradients = sum(
             weighted_gradients(
                 scenario, controller, problem.figures, *shared, point.survivors, weights[:, s]
