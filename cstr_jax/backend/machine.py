@@ -1,16 +1,18 @@
 """The cores, devices, processes and memory that work can use."""
 
+import math
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
-from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 import psutil
+
+from cstr_jax.backend import cgroups
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -21,21 +23,45 @@ class TooLargeError(ValueError, MemoryError):
 
 
 def require_memory(size: float, what: str, way_out: str) -> None:
-    available = psutil.virtual_memory().available
-    with suppress(OSError, ValueError):  # a container's limit, where there is one
-        available = min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    available, bound = min(_memory_left())
     if size > available:
         raise TooLargeError(
-            f"{what} would need {size / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
-            f"is available; {way_out}"
+            f"{what} would need {_gigabytes(size)} of memory, and {_gigabytes(available)} "
+            f"is available{bound}; {way_out}"
         )
+
+
+def _memory_left() -> Iterator[tuple[float, str]]:
+    """The bytes that each limit leaves, with the words that name it."""
+    yield psutil.virtual_memory().available, ""
+    yield cgroups.memory_left(), " under the container's or job's limit (cgroup)"
+    if sys.platform != "win32":
+        import resource
+
+        for kind, field, flag in (
+            (resource.RLIMIT_AS, "vms", "v"),
+            (resource.RLIMIT_DATA, "data", "d"),
+        ):
+            limit, _ = resource.getrlimit(kind)
+            if limit != resource.RLIM_INFINITY:
+                mapped = getattr(psutil.Process().memory_info(), field, 0)
+                yield max(limit - mapped, 0), f" under ulimit -{flag}"
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e9:.2g} GB"
+
+
+def usable_cores() -> int:
+    """The cores that the process may run on, or fewer if a quota would leave some idle."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, math.ceil(min(cores or 1, cgroups.cpu_quota())))
 
 
 def worker_devices() -> list[Any]:
     """One entry for each worker: every local device, and on a CPU at least one for each core."""
     devices = jax.local_devices()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = max(len(devices), (cores or 1) if devices[0].platform == "cpu" else 1)
+    count = max(len(devices), usable_cores() if devices[0].platform == "cpu" else 1)
     return [devices[worker % len(devices)] for worker in range(count)]
 
 
