@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from cstr_jax.report.axes import given_or_new, label_axes, legend
+from cstr_jax.report.fonts import legible
 from cstr_jax.report.summaries import TUNERS
 
 
+@legible
 def plot_density(values: np.ndarray, ax: Any = None, label: str | None = None) -> Any:
     (ax,) = given_or_new(ax)
     finite = values[np.isfinite(values)]
@@ -21,6 +23,7 @@ def plot_density(values: np.ndarray, ax: Any = None, label: str | None = None) -
     return ax
 
 
+@legible
 def plot_sweep(sweep: Any, ax: Any = None) -> Any:
     """Over the first one or two parameters that vary, with any others at their best values."""
     (ax,) = given_or_new(ax)
@@ -51,6 +54,7 @@ def plot_sweep(sweep: Any, ax: Any = None) -> Any:
     return ax
 
 
+@legible
 def plot_sweeps(sequence: Any, axes: Any = None) -> Any:
     axes = given_or_new(axes, columns=len(sequence.sweeps))
     for ax, sweep in zip(axes, sequence.sweeps.values(), strict=True):
@@ -58,6 +62,7 @@ def plot_sweeps(sequence: Any, axes: Any = None) -> Any:
     return axes
 
 
+@legible
 def plot_history(tuned: Any, ax: Any = None) -> Any:
     (ax,) = given_or_new(ax)
     costs = np.ma.masked_invalid([step.cost for step in tuned.history])
@@ -72,6 +77,7 @@ def plot_history(tuned: Any, ax: Any = None) -> Any:
     return ax
 
 
+@legible
 def plot_path(surface: Any, tuned: Any, ax: Any = None) -> Any:
     """The gradient tuner's steps over a sweep of the same parameters."""
     ax = plot_sweep(surface, ax)
@@ -86,6 +92,7 @@ def plot_path(surface: Any, tuned: Any, ax: Any = None) -> Any:
     return ax
 
 
+@legible
 def plot_tuners(comparison: Any, axes: Any = None) -> Any:
     timing, surface = axes = given_or_new(axes, columns=2)
     for field, name in TUNERS.items():

@@ -1,13 +1,15 @@
 """Figures of signals, in their display units. Each takes and returns matplotlib axes."""
 
-import textwrap
 from typing import Any
 
 import numpy as np
 
 from cstr_jax.report.axes import LIMIT_STYLE, given_or_new, label_axes, legend
+from cstr_jax.report.fonts import legible
+from cstr_jax.report.widths import wrapped
 
 
+@legible
 def plot_run(run: Any, axes: Any = None, label: str | None = None, **style: Any) -> Any:
     if np.ndim(run.z) != 2:
         raise ValueError("plot draws one run; pick one with jax.tree.map(lambda a: a[0], runs)")
@@ -18,6 +20,7 @@ def plot_run(run: Any, axes: Any = None, label: str | None = None, **style: Any)
     return _finish(run, axes)
 
 
+@legible
 def plot_bands(bands: Any, axes: Any = None, label: str | None = None, lines: Any = None) -> Any:
     """The 95% bands, with the medians or else with `lines`, one for each panel."""
     axes, panels = _panels(bands, axes)
@@ -32,6 +35,7 @@ def plot_bands(bands: Any, axes: Any = None, label: str | None = None, lines: An
     return _finish(bands, axes)
 
 
+@legible
 def plot_pi_and_mpc(bands: Any, limits: Any, axes: Any = None, lines: Any = (None, None)) -> Any:
     for each, name, line in zip(bands, ("PI", "MPC"), lines, strict=True):
         axes = plot_bands(each, axes, name, line)
@@ -45,6 +49,7 @@ def plot_pi_and_mpc(bands: Any, limits: Any, axes: Any = None, lines: Any = (Non
     return _finish(bands[0], axes)
 
 
+@legible
 def plot_steady_states(curve: Any, ax: Any = None) -> Any:
     (ax,) = given_or_new(ax)
     across, up = curve.labels.signal("u", 0), curve.labels.signal("z", 0)
@@ -77,7 +82,7 @@ def _panels(result: Any, axes: Any) -> tuple[Any, list[Any]]:
     ]
     axes = given_or_new(axes, rows=len(panels))
     for ax, (kind, index, signal) in zip(axes, panels, strict=True):
-        label_axes(ax, y=textwrap.fill(signal.label, 20))
+        label_axes(ax, y=wrapped(signal.label, 20))
         ax.ticklabel_format(axis="y", useOffset=False)
         if kind == "z" and result.labels.z_is_y and not ax.lines:
             setpoint = signal.show(result.setpoint[:, index])

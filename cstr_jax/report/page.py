@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from cstr_jax.report.axes import figure_size
+from cstr_jax.report.fonts import add_fallbacks, fonts_deferred
 from cstr_jax.report.table import Table
 
 _RESULTS_FORMAT = 1
@@ -53,9 +54,9 @@ class Page:
 
         width, height = figure_size(rows, columns)
         figure = Figure((max(width, 5.2 * min(columns, 2)), height), layout="constrained")
-        yield figure.subplots(rows, columns, sharex=rows > 1)
-        figure.savefig(image := io.BytesIO(), format="png", dpi=110)
-        source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+        with fonts_deferred():
+            yield figure.subplots(rows, columns, sharex=rows > 1)
+        source = _image_source(figure)
         self.parts.append(
             f'<figure><img src="{source}" alt="{escape(caption)}">'
             f"<figcaption>{escape(caption)}</figcaption></figure>"
@@ -69,6 +70,21 @@ class Page:
         body = "\n".join(self.parts)
         page = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>{body}</body></html>'
         return page.encode()
+
+
+def _image_source(figure: Any) -> str:
+    """A PNG, or, if no font here has all the characters, an SVG whose text the browser draws."""
+    from matplotlib import rc_context
+
+    image = io.BytesIO()
+    if add_fallbacks(figure.axes):
+        kind = "svg+xml"
+        with rc_context({"svg.fonttype": "none", "svg.hashsalt": "cstr_jax"}):
+            figure.savefig(image, format="svg", metadata={"Date": None})
+    else:
+        kind = "png"
+        figure.savefig(image, format="png", dpi=110)
+    return f"data:image/{kind};base64,{base64.b64encode(image.getvalue()).decode()}"
 
 
 def results_json(kind: str, results: dict[str, Any]) -> bytes:

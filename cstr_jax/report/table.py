@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from html import escape
 from typing import NamedTuple
 
+from cstr_jax.report.widths import padded, width
+
 
 class Table(NamedTuple):
     title: str
@@ -12,8 +14,8 @@ class Table(NamedTuple):
 
     def text(self) -> str:
         lines = [self.header, *self.rows]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        body = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+        widths = [max(map(width, column)) for column in zip(*lines, strict=True)]
+        body = ("  ".join(map(padded, line, widths)).rstrip() for line in lines)
         return "\n".join([self.title, *body])
 
     def html(self) -> str:
