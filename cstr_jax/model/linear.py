@@ -15,9 +15,10 @@ from cstr_jax.backend.checks import (
     require_concrete,
     require_type,
 )
+from cstr_jax.backend.limits import MOST_MODEL_STATES, require_at_most
 from cstr_jax.backend.record import Record
-from cstr_jax.model.local import Local, local_model
-from cstr_jax.model.plant import Plant, require_sample_time
+from cstr_jax.model.local import Local, local_model, warn_of_flat_measurements
+from cstr_jax.model.plant import Plant, feedthrough_age, require_sample_time
 
 
 class LinearModel(Record):
@@ -103,6 +104,7 @@ def linearize(plant: Plant, x: Any, u: Any, sample_time: Any) -> LinearModel:
     x, u = as_vector("x", x), as_vector("u", u)
     step = float(as_positive("sample_time", sample_time))
     require_sample_time("the plant", plant.sample_time, step)
+    require_at_most("the number of states", x.size, MOST_MODEL_STATES, "use a reduced model")
     local = local_model(plant, x.size, u.size)(x, u)
     if not all(np.isfinite(part).all() for part in local):
         raise ValueError(f"the plant or its derivative is not finite at x = {x}, u = {u}")
@@ -112,15 +114,16 @@ def linearize(plant: Plant, x: Any, u: Any, sample_time: Any) -> LinearModel:
             "keeps it as its offset; steady_state(plant, u=...) finds a point at rest",
             stacklevel=2,
         )
+    warn_of_flat_measurements([local], "the model cannot see the plant through it")
     transition, hold = _discretise(plant, local.A, step)
     A, B, past = _with_past_inputs(plant, local, transition, step)
     extra = (0, past.size)
     return LinearModel(
         A,
         B,
-        np.pad(local.C, ((0, 0), extra)),
+        np.hstack([local.C, _from_past_inputs(plant, local.D_taps, past, step)]),
         step,
-        Cz=np.pad(local.Cz, ((0, 0), extra)),
+        Cz=np.hstack([local.Cz, _from_past_inputs(plant, local.Dz_taps, past, step)]),
         x=np.concatenate([x, u[past]]),
         u=u,
         y=local.y,
@@ -159,6 +162,16 @@ def _noise_in_a_sample(plant: Plant, local: Local, step: float) -> np.ndarray:
     return (covariance + covariance.T) / 2
 
 
+def _from_past_inputs(plant: Plant, D_taps: np.ndarray, past: np.ndarray, step: float) -> Any:
+    """Feedthrough as columns of C, for the states that hold past inputs."""
+    columns = np.zeros((len(D_taps), past.size))
+    for tap, j in np.argwhere(D_taps.any(axis=0)):
+        delay = np.broadcast_to(np.asarray(plant.dead_time), D_taps.shape[1:])[tap, j]
+        age = int(feedthrough_age(delay / step))
+        columns[:, np.flatnonzero(past == j)[age - 1]] += D_taps[:, tap, j]
+    return columns
+
+
 def _with_past_inputs(
     plant: Plant, local: Local, transition: np.ndarray, step: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -166,7 +179,15 @@ def _with_past_inputs(
     states, taps, inputs = local.B_taps.shape
     delays = np.broadcast_to(0.0 if plant.dead_time is None else plant.dead_time, (taps, inputs))
     whole, fraction = np.divmod(np.round(delays / step, 9), 1.0)
-    depths = np.where(local.B_taps.any(axis=0), whole + (fraction > 0), 0).max(axis=0).astype(int)
+    used = local.B_taps.any(axis=0) | local.D_taps.any(axis=0)
+    depths = np.where(used, whole + (fraction > 0), 0).max(axis=0)
+    require_at_most(
+        "the number of the model's states, with one for each sample of dead time,",
+        states + depths.sum(),
+        MOST_MODEL_STATES,
+        "use a longer sample time, and check the dead time's unit",
+    )
+    depths = depths.astype(int)
     size = states + depths.sum()
     both = np.zeros((size, size + inputs))
     both[:states, :states] = transition

@@ -1,5 +1,6 @@
 """A plant's values and derivatives at one point, in float64 on the host."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,8 +14,7 @@ from cstr_jax.model.plant import (
     Plant,
     diffusion_at,
     drift_at,
-    measurement_at,
-    output_at,
+    signals_at,
     tap_shape,
 )
 
@@ -30,6 +30,8 @@ class Local(NamedTuple):
     B_taps: Any  # (nx, taps, nu): one block for each delayed copy of the input
     C: Any
     Cz: Any
+    D_taps: Any  # (ny, taps, nu)
+    Dz_taps: Any
 
     @property
     def B(self) -> Any:
@@ -57,6 +59,19 @@ def local_model(plant: Plant, states: int, inputs: int) -> Callable[[Any, Any], 
     return lambda x, u: compiled(numbers, np.asarray(x, float), np.asarray(u, float))
 
 
+def warn_of_flat_measurements(points: list[Local], consequence: str) -> None:
+    """Warn of each measurement whose derivative is zero at all the `points`."""
+    moves = np.any([here.C.any(axis=1) | here.D_taps.any(axis=(1, 2)) for here in points], axis=0)
+    if not moves.all():
+        warnings.warn(
+            f"measurement {', '.join(map(str, np.flatnonzero(~moves)))} has no derivative with "
+            f"respect to the state (its row of C is 0), so {consequence}. A bisection, rounding or "
+            "a comparison hides the slope from JAX; use a smooth formula, end the bisection with "
+            "a Newton step, or use jax.lax.custom_root",
+            stacklevel=3,
+        )
+
+
 def poles_are_stable(plant: Plant, poles: np.ndarray) -> bool:
     if plant.sample_time is None:
         return bool((poles.real < 0).all())
@@ -68,17 +83,14 @@ def _local(plant: Plant, x: jax.Array, u: jax.Array) -> Local:
     taps = jnp.broadcast_to(u, tap_shape(plant, u.size))
 
     def signals(x: jax.Array, taps: jax.Array) -> tuple[Any, Any]:
-        values = (
-            drift_at(plant, t, x, taps, params),
-            measurement_at(plant, t, x, params),
-            output_at(plant, t, x, params),
-        )
+        values = (drift_at(plant, t, x, taps, params), *signals_at(plant, t, x, params, taps))
         return values, values
 
-    ((A, B), (C, _), (Cz, _)), values = jax.jacfwd(signals, (0, 1), has_aux=True)(x, taps)
+    ((A, B), (C, D), (Cz, Dz)), values = jax.jacfwd(signals, (0, 1), has_aux=True)(x, taps)
     diffusion = diffusion_at(plant, t, x, taps, params)
     rate, y, z = values
-    return Local(rate, y, z, diffusion, A, B.reshape(x.size, -1, u.size), C, Cz)
+    B, D, Dz = (slopes.reshape(len(slopes), -1, u.size) for slopes in (B, D, Dz))
+    return Local(rate, y, z, diffusion, A, B, C, Cz, D, Dz)
 
 
 _COMPILED: dict[Any, Callable[..., Local]] = {}

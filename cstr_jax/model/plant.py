@@ -1,7 +1,7 @@
 """The general plant: a stochastic differential equation with sampled measurements."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,6 +19,17 @@ from cstr_jax.backend.checks import (
 )
 from cstr_jax.backend.record import Record
 from cstr_jax.model.signals import Labels, Signal, as_signals
+
+
+class Feedthrough(NamedTuple):
+    """Adds `D @ (delayed input - u_rest)` to the measurement. D is (ny, nu)."""
+
+    D: Numbers
+    u_rest: Numbers
+
+    def effect(self, delayed: Array) -> Array:
+        """`delayed` is (nu,), or (ny, nu) where each entry has its own dead time."""
+        return (self.D * (delayed - self.u_rest)).sum(axis=-1)
 
 
 class Plant(Record):
@@ -60,6 +71,7 @@ class Plant(Record):
     y_signals: tuple[Signal, ...] = eqx.field(static=True)
     z_signals: tuple[Signal, ...] = eqx.field(static=True)
     time_unit: str = eqx.field(static=True)
+    _feedthrough: Feedthrough | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -79,6 +91,7 @@ class Plant(Record):
         y_signals: Any = (),
         z_signals: Any = (),
         time_unit: str = "",
+        _feedthrough: Feedthrough | None = None,
     ) -> None:
         optional = {"diffusion": diffusion, "measurement": measurement, "output": output}
         for name, function in {"drift": drift, **optional}.items():
@@ -102,6 +115,20 @@ class Plant(Record):
         self.y_signals = as_signals("y_signals", y_signals)
         self.z_signals = as_signals("z_signals", z_signals)
         self.time_unit = time_unit
+        self._feedthrough = _feedthrough
+        if _feedthrough is not None:
+            _require_delayed(_feedthrough, self.dead_time)
+
+
+def _require_delayed(feedthrough: Feedthrough, dead_time: Numbers | None) -> None:
+    if dead_time is not None and is_traced(feedthrough, dead_time):
+        return
+    if dead_time is None or np.any((feedthrough.D != 0) & (dead_time == 0)):
+        raise ValueError(
+            "the system has direct feedthrough (D is not zero), but a measurement cannot depend "
+            "on the input that is computed from it; give that input a dead time, or add the "
+            "sensor's or actuator's lag"
+        )
 
 
 def labels_of(plant: Plant) -> Labels:
@@ -141,6 +168,19 @@ def output_at(plant: Plant, t: Any, x: Array, params: Any) -> Array:
     if plant.output is None:
         return measurement_at(plant, t, x, params)
     return _signal("output", plant.output, t, x, params)
+
+
+def signals_at(plant: Plant, t: Any, x: Array, params: Any, delayed: Any) -> tuple[Array, Array]:
+    """The measurement without noise and the output, with any feedthrough of the `delayed` input."""
+    y = measurement_at(plant, t, x, params)
+    if plant._feedthrough is not None:
+        y = y + plant._feedthrough.effect(delayed)
+    return y, y if plant.output is None else output_at(plant, t, x, params)
+
+
+def feedthrough_age(samples_of_delay: Any) -> Any:
+    """How many samples old the input is that a measurement sees. Rounding must not add one."""
+    return -(-samples_of_delay * (1 - 1e-6) // 1)
 
 
 def tap_shape(plant: Plant, inputs: int) -> tuple[int, ...]:

@@ -72,7 +72,7 @@ def steady_state(
         here = local(*unpack(point))
         if target is None:
             return here.rate, here.A
-        jacobian = np.block([[here.A, here.B], [here.C, np.zeros((target.size, start_u.size))]])
+        jacobian = np.block([[here.A, here.B], [here.C, here.D_taps.sum(axis=1)]])
         return np.concatenate([here.rate, here.y - target]), jacobian
 
     point = _newton(equations, x if target is None else np.concatenate([x, start_u]))

@@ -135,7 +135,7 @@ class _Batch:
 
     def resume(self, store: BatchStore) -> None:
         numbers = [leaf for leaf in self.program.numbers if leaf is not None]
-        sizes = [*self.blocks.shape, self.runs.start, *self.results.shape]
+        sizes = [*self.blocks.shape[:4], self.runs.start, *self.results.shape]
         traced = self.program.jitted.trace(self.program.numbers, *self._examples).jaxpr
         code = re.sub(r"0x[0-9a-f]+", "", traced.pretty_print())
         stored = store.open(

@@ -1,4 +1,4 @@
-"""The closed loop: measure, decide, then integrate by Euler-Maruyama to the next sample."""
+"""The closed loop: measure, decide, then integrate to the next sample."""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +15,8 @@ from cstr_jax.control.protocol import Controller, Move
 from cstr_jax.model import plant as plants
 from cstr_jax.model.plant import Plant
 from cstr_jax.simulation.inputs import DelayLine, Held, scheduled_parameters
-from cstr_jax.simulation.noise import NoiseShape, NoiseTable, covariance_factor
+from cstr_jax.simulation.integrators import Euler, Exponential, is_exponential
+from cstr_jax.simulation.noise import NoiseShape, NoiseSource, covariance_factor
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import LOAD, Scenario, set_parameters
 
@@ -51,28 +52,38 @@ class _Sample(NamedTuple):
     scheduled: dict[str, Held]
 
 
-def closed_loop(scenario: Scenario, controller: Controller, noise: NoiseTable) -> Run:
-    """One run. All numbers must be JAX arrays already."""
+def closed_loop(
+    scenario: Scenario, controller: Controller, noise: NoiseSource, substeps: Any = None
+) -> Run:
+    """One run. All numbers must be JAX arrays already. `substeps` overrides the scenario's."""
     scenario = _drawn(scenario, noise.key)
     shape = noise_shape(scenario, controller)
-    samples = _samples(scenario, shape)
+    substeps = shape.substeps if substeps is None else substeps
+    samples = _samples(scenario, shape._replace(substeps=substeps))
     factor = covariance_factor(scenario.plant.measurement_cov)
     loop = _Loop(scenario.plant, controller, scenario.sample_time, factor, None)
 
-    def normals(sample: Array, first: Any, count: int) -> Any:
-        return Cells.of((noise.read(sample, first + i) for i in range(count)), (count,))
+    def cells(draws: list[Array]) -> Cells | None:
+        return Cells.of(draws, (len(draws),)) if draws else None
 
-    first = jax.tree.map(lambda rows: rows[0], samples)
-    y, _, _ = _observe(loop, scenario.x0, first, join(normals(first.number, 0, shape.measurements)))
-    state = controller.init(y, first.setpoint, scenario.sample_time, scenario.u0)
-    state = jax.tree.map(jnp.asarray, state)
-    history = None
+    history, inputs = None, input_count(scenario, controller)
+    taps = plants.tap_shape(scenario.plant, inputs)
     if scenario.plant.dead_time is not None:
-        inputs = input_count(scenario, controller)
-        taps = plants.tap_shape(scenario.plant, inputs)
         loop = loop._replace(delay_line=DelayLine.of(scenario, scenario.plant.dead_time, taps))
         before = _input_before(scenario, controller)
         history = jnp.broadcast_to(before, (scenario._history - 1, inputs))
+    first = jax.tree.map(lambda rows: rows[0], samples)
+    v = jnp.stack(noise.measurement(shape, first.number))
+    y, _, _ = _observe(loop, scenario.x0, history, first, v)
+    state = controller.init(y, first.setpoint, scenario.sample_time, scenario.u0)
+    state = jax.tree.map(jnp.asarray, state)
+    integrator: Euler | Exponential = Euler(scenario.plant, substeps)
+    if is_exponential(scenario):
+        rest = Held(jnp.zeros(taps))
+        if loop.delay_line is not None:
+            rest = Held(rest.newer, rest.newer, loop.delay_line.switch)
+        integrator = Exponential.of(scenario, substeps, rest, first.scheduled)
+    integrator = split(integrator)
     loop = split(loop._replace(controller=None))._replace(
         controller=split(controller, _CONTROLLER_CELLS)
     )
@@ -84,19 +95,17 @@ def closed_loop(scenario: Scenario, controller: Controller, noise: NoiseTable) -
         index = join(sample.number)
 
         def substep(j: Array, position: Any) -> Any:
-            w = None
-            if shape.sources:
-                w = normals(index, shape.measurements + j * shape.sources, shape.sources)
+            w = cells(noise.process(shape, index, j))
 
-            def euler_step(old: Any) -> Any:
-                return like(old, scalarized(_euler_step)(loop.plant, old, sample, u, j, w, shape))
+            def step(old: Any) -> Any:
+                return like(old, scalarized(_substep)(integrator, old, sample, u, j, w))
 
-            return thrifty(euler_step, position, one)
+            return thrifty(step, position, one)
 
-        return lax.fori_loop(0, shape.substeps, substep, position)
+        return lax.fori_loop(0, substeps, substep, position)
 
     def one_sample(carry: _Carry, sample: _Sample) -> tuple[_Carry, Any]:
-        v = normals(sample.number, 0, shape.measurements)
+        v = cells(noise.measurement(shape, sample.number))
         sample = split(sample)
         decided, u, row = scalarized(_decide)(loop, carry, sample, v)
         decided = like(carry, decided)
@@ -126,7 +135,8 @@ def noise_shape(scenario: Scenario, controller: Controller) -> NoiseShape:
 
     inputs = input_count(scenario, controller)
     spread, y = eqx.filter_eval_shape(sizes, scenario.plant, scenario.x0)
-    return NoiseShape(scenario.steps, scenario.substeps, spread.shape[1], y.size)
+    extra = scenario.x0.size if is_exponential(scenario) and spread.size else 0
+    return NoiseShape(scenario.steps, scenario.substeps, spread.shape[1], y.size, extra)
 
 
 def input_count(scenario: Scenario, controller: Controller) -> int:
@@ -183,13 +193,16 @@ def _input_before(scenario: Scenario, controller: Controller) -> Array:
     return bias
 
 
-def _observe(loop: _Loop, x: Array, sample: _Sample, v: Array) -> tuple[Array, Array, Array]:
+def _observe(
+    loop: _Loop, x: Array, history: Any, sample: _Sample, v: Array
+) -> tuple[Array, Array, Array]:
     plant, factor = loop.plant, loop.noise_factor
     levels = {name: held.at_start() for name, held in sample.scheduled.items()}
     params = set_parameters(plant.params, levels)
-    y_true = plants.measurement_at(plant, sample.t, x, params)
+    delayed = None if loop.delay_line is None else loop.delay_line.at_the_sensor(history)
+    y_true, z = plants.signals_at(plant, sample.t, x, params, delayed)
     y = y_true + (factor @ v if factor.ndim == 2 else factor * v)
-    return y, y_true, plants.output_at(plant, sample.t, x, params)
+    return y, y_true, z
 
 
 def _step(controller: Controller, state: Any, y: Array, setpoint: Array) -> Move:
@@ -203,7 +216,7 @@ def _step(controller: Controller, state: Any, y: Array, setpoint: Array) -> Move
 
 
 def _decide(loop: _Loop, carry: _Carry, sample: _Sample, v: Array) -> tuple[_Carry, Held, Any]:
-    y, y_true, z = _observe(loop, carry.x, sample, v)
+    y, y_true, z = _observe(loop, carry.x, carry.history, sample, v)
     u, state, ok = _step(loop.controller, carry.state, y, sample.setpoint)
     if sample.load is not None and sample.load.shape not in ((), u.shape):
         raise ValueError(f"disturbance['u'] must have {u.size} columns, got {sample.load.size}")
@@ -219,16 +232,11 @@ def _decide(loop: _Loop, carry: _Carry, sample: _Sample, v: Array) -> tuple[_Car
     return _Carry(carry.x, carry.lost, history, state, poison, failed_steps), held, row
 
 
-def _euler_step(
-    plant: Plant, position: Any, sample: _Sample, held: Held, j: Array, w: Any, shape: NoiseShape
+def _substep(
+    integrator: Euler | Exponential, position: Any, sample: _Sample, u: Held, j: Array, w: Any
 ) -> tuple[Array, Array | None]:
-    (x, lost), dt = position, sample.substep_time
-    t, u = sample.t + j * dt, held.mean_over(j, shape.substeps)
-    levels = {name: level.mean_over(j, shape.substeps) for name, level in sample.scheduled.items()}
-    params = set_parameters(plant.params, levels)
-    change = dt * plants.drift_at(plant, t, x, u, params)
-    if w is not None:
-        change += (covariance_factor(dt) * plants.diffusion_at(plant, t, x, u, params)) @ w
+    x, lost = position
+    change = integrator.change(sample.t, sample.substep_time, j, x, (u, sample.scheduled), w)
     if lost is None:
         return x + change, None
     # Kahan's sum: a slow state at a high level would otherwise round every step away.

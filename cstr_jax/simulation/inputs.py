@@ -1,10 +1,11 @@
 """What reaches the plant between two samples: inputs and disturbances, after their dead time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from cstr_jax.model.plant import feedthrough_age
 from cstr_jax.simulation.scenario import LOAD, Scenario, named_parameters
 
 
@@ -15,7 +16,7 @@ class Held(NamedTuple):
     older: Array | None = None
     switch: Array | None = None
 
-    def mean_over(self, substep: Array, substeps: int) -> Array:
+    def mean_over(self, substep: Array, substeps: Any) -> Array:
         if self.older is None or self.switch is None:
             return self.newer
         share = jnp.clip(substep + 1 - self.switch * substeps, 0.0, 1.0)
@@ -33,6 +34,7 @@ class DelayLine(NamedTuple):
     newer: Array  # (history, *taps): 1 at the age that is picked
     older: Array
     switch: Array
+    seen: Array | None  # likewise for feedthrough, in the history before the present move
 
     @classmethod
     def of(cls, scenario: Scenario, dead_time: Array, taps: tuple[int, ...]) -> "DelayLine":
@@ -40,7 +42,14 @@ class DelayLine(NamedTuple):
         age = jnp.arange(scenario._history).reshape(-1, *(1 for _ in taps))
         # A dead time that outgrew the history fails the run; it must not read as no input.
         switch = jnp.where((whole >= 0) & (whole + 1 < scenario._history), switch, jnp.nan)
-        return cls(1.0 * (age == whole), 1.0 * (age == whole + 1), switch)
+        seen = None
+        if scenario.plant._feedthrough is not None:
+            seen = 1.0 * (age[1:] == jnp.maximum(feedthrough_age(whole + switch), 1))
+        return cls(1.0 * (age == whole), 1.0 * (age == whole + 1), switch, seen)
+
+    def at_the_sensor(self, history: Array) -> Array | None:
+        past = history if self.newer.ndim == 2 else history[:, None]
+        return None if self.seen is None else (self.seen * past).sum(0)
 
     def pick(self, history: Array) -> Held:
         past = history if self.newer.ndim == 2 else history[:, None]

@@ -16,6 +16,7 @@ from cstr_jax.backend.programs import Program
 from cstr_jax.control.protocol import Controller
 from cstr_jax.model.plant import labels_of, measurement_at, output_at
 from cstr_jax.model.signals import Labels
+from cstr_jax.simulation.accuracy import warn_if_inaccurate
 from cstr_jax.simulation.batch import measure_runs
 from cstr_jax.simulation.checkpoint import Checkpoint
 from cstr_jax.simulation.closed_loop import first_input
@@ -94,8 +95,9 @@ def monte_carlo(
     require_loop(scenario, controller)
     require_objective(objective)
     key, runs = as_key(key), as_count("runs", runs)
+    scenario = inspected(scenario, controller)
     results = measure_runs(
-        inspected(scenario, controller),
+        scenario,
         [controller],
         Figures((objective,), bands),
         key,
@@ -105,6 +107,7 @@ def monte_carlo(
     )[0]
     summary = summarise(results[:, 0], bands_of(scenario, controller, results) if bands else None)
     warn_of_failures(summary.failed, runs)
+    warn_if_inaccurate(scenario, controller)
     return summary
 
 

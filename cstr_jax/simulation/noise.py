@@ -1,6 +1,6 @@
 """The noise of a run, and how the closed loop reads and scales it."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,14 +25,26 @@ class NoiseShape(NamedTuple):
     substeps: int
     sources: int
     measurements: int
+    extra: int = 0  # draws a substep for the path between its ends, which Euler's method ignores
 
     @property
     def columns(self) -> int:
-        return self.measurements + self.substeps * self.sources
+        return self.measurements + self.substeps * (self.sources + self.extra)
+
+
+class NoiseSource(Protocol):
+    """Standard normal scalars for one run."""
+
+    @property
+    def key(self) -> Array | None: ...
+
+    def measurement(self, shape: NoiseShape, sample: Array) -> list[Array]: ...
+
+    def process(self, shape: NoiseShape, sample: Array, substep: Array) -> list[Array]: ...
 
 
 class NoiseTable(NamedTuple):
-    """A row for each sample: the measurements' draws, then those of each substep in turn.
+    """A row for each sample: the measurements' draws, each substep's in turn, then the extra ones.
 
     For a block of runs, `values` has a last axis over them and `lane` is mapped over it.
     """
@@ -40,6 +52,15 @@ class NoiseTable(NamedTuple):
     values: Array
     lane: Array | None
     key: Array | None
+
+    def measurement(self, shape: NoiseShape, sample: Array) -> list[Array]:
+        return [self.read(sample, i) for i in range(shape.measurements)]
+
+    def process(self, shape: NoiseShape, sample: Array, substep: Array) -> list[Array]:
+        first = shape.measurements + substep * shape.sources
+        draws = [self.read(sample, first + i) for i in range(shape.sources)]
+        first = shape.measurements + shape.substeps * shape.sources + substep * shape.extra
+        return draws + [self.read(sample, first + i) for i in range(shape.extra)]
 
     def read(self, sample: Array, column: Any) -> Array:
         start = [sample, jnp.asarray(column, sample.dtype), jnp.zeros_like(sample)]
@@ -59,7 +80,9 @@ def table_of(noise: Noise, shape: NoiseShape) -> Array:
         parts[name] = jnp.zeros(size) if unused else jnp.asarray(given, dtype=float)
         if parts[name].shape != size:
             raise ValueError(f"Noise.{name} must have shape {size}, got {parts[name].shape}")
-    process = jnp.pad(parts["process"].reshape(shape.steps, -1), ((0, 1), (0, 0)))
+    process = jnp.pad(
+        parts["process"].reshape(shape.steps, -1), ((0, 1), (0, shape.substeps * shape.extra))
+    )
     return jnp.hstack([parts["measurement"], process])
 
 

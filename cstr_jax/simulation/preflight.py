@@ -1,7 +1,7 @@
 """What one look at the plant's initial state reveals before any run."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +12,9 @@ from jax.experimental import checkify
 
 from cstr_jax.backend.checks import require_type
 from cstr_jax.backend.precision import as_jax
+from cstr_jax.control.pid import PI
 from cstr_jax.control.protocol import Controller, require_controller
+from cstr_jax.model.local import local_model, warn_of_flat_measurements
 from cstr_jax.model.plant import drift_at, measurement_at, output_at, tap_shape
 from cstr_jax.simulation.closed_loop import first_input
 from cstr_jax.simulation.scenario import Scenario
@@ -27,37 +29,85 @@ def require_loop(scenario: Scenario, controller: Controller) -> None:
 
 
 def inspected(scenario: Scenario, controller: Controller) -> Scenario:
-    """Warn of a stiff plant or a bad index. The result skips compensation if no mode is slow."""
-    try:
-        error, slopes = _at_the_start(*as_jax((scenario, controller)))
-    except (TypeError, ValueError, NotImplementedError):
-        return scenario  # a callback has no derivative; a real mistake fails again in the run
-    if message := error.get():
+    """Warn of what the start reveals. The result skips compensation if no mode is slow."""
+    start = _inspect(scenario, controller)
+    if start is None:
+        return scenario
+    if start.bad_index:
         warnings.warn(
-            f"the plant reads past the end of an array, where JAX gives the last entry: {message}"
-            "Check the indices of x and u, and the number of the controller's inputs",
+            "the plant reads past the end of an array, where JAX gives the last entry: "
+            f"{start.bad_index}Check the indices of x and u, and the number of the controller's "
+            "inputs",
             stacklevel=3,
         )
-    jacobians = np.asarray(slopes, dtype=float)
-    if not np.isfinite(jacobians).all():
-        return scenario
-    first, resting = np.linalg.eigvals(jacobians) * float(scenario.sample_time)
-    damped = first[first.real < -1e-4 * np.abs(first)]
-    least = np.max(np.abs(damped) ** 2 / (-2 * damped.real), initial=0.0)
-    if least >= scenario.substeps and scenario.plant.sample_time is None:
+    law = getattr(controller, "controller", controller)
+    if scenario.u0 is not None and isinstance(law, PI):
+        _warn_if_action_is_cancelled(law, start.y, scenario)
+    if start.least_substeps >= scenario.substeps:
+        # Euler's variance of that mode is then 2% too high.
         warnings.warn(
             f"the plant is too stiff for substeps={scenario.substeps}: at x0, Euler's method makes "
-            f"a decaying mode grow, so the results are wrong. Use substeps={int(4 * least) + 1} "
-            "or more",
+            'a decaying mode grow, so the results are wrong. Use integrator="exponential", or '
+            f"substeps={int(50 * start.least_substeps) + 1}",
             stacklevel=3,
         )
-    fast = np.abs(resting).min() >= _SLOW * scenario.substeps
+    fast = start.slowest >= _SLOW * scenario.substeps
     return scenario.replace(_compensated=False) if fast else scenario
 
 
+def is_too_stiff(scenario: Scenario, controller: Controller) -> bool:
+    start = _inspect(scenario, controller)
+    return start is not None and start.least_substeps >= scenario.substeps
+
+
+def warn_if_gradient_is_blind(scenario: Scenario, controller: Controller) -> None:
+    """A second point tells a measurement with no slope from one that is level only at x0."""
+    start = _inspect(scenario, controller)
+    if start is not None:
+        local, x = local_model(scenario.plant, scenario.x0.size, start.u.size), scenario.x0
+        points = [local(point, start.u) for point in (x, 1.013 * x + 0.013)]
+        warn_of_flat_measurements(points, "the gradient misses its feedback; tune_grid does not")
+
+
+class _Start(NamedTuple):
+    bad_index: str | None
+    y: np.ndarray
+    u: np.ndarray
+    least_substeps: float  # for Euler's method to be stable
+    slowest: float  # how far the slowest mode moves in a sample
+
+
+def _inspect(scenario: Scenario, controller: Controller) -> _Start | None:
+    try:
+        error, y, u, slopes = _at_the_start(*as_jax((scenario, controller)))
+    except (TypeError, ValueError, NotImplementedError):
+        return None  # a callback has no derivative; a real mistake fails again in the run
+    jacobians, least, slowest = np.asarray(slopes, dtype=float), 0.0, 0.0
+    if np.isfinite(jacobians).all():
+        first, resting = np.linalg.eigvals(jacobians) * float(scenario.sample_time)
+        damped, slowest = first[first.real < -1e-4 * np.abs(first)], np.abs(resting).min()
+        if scenario.integrator == "euler" and scenario.plant.sample_time is None:
+            least = np.max(np.abs(damped) ** 2 / (-2 * damped.real), initial=0.0)
+    return _Start(error.get(), np.asarray(y, float), np.asarray(u, float), least, slowest)
+
+
+def _warn_if_action_is_cancelled(pi: PI, y: np.ndarray, scenario: Scenario) -> None:
+    setpoint = scenario.setpoint[0] if scenario.setpoint.ndim == 2 else scenario.setpoint
+    error = np.where(np.isclose(y, setpoint, rtol=1e-5, atol=0), 0.0, setpoint - y)
+    action = pi.kp @ error if pi.kp.ndim == 2 else pi.kp * error
+    integrates = pi.ki.any(axis=1) if pi.ki.ndim == 2 else pi.ki != 0
+    if np.any((action != 0) & ~integrates):
+        warnings.warn(
+            "the bumpless start from u0 cancels the proportional action on the first error, and "
+            "with ki = 0 nothing restores it, so that error stays. Leave out u0 and set u_bias, "
+            "change the setpoint after the start, or give ki a value",
+            stacklevel=4,
+        )
+
+
 @eqx.filter_jit
-def _at_the_start(scenario: Scenario, controller: Controller) -> tuple[Any, Array]:
-    """Any bad index, and the drift's Jacobians at the first input and at the bias."""
+def _at_the_start(scenario: Scenario, controller: Controller) -> tuple[Any, Array, Array, Array]:
+    """Any bad index, the first y and u, and the drift's Jacobians at that u and at the bias."""
     plant, law = scenario.plant, getattr(controller, "controller", controller)
     first, t = first_input(scenario, law), jnp.zeros(())
 
@@ -71,6 +121,6 @@ def _at_the_start(scenario: Scenario, controller: Controller) -> tuple[Any, Arra
             at(plant, t, x, plant.params) for at in (measurement_at, output_at)
         )
 
-    error, _ = checkify.checkify(signals, checkify.index_checks)(scenario.x0)
+    error, (_, y, _) = checkify.checkify(signals, checkify.index_checks)(scenario.x0)
     inputs = (first, getattr(law, "u_bias", first))
-    return error, jnp.stack([jax.jacfwd(drift)(scenario.x0, u) for u in inputs])
+    return error, y, first, jnp.stack([jax.jacfwd(drift)(scenario.x0, u) for u in inputs])

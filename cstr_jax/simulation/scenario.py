@@ -7,13 +7,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from cstr_jax.backend import checks
+from cstr_jax.backend import checks, limits
 from cstr_jax.backend.checks import Numbers
 from cstr_jax.backend.precision import as_jax
 from cstr_jax.backend.record import Record
 from cstr_jax.model.plant import Plant, measurement_at, require_sample_time
 
 LOAD = "u"
+INTEGRATORS = ("euler", "exponential")
 
 
 class Scenario(Record):
@@ -26,12 +27,14 @@ class Scenario(Record):
             `(steps + 1, ny)`; for one measurement also `(steps + 1,)`.
         sample_time: in the plant's time unit.
         steps: the number of sample intervals.
-        substeps: Euler-Maruyama steps in each interval. A discrete-time plant takes one.
+        substeps: the integrator's steps in each interval. A discrete-time plant takes one.
         u0: `(nu,)`, the input before the start. Given, a PI or its MPC starts bumplessly from
             it. Otherwise that input is taken to be the controller's `u_bias`.
         disturbance: schedules with a row per sample, held between samples. A name picks an
             entry of the plant's `params` to vary; `"u"` is a load added to the input.
         draw_x0, draw_params: `f(key, nominal) -> drawn`, to draw these anew for each run.
+        integrator: "euler" for Euler-Maruyama, or "exponential", which is exact for a linear
+            plant and stable for a stiff one.
     """
 
     plant: Plant
@@ -44,6 +47,7 @@ class Scenario(Record):
     disturbance: dict[str, Numbers]
     draw_x0: Callable[..., Any] | None = eqx.field(static=True)
     draw_params: Callable[..., Any] | None = eqx.field(static=True)
+    integrator: str = eqx.field(static=True)
     _history: int = eqx.field(static=True, repr=False)
     _compensated: bool = eqx.field(static=True, repr=False)
 
@@ -60,6 +64,7 @@ class Scenario(Record):
         disturbance: Mapping[str, Any] | None = None,
         draw_x0: Callable[..., Any] | None = None,
         draw_params: Callable[..., Any] | None = None,
+        integrator: str = "euler",
         _history: int | None = None,
         _compensated: bool = True,
     ) -> None:
@@ -71,6 +76,8 @@ class Scenario(Record):
         require_sample_time("the plant", plant.sample_time, self.sample_time)
         self.steps = checks.as_count("steps", steps)
         self.substeps = checks.as_count("substeps", substeps) if plant.sample_time is None else 1
+        self.integrator = checks.one_of("integrator", integrator, INTEGRATORS)
+        _require_sane_sizes(plant, self.sample_time, self.steps, self.substeps)
         measurements = measurement_count(plant, self.x0)
         checks.covariance_matrix("measurement_cov", plant.measurement_cov, measurements)
         self.setpoint = _as_setpoint(setpoint, self.steps + 1, measurements)
@@ -99,6 +106,21 @@ class Scenario(Record):
             changes[name] = changes[name] + np.zeros(shape)
         params = set_parameters(self.plant.params, changes)
         return self.replace(plant=self.plant.replace(params=params))
+
+
+def _require_sane_sizes(plant: Plant, sample_time: Numbers, steps: int, substeps: int) -> None:
+    limits.require_at_most("steps", steps, limits.MOST_STEPS, "use a longer sample time")
+    limits.require_at_most(
+        "substeps", substeps, limits.MOST_SUBSTEPS, 'use integrator="exponential" for a stiff plant'
+    )
+    for delay in (plant.dead_time, *plant.disturbance_dead_time.values()):
+        if delay is not None and not checks.is_traced(delay, sample_time):
+            limits.require_at_most(
+                "the dead time, in samples,",
+                float(delay.max()) / float(sample_time),
+                limits.MOST_DELAY_SAMPLES,
+                "check its unit, or use a longer sample time",
+            )
 
 
 def named_parameters(params: Any) -> dict[str, Any]:

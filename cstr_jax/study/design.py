@@ -123,6 +123,8 @@ def design(
         if "ki" in options.get("tune", ["ki"]):
             options["bounds"] = _sign_of_ki(linear, controller) | dict(options.get("bounds") or {})
         tuned = tune_gradient(scenario, controller, objective, tuning_key, **options)
+    else:
+        problem.warn_if_inaccurate(controller)
     pi = controller if tuned is None else tuned.controller
     if np.any((pi.ki == 0) & (controller.ki != 0)):
         warnings.warn(

@@ -14,6 +14,7 @@ from cstr_jax.backend.checks import as_count, as_key, as_positive, one_of
 from cstr_jax.control.protocol import Controller
 from cstr_jax.simulation.batch import progress_bar
 from cstr_jax.simulation.monte_carlo import warn_of_failures
+from cstr_jax.simulation.preflight import warn_if_gradient_is_blind
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.tuning import descent
 from cstr_jax.tuning.landscape import Landscape, Point
@@ -111,6 +112,7 @@ def tune_gradient(
             raise TypeError(f"optimizer must be like optax.adam(0.1), got {optimizer!r}")
         descend = partial(descent.with_optimizer, optimizer=optimizer)
 
+    warn_if_gradient_is_blind(problem.scenarios[0], controller)
     search = _Search(landscape, limits, float(tolerance), fresh_runs, descend)
     history = []
     with progress_bar("Tuning" if progress else None, None, "steps") as bar:
@@ -130,6 +132,7 @@ def tune_gradient(
     holds = fresh.out_of_range is None or fresh.out_of_range <= (problem.at_most or 0)
     no_effect = tuple(name for name, part in parameters.slices.items() if search.idle[part].all())
     warn_of_failures(fresh.failed, fresh_runs)
+    problem.warn_if_inaccurate(tuned)
     for applies, message in (
         (no_effect, f"{' and '.join(no_effect)} had no effect on the cost: {_NO_EFFECT}"),
         (not search.converged, f"the tuning did not converge in {len(history) - 1} steps"),

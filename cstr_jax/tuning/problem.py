@@ -10,6 +10,7 @@ from jax import Array
 
 from cstr_jax.backend.checks import as_count, as_key, as_positive, as_vector, require_concrete
 from cstr_jax.control.protocol import Controller
+from cstr_jax.simulation.accuracy import warn_if_inaccurate
 from cstr_jax.simulation.batch import measure_runs
 from cstr_jax.simulation.blocks import KeptNoise
 from cstr_jax.simulation.checkpoint import Checkpoint
@@ -94,6 +95,10 @@ class Problem(NamedTuple):
         ]
         return np.stack(results, axis=1)
 
+    def warn_if_inaccurate(self, controller: Controller) -> None:
+        for scenario in self.scenarios:
+            warn_if_inaccurate(scenario, controller)
+
     def costs(self, results: np.ndarray) -> np.ndarray:
         """(..., runs) values whose mean is the cost: the weighted sum over scenarios."""
         values = results[..., COST]
@@ -137,6 +142,7 @@ def evaluate(
     label = "Evaluating" if progress else None
     result = problem.evaluation(problem.measure([controller], as_key(key), range(runs), label)[0])
     warn_of_failures(result.failed, runs)
+    problem.warn_if_inaccurate(controller)
     return result
 
 

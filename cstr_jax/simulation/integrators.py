@@ -1,0 +1,157 @@
+"""How far the state moves in one substep: by Euler-Maruyama, or by the exponential method."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from cstr_jax.backend.jaxprs import prune
+from cstr_jax.model.plant import Plant, diffusion_at, drift_at
+from cstr_jax.simulation.inputs import Held
+from cstr_jax.simulation.noise import covariance_factor
+from cstr_jax.simulation.scenario import Scenario, set_parameters
+
+Forcing = tuple[Held, dict[str, Held]]  # the input, and the scheduled parameters
+
+# A substep is built up from one this many halvings shorter, so a mode may be a million times
+# faster than the substep.
+_DOUBLINGS = 20
+
+
+class Euler(NamedTuple):
+    """`change = f dt + σ √dt w`."""
+
+    plant: Plant
+    substeps: Any
+
+    def change(self, t: Array, dt: Array, j: Array, x: Array, forcing: Forcing, w: Any) -> Array:
+        """For substep `j` of the sample that starts at `t`. `w` is None without process noise."""
+        at = _arguments(self.plant, t + j * dt, x, _levels(forcing, j, self.substeps))
+        change = dt * drift_at(*at)
+        return change if w is None else change + (covariance_factor(dt) * diffusion_at(*at)) @ w
+
+
+class _Propagator(NamedTuple):
+    hold: Array  # the integral of exp(J s) over the substep
+    spread: Array | None  # (nx, nw + nx): from the Wiener increments, then from the extra draws
+
+
+class Exponential(NamedTuple):
+    """`change = ∫ exp(J s) ds f + ∫ exp(J s) σ dw`, with `J` the drift's Jacobian at `x`.
+
+    This is the exponential Rosenbrock-Euler method, with the exact noise of the linearised plant.
+    """
+
+    plant: Plant
+    substeps: Any
+    fixed: _Propagator | None  # for a linear plant, where it never changes
+    switches: Array | None  # (nx, delayed signals): what their mean over a substep leaves out
+
+    @classmethod
+    def of(cls, scenario: Scenario, substeps: Any, *forcing: Any) -> "Exponential":
+        """`forcing` gives the shapes of the held signals, and when the delayed ones switch."""
+        plant, dt = scenario.plant, scenario.sample_time / substeps
+
+        def slopes(t: Array, x: Array, levels: Any) -> tuple[Any, Array]:
+            def rate(x: Array, levels: Any) -> Array:
+                return drift_at(*_arguments(plant, t, x, levels))
+
+            spread = diffusion_at(*_arguments(plant, t, x, levels))
+            return jax.jacfwd(rate, (0, 1))(x, levels), spread
+
+        start = (jnp.zeros(()), scenario.x0, _levels(forcing, 0, substeps))
+        if _reads_its_arguments(slopes, *start):
+            return cls(plant, substeps, None, None)
+        (J, to_levels), spread = slopes(*start)
+        fixed, switches = _propagator(J, spread, dt), None
+        delayed = [
+            (B.reshape(len(J), -1), held.switch.ravel())
+            for held, B in zip(_signals(forcing), jax.tree.leaves(to_levels), strict=True)
+            if held.switch is not None
+        ]
+        if delayed:
+
+            def left_out(column: Array, share: Array) -> Array:
+                return (_propagator(J, None, share * dt).hold - share * fixed.hold) @ column
+
+            columns, times = (jnp.hstack(parts) for parts in zip(*delayed, strict=True))
+            switches = jax.vmap(left_out, (1, 0), 1)(columns, 1 - times * substeps % 1)
+        return cls(plant, substeps, fixed, switches)
+
+    def change(self, t: Array, dt: Array, j: Array, x: Array, forcing: Forcing, w: Any) -> Array:
+        """As for `Euler`; `w` has the extra draws after the Wiener increments."""
+        levels = _levels(forcing, j, self.substeps)
+
+        def rate(x: Array) -> Array:
+            return drift_at(*_arguments(self.plant, t + (j + 0.5) * dt, x, levels))
+
+        step = self.fixed
+        if step is None:
+            spread = diffusion_at(*_arguments(self.plant, t + j * dt, x, levels))
+            step = _propagator(jax.jacfwd(rate)(x), spread, dt)
+        change = step.hold @ rate(x)
+        if self.switches is not None:
+            jumps = [
+                (held.newer - held.older) * (jnp.floor(held.switch * self.substeps) == j)
+                for held in _signals(forcing)
+                if held.switch is not None
+            ]
+            change += self.switches @ ravel_pytree(jumps)[0]
+        return change if step.spread is None else change + step.spread @ w
+
+
+def is_exponential(scenario: Scenario) -> bool:
+    """One Euler step is exact for a discrete-time plant."""
+    return scenario.integrator == "exponential" and scenario.plant.sample_time is None
+
+
+def _signals(forcing: Any) -> list[Any]:
+    return jax.tree.leaves(forcing, is_leaf=lambda node: isinstance(node, Held))
+
+
+def _levels(forcing: Any, j: Any, substeps: Any) -> Any:
+    u, scheduled = forcing
+    levels = {name: held.mean_over(j, substeps) for name, held in scheduled.items()}
+    return u.mean_over(j, substeps), levels
+
+
+def _arguments(plant: Plant, t: Array, x: Array, levels: Any) -> tuple[Any, ...]:
+    return plant, t, x, levels[0], set_parameters(plant.params, levels[1])
+
+
+def _reads_its_arguments(function: Any, *args: Any) -> bool:
+    jaxpr = prune(jax.make_jaxpr(function)(*args).jaxpr)
+    read = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    arguments = jaxpr.invars[-len(jax.tree.leaves(args)) :]
+    return not set(map(id, arguments)).isdisjoint(map(id, read))
+
+
+def _propagator(J: Array, diffusion: Array | None, dt: Array) -> _Propagator:
+    """By doubling a tiny step. Carrying `exp(J s) - I` keeps the digits of slow modes."""
+    identity, short = jnp.eye(len(J)), dt / 2**_DOUBLINGS
+    series = identity + short / 2 * J @ (identity + short / 3 * J @ (identity + short / 4 * J))
+    noisy = diffusion is not None and diffusion.size > 0
+
+    # `unexplained` is the covariance that is left once the Wiener increment is known, over `dt`.
+    def double(carry: Any, length: Array) -> tuple[Any, None]:
+        growth, mean, unexplained = carry
+        if noisy:
+            transition, tilt = identity + growth, growth @ mean @ diffusion
+            unexplained += transition @ unexplained @ transition.T + length / 2 * tilt @ tilt.T
+        return (2 * growth + growth @ growth, mean + growth @ mean / 2, unexplained), None
+
+    start = (short * J @ series, series, 0 * identity if noisy else None)
+    (_, mean, unexplained), _ = lax.scan(double, start, 2.0 ** jnp.arange(-_DOUBLINGS, 0))
+    if not noisy:
+        return _Propagator(dt * mean, None)
+    spread = jnp.hstack([mean @ diffusion, covariance_factor(_safely_definite(unexplained))])
+    return _Propagator(dt * mean, covariance_factor(dt) * spread)
+
+
+def _safely_definite(covariance: Array) -> Array:
+    """Neither rounding nor underflow may leave a negative pivot."""
+    variances, numbers = jnp.diag(covariance), jnp.finfo(covariance.dtype)
+    floor = jnp.where(variances.max() > 0, numbers.tiny / numbers.eps, 0.0)
+    return covariance + jnp.diag((200 + 4 * len(variances)) * numbers.eps * variances + floor)
