@@ -1,16 +1,20 @@
 """What all linear control laws share: limits on the input, and their `init` and `step`."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cstr_jax.backend.checks import Numbers, as_limits, as_numbers, as_positive, is_traced
 from cstr_jax.backend.precision import as_jax
 from cstr_jax.backend.record import Record
+from cstr_jax.control import overload
 from cstr_jax.control.protocol import Move
+from cstr_jax.control.transfer import Transfer, take_over
 
 
 class LinearState(NamedTuple):
@@ -18,6 +22,8 @@ class LinearState(NamedTuple):
     u: Array  # the input now applied
     sample_time: Array
     usable: Array
+    y: Array  # the last good reading
+    transfer: Transfer | None  # None where the law cannot change
 
 
 class LinearController(Record):
@@ -35,17 +41,40 @@ class LinearController(Record):
 
     def init(self, y: Any, setpoint: Any, sample_time: Any, u: Any = None) -> LinearState:
         """The state before the first step. Given the present input `u`, the start is bumpless."""
+        return self._begin(y, setpoint, sample_time, u, may_change=True)
+
+    def step(self, state: LinearState, y: Any, setpoint: Any) -> Move:
+        """The move for `y` (ny,) and `setpoint` (ny,).
+
+        For a NaN or an overloaded sensor, the input is held and `ok` is False. `state` may come
+        from before a `replace`: the new gains and limits take over without a bump.
+        """
+        if not is_traced(self, state):
+            self._require_sample_time(np.asarray(state.sample_time))
+        return _step(as_jax(self), state, *as_signals(y, setpoint))
+
+    def _begin(
+        self, y: Any, setpoint: Any, sample_time: Any, u: Any, may_change: bool
+    ) -> LinearState:
         sample_time = as_positive("sample_time", sample_time)
         self._require_sample_time(sample_time)
         for name, signal in {"y": y, "setpoint": setpoint, "u": u}.items():
             if signal is not None:
                 as_numbers(name, signal)  # a NaN would stay in the memory for good
         present = None if u is None else jnp.asarray(u, dtype=float)
-        return _init(as_jax(self), *as_signals(y, setpoint), as_jax(sample_time), present)
+        signals = as_signals(y, setpoint)
+        return _init(as_jax(self), *signals, as_jax(sample_time), present, may_change)
 
-    def step(self, state: LinearState, y: Any, setpoint: Any) -> Move:
-        """The move for `y` (ny,) and `setpoint` (ny,). If either is NaN, the input is held."""
-        return _step(as_jax(self), state, *as_signals(y, setpoint))
+    def _usable(self, sample_time: Array) -> Array:
+        return self._fits(sample_time) & jnp.all(self.u_min <= self.u_max)
+
+    def _tuning(self, measurements: int) -> dict[str, Array]:
+        """The fields whose change would make the input jump, each in its fullest shape."""
+        return {"u_bias": self.u_bias + jnp.zeros(self._inputs(measurements))}
+
+    def _absorb(self, memory: Array, jump: Array) -> tuple[Array, Array]:
+        """The memory with as much of `jump` as integrators can take up, and what is left."""
+        return memory, jump
 
     @abstractmethod
     def _inputs(self, measurements: int) -> int:
@@ -100,17 +129,39 @@ def move_limits(law: LinearController, sample_time: Array) -> tuple[Array, Array
     return per_sample(low), per_sample(high)
 
 
+def propose(
+    law: LinearController, state: LinearState, y: Array, setpoint: Array
+) -> tuple[LinearState, Array, Array]:
+    """The state once `law` has taken it over, the input before limits, and the next memory."""
+    if state.transfer is not None:
+        state = take_over(law, state)
+    proposed, memory = law._propose(state.memory, y, setpoint, state.sample_time)
+    return state, proposed if state.transfer is None else proposed + state.transfer.fading, memory
+
+
 def finish_step(
-    law: LinearController, state: LinearState, memory: Array, proposed: Array, wanted: Array
+    law: LinearController,
+    state: LinearState,
+    signals: tuple[Array, Array],
+    memory: Array,
+    proposed: Array,
+    wanted: Array,
+    overloaded: Array,
 ) -> Move:
-    """Limit `wanted`, and let the law's memory follow what is applied."""
-    moves = move_limits(law, state.sample_time)
+    """Limit `wanted`, and let the law's memory follow what is applied. Forget a bad sample."""
+    (y, setpoint), moves = signals, move_limits(law, state.sample_time)
     if moves is not None:
         wanted = _clip(wanted, state.u + moves[0], state.u + moves[1])
-    finite = jnp.isfinite(proposed).all()
-    u = jnp.where(finite, _clip(wanted, law.u_min, law.u_max), state.u)
-    memory = jnp.where(finite, law._track(memory, proposed, u, state.sample_time), state.memory)
-    return Move(u, state._replace(memory=memory, u=u), finite & state.usable)
+    good = jnp.isfinite(proposed).all() & ~overloaded
+    u = _clip(jnp.where(good, wanted, state.u), law.u_min, law.u_max)
+    following = state._replace(
+        memory=jnp.where(good, law._track(memory, proposed, u, state.sample_time), state.memory),
+        u=u,
+        y=jnp.where(good, y, state.y),
+    )
+    if state.transfer is not None:
+        following = following._replace(transfer=state.transfer.after(good, state.memory, setpoint))
+    return Move(u, following, good & state.usable)
 
 
 def _clip(value: Array, low: Array, high: Array) -> Array:
@@ -138,20 +189,37 @@ def require_input_sizes(law: LinearController, inputs: int, **others: Any) -> No
             )
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="may_change")
 def _init(
-    law: LinearController, y: Array, setpoint: Array, sample_time: Array, u: Array | None
+    law: LinearController,
+    y: Array,
+    setpoint: Array,
+    sample_time: Array,
+    u: Array | None,
+    may_change: bool,
 ) -> LinearState:
     inputs = law._inputs(y.size)
     require_input_sizes(law, inputs, u=u)
     present = jnp.clip(law.u_bias if u is None else u, law.u_min, law.u_max) + jnp.zeros(inputs)
+    # An overload would stay in the memory, so the setpoint stands in for it.
+    settled = law._start(setpoint, setpoint, sample_time, present)
+    absurd = overload.absurd_first_move(
+        law, law._propose(settled, y, setpoint, sample_time)[0], present
+    )
+    y = jnp.where(overload.leaps(y, jnp.zeros(()), setpoint) & absurd, setpoint, y)
     memory = law._start(y, setpoint, sample_time, None if u is None else present)
-    usable = law._fits(sample_time) & jnp.all(law.u_min <= law.u_max)
-    return LinearState(memory, present, sample_time, usable)
+    transfer = None
+    if may_change:
+        running = jnp.bool_(u is not None)
+        transfer = Transfer(law._tuning(y.size), memory, setpoint, running, jnp.zeros(inputs))
+    return LinearState(memory, present, sample_time, law._usable(sample_time), y, transfer)
 
 
 @jax.jit
 def _step(law: LinearController, state: LinearState, y: Array, setpoint: Array) -> Move:
     law._inputs(y.size)
-    proposed, memory = law._propose(state.memory, y, setpoint, state.sample_time)
-    return finish_step(law, state, memory, proposed, proposed)
+    if y.shape != state.y.shape:
+        raise ValueError(f"init was given {state.y.size} measurements, but step got {y.size}")
+    state, proposed, memory = propose(law, state, y, setpoint)
+    overloaded = overload.leaps(y, state.y, setpoint) & overload.absurd_move(law, proposed, state.u)
+    return finish_step(law, state, (y, setpoint), memory, proposed, proposed, overloaded)

@@ -1,36 +1,28 @@
 """The MPC that acts like a linear controller until a limit is in reach."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from cstr_jax.backend import checks
 from cstr_jax.backend.checks import Numbers
-from cstr_jax.backend.precision import Wide, as_jax, evaluate_wide
+from cstr_jax.backend.precision import as_jax
 from cstr_jax.backend.record import Record
 from cstr_jax.control.estimator import Estimator, design_estimator
-from cstr_jax.control.linear import LinearController, LinearState, as_signals, finish_step
+from cstr_jax.control.horizon import require_room, warn_of_limits_out_of_reach
+from cstr_jax.control.linear import LinearController, as_signals
 from cstr_jax.control.loop import matched_cost, matched_gamma
 from cstr_jax.control.matching import MatchedCost
-from cstr_jax.control.prediction import Situation, predictive_qp, soft_rows
+from cstr_jax.control.mpc_step import MPCState, first_state, next_move
 from cstr_jax.control.protocol import Move
 from cstr_jax.control.state_feedback import StateFeedback
 from cstr_jax.model.linear import LinearModel
 from cstr_jax.model.plant import require_sample_time
 from cstr_jax.model.scaling import rank
-from cstr_jax.qp.solve import SOLVERS, Method, solve_leading
-
-
-class MPCState(NamedTuple):
-    law: LinearState
-    prior: Array
-    qp: Wide  # built by `init` from the MPC's present numbers, so it is never stale
-    unscale: Array
+from cstr_jax.qp.solve import SOLVERS
 
 
 class MPC(Record):
@@ -55,13 +47,16 @@ class MPC(Record):
 
     def init(self, y: Any, setpoint: Any, sample_time: Any, u: Any = None) -> MPCState:
         """The state before the first step. Given the present input `u`, a PI starts bumplessly."""
-        self._require_sample_time(checks.as_positive("sample_time", sample_time))
-        y, setpoint = self._signals(y, setpoint)
-        return _init(as_jax(self), self.controller.init(y, setpoint, sample_time, u), y)
+        return self._begin(y, setpoint, sample_time, u, may_change=True)
 
     def step(self, state: MPCState, y: Any, setpoint: Any) -> Move:
-        """The move for `y` (ny,) and `setpoint` (ny,). If either is NaN, the input is held."""
-        return _step(as_jax(self), state, *self._signals(y, setpoint))
+        """The move for `y` (ny,) and `setpoint` (ny,).
+
+        For a NaN or an overloaded sensor, the input is held and `ok` is False. `state` may come
+        from before a `replace`: the new gains and limits take over without a bump.
+        """
+        traced = checks.is_traced(self, state, y, setpoint)
+        return next_move(as_jax(self), state, *self._signals(y, setpoint), keep_shapes=traced)
 
     def matched_cost(self) -> MatchedCost:
         """Solve the SDP for Q, R, S and P, on the model's state followed by the law's."""
@@ -76,12 +71,20 @@ class MPC(Record):
         law = changes.pop("controller", self.controller)
         checks.require_type("controller", law, LinearController, " such as a PI")
         law = law.replace(**of_law)
-        traced = checks.is_traced(law, self.controller)
-        same_law = not traced and eqx.tree_equal(law, self.controller)
+        unlimited = [_without_limits(each) for each in (law, self.controller)]
+        same_law = not checks.is_traced(unlimited) and eqx.tree_equal(*unlimited)
+        same_law = same_law and type(law) is type(self.controller)
         gamma = changes.pop("Gamma", self.Gamma if self.own_gamma else None)
         settings = {name: getattr(self, name) for name in _SETTINGS} | changes
         known = self.Gamma if same_law and not self.own_gamma else None
-        return _assemble(self.model, law, self.estimator, gamma, known, **settings)
+        changed = _assemble(self.model, law, self.estimator, gamma, known, **settings)
+        warn_of_limits_out_of_reach(changed, before=self)
+        return changed
+
+    def _begin(self, y: Any, setpoint: Any, sample_time: Any, u: Any, may_change: bool) -> MPCState:
+        self._require_sample_time(checks.as_positive("sample_time", sample_time))
+        law = self.controller._begin(*self._signals(y, setpoint), sample_time, u, may_change)
+        return first_state(as_jax(self), law)
 
     @property
     def _runs_a_block(self) -> int | None:
@@ -98,6 +101,7 @@ class MPC(Record):
         require_sample_time("this MPC", self.model.sample_time, sample_time)
 
 
+_INPUT_LIMITS = ("u_min", "u_max", "rate_min", "rate_max")
 _SETTINGS = (
     "horizon", "z_min", "z_max", "slack_quadratic", "slack_linear", "solver", "max_iterations",
 )  # fmt: skip
@@ -129,7 +133,7 @@ def matched_mpc(
         model: from `linearize`. Its sample time becomes the MPC's.
         controller: a `PI` or `PID`, or an `(nu, nx)` state-feedback gain K for `u = -K x`.
             It must stabilise the model.
-        horizon: in samples. Make it longer than the dead time.
+        horizon: in samples. Make it longer than the dead time; a warning says if it is not.
         z_min, z_max: soft limits on the outputs, scalars or `(nz,)`, in the plant's units.
         slack_quadratic, slack_linear: a violation `e` costs `quadratic e² + linear e` a sample.
             Both default to 1e6, adjusted where the units would make that too weak or too strong.
@@ -144,7 +148,7 @@ def matched_mpc(
     """
     checks.require_type("model", model, LinearModel, " from linearize(plant, x, u, sample_time)")
     for name in limits:
-        checks.one_of("argument", name, ("u_min", "u_max", "rate_min", "rate_max", *_SETTINGS))
+        checks.one_of("argument", name, (*_INPUT_LIMITS, *_SETTINGS))
     observer = design_estimator(
         model,
         estimator,
@@ -158,9 +162,17 @@ def matched_mpc(
         raise TypeError(f"controller must be a PI, a PID or a gain matrix, got {controller!r}")
     settings = (horizon, z_min, z_max, slack_quadratic, slack_linear, solver, max_iterations)
     law = controller.replace(**limits) if limits else controller
-    return _assemble(
+    mpc = _assemble(
         model, law, observer, Gamma, None, **dict(zip(_SETTINGS, settings, strict=True))
     )
+    warn_of_limits_out_of_reach(mpc)
+    return mpc
+
+
+def _without_limits(law: LinearController) -> dict[str, Any]:
+    """What the match depends on."""
+    names = (field.name for field in dataclasses.fields(law) if field.name not in _INPUT_LIMITS)
+    return {name: getattr(law, name) for name in names}
 
 
 def _assemble(
@@ -189,37 +201,12 @@ def _assemble(
         settings["max_iterations"] = checks.as_count(
             "max_iterations", settings["max_iterations"], 0
         )
+    unmatched = MPC(model, law, estimator, np.eye(inputs), **settings, own_gamma=gamma is not None)
+    require_room(unmatched)
     if gamma is None:
         weight = matched_gamma(model, law) if known is None else known
     else:
         weight = checks.covariance_matrix("Gamma", gamma, inputs)
         if not checks.is_traced(weight) and rank(weight) < inputs:
             raise ValueError(f"Gamma must be positive definite, got {weight.tolist()}")
-    return MPC(model, law, estimator, weight, **settings, own_gamma=gamma is not None)
-
-
-@jax.jit
-def _init(mpc: MPC, law: LinearState, y: Array) -> MPCState:
-    model = mpc.model
-    unscale = jnp.linalg.inv(jnp.linalg.cholesky(2 * mpc.Gamma)).T
-    qp = evaluate_wide(predictive_qp, mpc, jnp.triu(unscale), law.memory)
-    prior = mpc.estimator.start(y - model.y, law.u - model.u)
-    on_time = jnp.abs(law.sample_time - model.sample_time) <= 1e-6 * model.sample_time
-    usable = law.usable & on_time & jnp.isfinite(unscale).all()
-    return MPCState(law._replace(usable=usable), prior, qp, jnp.nan_to_num(jnp.triu(unscale)))
-
-
-@jax.jit
-def _step(mpc: MPC, state: MPCState, y: Array, setpoint: Array) -> Move:
-    model, law = mpc.model, mpc.controller
-    # The law acts on the measurement. The estimate serves only the prediction.
-    proposed, memory = law._propose(state.law.memory, y, setpoint, state.law.sample_time)
-    estimate = mpc.estimator.correct(state.prior, y - model.y)
-    now = Situation(estimate, memory, proposed - model.u, state.law.u - model.u, setpoint - model.y)
-    pivots = 50 + 20 * len(state.qp.value.G) if mpc.max_iterations is None else mpc.max_iterations
-    method = Method(model.u.size, soft_rows(mpc), mpc.solver, pivots)
-    w, certified = solve_leading(method, state.qp, now.flat())
-    move = finish_step(law, state.law, memory, proposed, proposed + state.unscale @ w)
-    estimate = jnp.where(jnp.isfinite(y).all(), estimate, state.prior)
-    prior = mpc.estimator.predict(estimate, move.u - model.u)
-    return Move(move.u, state._replace(law=move.state, prior=prior), move.ok & certified)
+    return dataclasses.replace(unmatched, Gamma=weight)

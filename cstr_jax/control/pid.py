@@ -82,8 +82,23 @@ class PI(LinearController):
         return self.u_bias + _times(self.kp, error) + integral, integral
 
     def _track(self, memory: Array, proposed: Array, applied: Array, sample_time: Array) -> Array:
-        integrates = (self.ki != 0).any(axis=1) if self.ki.ndim == 2 else self.ki != 0
-        return memory + sample_time * jnp.where(integrates, self.kaw, 0.0) * (applied - proposed)
+        kaw = jnp.where(self._integrates(), self.kaw, 0.0)
+        return memory + sample_time * kaw * (applied - proposed)
+
+    def _integrates(self) -> Numbers:
+        return (self.ki != 0).any(axis=1) if self.ki.ndim == 2 else self.ki != 0
+
+    def _tuning(self, measurements: int) -> dict[str, Array]:
+        # The integral is kept in the input's units, so a new ki makes no jump.
+        gains = {name: gain for name, gain in self._gains().items() if name != "ki"}
+        return super()._tuning(measurements) | {
+            name: jnp.asarray(gain) if gain.ndim == 2 else gain * jnp.eye(measurements)
+            for name, gain in gains.items()
+        }
+
+    def _absorb(self, memory: Array, jump: Array) -> tuple[Array, Array]:
+        taken = jnp.where(self._integrates(), jump, 0.0)
+        return memory + jnp.pad(taken, (0, memory.size - jump.size)), jump - taken
 
     def _fits(self, sample_time: Array) -> Array:
         return jnp.all((self.kaw >= 0) & (sample_time * self.kaw < 2))
@@ -118,6 +133,10 @@ class PID(PI):
 
     def _gains(self) -> dict[str, Numbers]:
         return {**super()._gains(), "kd": self.kd}
+
+    def _tuning(self, measurements: int) -> dict[str, Array]:
+        filter_time = self.filter_time + jnp.zeros(measurements)
+        return super()._tuning(measurements) | {"filter_time": filter_time}
 
     def _start(self, y: Array, setpoint: Array, sample_time: Array, u: Array | None) -> Array:
         if self.filter_time.shape not in ((), y.shape):

@@ -72,6 +72,13 @@ def predictive_qp(mpc: Any, unscale: Array, memory: Array) -> QP:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *blocks)
 
 
+def qp_shape(mpc: Any) -> tuple[int, int]:
+    """The numbers of rows and of variables."""
+    law, variables = mpc.controller, mpc.horizon * mpc.model.u.size
+    kinds = 1 if law.rate_min is None and law.rate_max is None else 2
+    return kinds * variables + soft_rows(mpc), variables
+
+
 def soft_rows(mpc: Any) -> int:
     return 0 if mpc.z_min is None and mpc.z_max is None else mpc.horizon * mpc.model.z.size
 

@@ -1,0 +1,26 @@
+"""Controllers for a loop in which they never change."""
+
+from typing import Any, NamedTuple
+
+from cstr_jax.control.linear import LinearController
+from cstr_jax.control.mpc import MPC
+from cstr_jax.control.pid import PI, PID
+from cstr_jax.control.protocol import Controller, Move
+from cstr_jax.control.state_feedback import StateFeedback
+
+
+class Fixed(NamedTuple):
+    """Its state keeps no record of gains and limits, so `step` does not look for a change."""
+
+    controller: LinearController | MPC
+
+    def init(self, y: Any, setpoint: Any, sample_time: Any, u: Any = None) -> Any:
+        return self.controller._begin(y, setpoint, sample_time, u, may_change=False)
+
+    def step(self, state: Any, y: Any, setpoint: Any) -> Move:
+        return self.controller.step(state, y, setpoint)
+
+
+def fixed_controller(controller: Any) -> Controller:
+    """The same moves for less work. A user's controller, even a subclass, is left as it is."""
+    return Fixed(controller) if type(controller) in (PI, PID, StateFeedback, MPC) else controller

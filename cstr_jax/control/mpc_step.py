@@ -1,0 +1,130 @@
+"""The MPC from sample to sample: its state, and a QP that follows changes of its numbers."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cstr_jax.backend.precision import Wide, evaluate_wide
+from cstr_jax.control import overload
+from cstr_jax.control.linear import LinearState, finish_step, propose
+from cstr_jax.control.prediction import Situation, predictive_qp, qp_shape, soft_rows
+from cstr_jax.control.protocol import Move
+from cstr_jax.qp.certificate import TOLERANCE
+from cstr_jax.qp.solve import Method, solve_leading
+
+_MOST_ROUNDING = 1e-2  # in a move, as a share of the input's span
+_UNKNOWN_SPAN = 1e4  # generous, since an input that rests at 0 says nothing of its units
+
+
+class Problem(NamedTuple):
+    qp: Wide
+    unscale: Array  # zero if Gamma is not positive definite
+
+
+class MPCState(NamedTuple):
+    law: LinearState
+    prior: Array
+    problem: Problem
+    built_from: Array | None  # the MPC's numbers; None where they cannot change
+
+
+@jax.jit
+def first_state(mpc: Any, law: LinearState) -> MPCState:
+    model, problem = mpc.model, _build(mpc)
+    prior = mpc.estimator.start(law.y - model.y, law.u - model.u)
+    built_from = None if law.transfer is None else _numbers(mpc)
+    return MPCState(_checked(mpc, problem, law), prior, problem, built_from)
+
+
+@partial(jax.jit, static_argnames="keep_shapes")
+def next_move(mpc: Any, state: MPCState, y: Array, setpoint: Array, keep_shapes: bool) -> Move:
+    """With `keep_shapes`, the next state has the shapes of this one, as a `scan` needs."""
+    model, law = mpc.model, mpc.controller
+    # The law acts on the measurement. The estimate serves only the prediction.
+    running, proposed, memory = propose(law, state.law, y, setpoint)
+    problem, previous = state.problem, running.u
+    if state.built_from is not None:
+        problem, state = _follow_changes(mpc, state, keep_shapes)
+        running = _checked(mpc, problem, running)
+        # A new limit on the input overrules its rate limit, or the two could contradict.
+        previous = jnp.where(previous > law.u_max, law.u_max, previous)
+        previous = jnp.where(previous < law.u_min, law.u_min, previous)
+
+    estimate = mpc.estimator.correct(state.prior, y - model.y)
+    absurd = overload.absurd_move(law, proposed, running.u) | overload.absurd_output(
+        model.z + mpc.estimator.Cz @ estimate, mpc.z_min, mpc.z_max
+    )
+    overloaded = overload.leaps(y, running.y, setpoint) & absurd
+    now = Situation(estimate, memory, proposed - model.u, previous - model.u, setpoint - model.y)
+    departure, solved = _departure(mpc, problem, now, running.u)
+    wanted = proposed + departure
+    move = finish_step(law, running, (y, setpoint), memory, proposed, wanted, overloaded)
+    estimate = jnp.where(jnp.isfinite(estimate).all() & ~overloaded, estimate, state.prior)
+    prior = mpc.estimator.predict(estimate, move.u - model.u)
+    return Move(move.u, state._replace(law=move.state, prior=prior), move.ok & solved)
+
+
+def _departure(mpc: Any, problem: Problem, now: Situation, u: Array) -> tuple[Array, Array]:
+    """The best departure from the law, or none if it cannot be trusted."""
+    pivots = 50 + 20 * qp_shape(mpc)[0] if mpc.max_iterations is None else mpc.max_iterations
+    method = Method(u.size, soft_rows(mpc), mpc.solver, pivots)
+    w, certified = solve_leading(method, problem.qp, now.flat())
+    departure = problem.unscale @ w
+    # A huge departure cancels a huge proposal, and the move that is left is rounding.
+    most = _MOST_ROUNDING / max(float(jnp.finfo(u.dtype).eps), TOLERANCE)
+    scale = overload.input_scale(mpc.controller, _UNKNOWN_SPAN + jnp.abs(u))
+    precise = (jnp.abs(departure) <= most * scale).all()
+    return jnp.where(precise, departure, 0.0), certified & precise
+
+
+@jax.jit
+def _build(mpc: Any) -> Problem:
+    model = mpc.model
+    unscale = jnp.triu(jnp.linalg.inv(jnp.linalg.cholesky(2 * mpc.Gamma)).T)
+    memory = mpc.controller._start(model.y, model.y, model.sample_time, None)
+    qp = evaluate_wide(predictive_qp, mpc, unscale, jnp.zeros(memory.shape))
+    return Problem(qp, jnp.where(jnp.isfinite(unscale).all(), unscale, 0.0))
+
+
+def _checked(mpc: Any, problem: Problem, law: LinearState) -> LinearState:
+    on_time = jnp.abs(law.sample_time - mpc.model.sample_time) <= 1e-6 * mpc.model.sample_time
+    return law._replace(usable=law.usable & on_time & (problem.unscale[0, 0] > 0))
+
+
+def _numbers(mpc: Any) -> Array:
+    """All that the QP depends on, as one vector. The sizes tell which limits are absent."""
+    leaves = jax.tree.leaves(mpc, is_leaf=lambda node: node is None)
+    sizes = [mpc.horizon, *(0 if leaf is None else jnp.size(leaf) for leaf in leaves)]
+    values = (jnp.zeros(1) if leaf is None else jnp.ravel(leaf) for leaf in leaves)
+    return lax.stop_gradient(jnp.concatenate([jnp.array(sizes, float), *values]))
+
+
+def _follow_changes(mpc: Any, state: MPCState, keep_shapes: bool) -> tuple[Problem, MPCState]:
+    """The problem for the MPC as it is, and the state that keeps it for the next step."""
+    numbers, kept = _numbers(mpc), state.built_from
+    assert kept is not None
+    if numbers.shape == kept.shape and qp_shape(mpc) == state.problem.qp.value.G.shape:
+        problem = _rebuilt_if((numbers != kept).any(), mpc, lax.stop_gradient(state.problem))
+    else:
+        problem = _build(mpc)
+        if keep_shapes:
+            return problem, state
+    return problem, state._replace(problem=lax.stop_gradient(problem), built_from=numbers)
+
+
+@jax.custom_jvp
+def _rebuilt_if(changed: Array, mpc: Any, kept: Problem) -> Problem:
+    # Under `vmap` a `cond` would build at every step. The barrier keeps the work in the loop.
+    def rebuild(carry: tuple[Array, Problem]) -> tuple[Array, Problem]:
+        return jnp.bool_(False), _build(lax.optimization_barrier((carry[0], mpc))[1])
+
+    return lax.while_loop(lambda carry: carry[0], rebuild, (changed, kept))[1]
+
+
+@_rebuilt_if.defjvp
+def _rebuilt_if_jvp(primals: Any, tangents: Any) -> tuple[Problem, Problem]:
+    """The derivative belongs to the present numbers, even where they equal the kept ones."""
+    return jax.jvp(_build, (primals[1],), (tangents[1],))

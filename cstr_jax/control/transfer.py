@@ -1,0 +1,60 @@
+"""Bumpless transfer: other gains take over a running state without a jump of the input.
+
+The jump is what the old gains proposed at the last sample, less what the new ones would have.
+An integrator takes it up. Without one it fades, since it would otherwise be a lasting bias.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+_FADE = 0.8  # the share that is left after each sample
+
+
+class Transfer(NamedTuple):
+    """The last good sample. Its shapes do not depend on how the gains were spelt."""
+
+    tuning: dict[str, Array]
+    memory: Array  # the law's, before that sample
+    setpoint: Array
+    running: Array  # False until there is an input to continue from
+    fading: Array  # added to the law's proposal
+
+    def after(self, good: Array, memory: Array, setpoint: Array) -> "Transfer":
+        return Transfer(
+            self.tuning,
+            jnp.where(good, memory, self.memory),
+            jnp.where(good, setpoint, self.setpoint),
+            self.running | good,
+            jnp.where(good, _FADE * self.fading, self.fading),
+        )
+
+
+def take_over(law: Any, state: Any) -> Any:
+    """A `LinearState` that any tuning of this law left, made ready for `law`."""
+    past, tuning = state.transfer, law._tuning(state.y.size)
+    shapes = [{name: each[name].shape for name in each} for each in (past.tuning, tuning)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            "this state comes from another kind or size of controller than this "
+            f"{type(law).__name__}; start again with init(y, setpoint, sample_time, u=last_move)"
+        )
+
+    def proposal(numbers: dict[str, Array]) -> Array:
+        tuned = eqx.tree_at(
+            lambda law: [getattr(law, name) for name in numbers], law, list(numbers.values())
+        )
+        return tuned._propose(past.memory, state.y, past.setpoint, state.sample_time)[0]
+
+    jump = jnp.where(past.running, proposal(past.tuning) - proposal(tuning), 0.0)
+    same = jnp.stack([(past.tuning[name] == tuning[name]).all() for name in tuning]).all()
+    # Equal gains leave no rounding error behind, but the jump keeps its derivative.
+    jump -= lax.stop_gradient(jnp.where(same, jump, 0.0))
+    memory, left = law._absorb(state.memory, jump)
+    return state._replace(
+        memory=memory,
+        usable=law._usable(state.sample_time),
+        transfer=past._replace(tuning=tuning, fading=past.fading + left),
+    )
