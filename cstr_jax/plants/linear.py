@@ -1,14 +1,25 @@
 """Plants from state-space matrices and from python-control."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
-from cstr_jax.backend.checks import as_matrix, as_positive, as_square, as_vector
+from cstr_jax.backend.checks import (
+    as_matrix,
+    as_numbers,
+    as_positive,
+    as_square,
+    as_vector,
+    is_traced,
+)
 from cstr_jax.model.linear import import_control
-from cstr_jax.model.plant import Plant
+from cstr_jax.model.plant import Feedthrough, Plant
+from cstr_jax.plants.realisation import Matrices, better_states, realise, rounding_error
+from cstr_jax.plants.response import USABLE, WELL_CONDITIONED
 
 
 def state_space(
@@ -40,7 +51,7 @@ def state_space(
     states = len(A)
     B = as_matrix("B", B, rows=states)
     C = as_matrix("C", np.eye(states) if C is None else C, columns=states)
-    params = {"A": A, "B": B, "C": C}
+    params = _stored_matrices(A, B, C, sample_time is not None)
     params |= {"u_rest": as_vector("u", u, B.shape[1]), "y_rest": as_vector("y", y, len(C))}
     if Cz is not None:
         params["Cz"] = as_matrix("Cz", Cz, columns=states)
@@ -69,7 +80,11 @@ def state_space(
 def from_control(system: Any, **options: Any) -> Plant:
     """A python-control `StateSpace` or `TransferFunction`, continuous or discrete, as a plant.
 
-    It must be strictly proper. `options` are those of `state_space`, such as `dead_time`.
+    `options` are those of `state_space`. An input with direct feedthrough needs a `dead_time`.
+
+    A `StateSpace` keeps its states, unless float32 cannot hold them, which gives a warning. A
+    transfer function has python-control's states where those are sound, and otherwise a chain
+    of low-order sections. Either is checked against the system's frequency response.
     """
     control = import_control()
     if not isinstance(system, control.StateSpace | control.TransferFunction):
@@ -78,15 +93,33 @@ def from_control(system: Any, **options: Any) -> Plant:
         )
     if system.dt is True:
         raise ValueError("the system is discrete but has no sample time; give it dt=<number>")
-    A, B, C, D = _realise(control, system)
+    discrete = bool(system.dt)
+    if isinstance(system, control.StateSpace):
+        A, B, C, D = (as_numbers(name, getattr(system, name)) for name in "ABCD")
+        matrices, own_states = (A, B, C), True
+    else:
+        own_states = any(options.get(name) is not None for name in ("Cz", "diffusion"))
+        own_states |= bool(options.get("disturbances"))
+        matrices, D = realise(control, system, own_states)
     if np.any(D):
-        raise ValueError(
-            "the system has direct feedthrough (D is not zero), but a measurement cannot depend "
-            "on the input that is computed from it; add the sensor's or actuator's lag"
+        options["_feedthrough"] = Feedthrough(D, as_vector("u", options.get("u", 0.0), D.shape[1]))
+    if not len(matrices[0]):
+        if not np.any(D):
+            raise ValueError("the system is zero: no input moves any output")
+        # A plant needs a state. This one is idle, and too slow to call for substeps.
+        dead_time = options.get("dead_time")
+        longest = (
+            1.0
+            if dead_time is None or is_traced(dead_time)
+            else np.max(as_numbers("dead_time", dead_time))
         )
+        pole = 0.0 if discrete else -1 / (longest or 1.0)
+        matrices = np.array([[pole]]), np.zeros((1, D.shape[1])), np.zeros((len(D), 1))
+    elif own_states:
+        matrices, options = _in_sound_states(matrices, discrete, options)
     options.setdefault("u_signals", list(system.input_labels))
     options.setdefault("y_signals", list(system.output_labels))
-    return state_space(A, B, C, sample_time=system.dt or None, **options)
+    return state_space(*matrices, sample_time=system.dt or None, **options)
 
 
 def with_disturbance_levels(params: dict[str, Any], names: Any) -> dict[str, Any]:
@@ -97,44 +130,65 @@ def with_disturbance_levels(params: dict[str, Any], names: Any) -> dict[str, Any
     return params | dict.fromkeys(names, 0.0)
 
 
-def _realise(control: Any, system: Any) -> tuple[np.ndarray, ...]:
-    if isinstance(system, control.StateSpace) or system.issiso():
-        return tuple(control.ssdata(system))
-    # python-control needs slycot for a transfer matrix, so realise it entry by entry.
-    from scipy.linalg import block_diag
+def _in_sound_states(
+    matrices: Matrices, discrete: bool, options: dict[str, Any]
+) -> tuple[Matrices, dict[str, Any]]:
+    """The matrices, and the options that refer to states, in coordinates that float32 holds."""
+    better = better_states(matrices, discrete)
+    if better is None:
+        return matrices, options
+    matrices, T = better
+    warnings.warn(
+        "float32 cannot hold the system in its own states, so the plant has other ones, with the "
+        "same response: an x0 other than 0 does not mean what it does in the system. To keep the "
+        'states, call jax.config.update("jax_enable_x64", True) first',
+        stacklevel=3,
+    )
+    moved, inverse = dict(options), np.linalg.inv(T)
+    if options.get("Cz") is not None:
+        moved["Cz"] = as_matrix("Cz", options["Cz"], columns=len(T)) @ T
+    if options.get("diffusion") is not None:
+        moved["diffusion"] = inverse @ as_matrix("diffusion", options["diffusion"], rows=len(T))
+    moved["disturbances"] = {
+        name: inverse @ as_vector(f"disturbances[{name!r}]", column, len(T))
+        for name, column in (options.get("disturbances") or {}).items()
+    }
+    return matrices, moved
 
-    pairs = list(np.ndindex(system.noutputs, system.ninputs))
-    parts = [control.ss(system[i, j]) for i, j in pairs]
-    to_output = np.eye(system.noutputs)[:, [i for i, _ in pairs]]
-    from_input = np.eye(system.ninputs)[[j for _, j in pairs]]
-    A, B, C, D = (block_diag(*(getattr(part, name) for part in parts)) for name in "ABCD")
-    # Entries that share a pole leave states that the inputs or the outputs cannot tell apart.
-    A, B, C = _reachable_part(A, B @ from_input, to_output @ C)
-    A, C, B = (matrix.T for matrix in _reachable_part(A.T, C.T, B.T))
-    return A, B, C, to_output @ D @ from_input
+
+def _stored_matrices(A: Any, B: Any, C: Any, discrete: bool) -> dict[str, Any]:
+    """The matrices as parameters. Where float32 would lose slow poles next to 1, A is `A - I`."""
+    stored = {"A": A, "B": B, "C": C}
+    if is_traced(stored):
+        return stored
+    error = rounding_error((A, B, C), discrete, with_identity=discrete)
+    if discrete and error > WELL_CONDITIONED:
+        without = rounding_error((A, B, C), discrete)
+        if without < error / 2:
+            stored, error = {"A_minus_I": A - np.eye(len(A)), "B": B, "C": C}, without
+    if error > USABLE and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        warnings.warn(
+            f"the plant's matrices are badly conditioned for float32: rounding may change its "
+            f"response by {min(error, 1.0):.0%} or more. Call "
+            'jax.config.update("jax_enable_x64", True) first, or use better-scaled states',
+            stacklevel=3,
+        )
+    return stored
 
 
-def _reachable_part(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, ...]:
-    basis, candidates = np.zeros((len(A), 0)), list(B.T)
-    while candidates:
-        vector = candidate = candidates.pop(0)
-        for _ in range(2):
-            vector = vector - basis @ (basis.T @ vector)
-        if np.linalg.norm(vector) > 1e-10 * np.linalg.norm(candidate):
-            basis = np.column_stack([basis, vector / np.linalg.norm(vector)])
-            candidates.append(A @ basis[:, -1])
-    if basis.shape[1] == len(A):
-        return A, B, C
-    return basis.T @ A @ basis, basis.T @ B, C @ basis
+def _affine(A: Array, x: Array, u: Array, p: Any) -> Array:
+    disturbed = sum(column * p[name] for name, column in p["columns"].items())
+    return A @ x + p["B"] @ (u - p["u_rest"]) + disturbed
 
 
 def _continuous_drift(t: Array, x: Array, u: Array, p: Any) -> Array:
-    disturbed = sum(column * p[name] for name, column in p["columns"].items())
-    return p["A"] @ x + p["B"] @ (u - p["u_rest"]) + disturbed
+    return _affine(p["A"], x, u, p)
 
 
 def _discrete_drift(t: Array, x: Array, u: Array, p: Any) -> Array:
-    return (_continuous_drift(t, x, u, p) - x) / p["step"]
+    if "A_minus_I" in p:
+        return _affine(p["A_minus_I"], x, u, p) / p["step"]
+    return (_affine(p["A"], x, u, p) - x) / p["step"]
 
 
 def _diffusion(t: Array, x: Array, u: Array, p: Any) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.backend.checks import as_matrix, as_numbers, as_positive, as_vector, is_traced
-from cstr_jax.model.plant import Plant
+from cstr_jax.model.plant import Feedthrough, Plant
 from cstr_jax.model.signals import Signal
 from cstr_jax.plants.linear import with_disturbance_levels
+from cstr_jax.plants.table_states import Layout, layout_of
 
 
 def gain_lag_delay(
@@ -27,10 +29,15 @@ def gain_lag_delay(
 ) -> Plant:
     """The plant with `gain exp(-delay s) / (lag s + 1)` from input j to measurement i.
 
+    A stable entry has a state. A row's entries with the same unstable lag, or with integrators,
+    share one, which takes its lag from the first of them. A row whose part of that pole is a
+    combination of earlier rows' parts, delays included, uses their states.
+
     Args:
         gain, lag, delay: `(ny, nu)`, or scalars. Lags and delays are in the time unit. A lag
             of `inf` makes the entry the integrator `gain exp(-delay s) / s`, and a negative
-            lag makes it unstable.
+            lag makes it unstable. An input with a delay may have a lag of 0; that entry's gain
+            is then fixed, and does not follow `params`.
         disturbances: for each name that a scenario may schedule, its column of the table as
             `{"gain": (ny,), "lag": (ny,), "delay": (ny,), "noise": scalar}`.
         input_noise: intensity of white noise added to each input, in its unit times √time.
@@ -53,7 +60,8 @@ def gain_lag_delay(
         lags = _beside(lags, as_vector(f"{name} lag", column["lag"], outputs, infinite=True))
         dead_times[name] = as_vector(f"{name} delay", column.get("delay", 0.0), outputs)
         noises.append(as_vector(f"{name} noise", column.get("noise", 0.0), 1))
-    layout = _Layout.of(gains, lags, tuple(dead_times))
+    all_delays = reduce(_beside, dead_times.values(), delays)
+    layout = layout_of(gains, lags, all_delays, tuple(dead_times))
     params = {
         "gain": gains,
         "lag": lags,
@@ -61,6 +69,11 @@ def gain_lag_delay(
         "u_rest": as_vector("u", u, inputs),
         "y_rest": as_vector("y", y, outputs),
     }
+    direct = _feedthrough(gains, lags, all_delays, params)
+    if not layout.states:
+        raise ValueError(
+            "lag must not be 0 in every entry; give one a short lag, or use from_control"
+        )
     return Plant(
         _Drift(layout),
         _Diffusion(layout),
@@ -70,6 +83,7 @@ def gain_lag_delay(
         disturbance_dead_time=dead_times,
         x_nominal=np.zeros(len(layout.states)),
         u_nominal=params["u_rest"],
+        _feedthrough=direct,
         **options,
     )
 
@@ -96,33 +110,27 @@ def wood_berry(*, feed_noise: Any = 0.0, measurement_cov: Any = 0.0) -> Plant:
 _COLUMN_KEYS = {"gain", "lag", "delay", "noise"}
 
 
-@dataclass(frozen=True)
-class _Layout:
-    """Which entries have a state. Equal layouts share compiled code."""
-
-    # (row, columns, integrates). A row's integrators share a state: only their sum is seen.
-    states: tuple[tuple[int, tuple[int, ...], bool], ...]
-    disturbances: tuple[str, ...]
-
-    @classmethod
-    def of(cls, gains: Any, lags: Any, disturbances: tuple[str, ...]) -> "_Layout":
-        used = np.full(gains.shape, True) if is_traced(gains) else gains != 0
-        integrates = np.full(lags.shape, False) if is_traced(lags) else np.isinf(lags)
-        if not used.any():
-            raise ValueError("gain must have an entry that is not zero")
-        if not is_traced(lags) and (used & (lags == 0)).any():
-            raise ValueError("lag must not be 0 where there is a gain; use a short lag instead")
-        lagging = np.argwhere(used & ~integrates)
-        states: list[Any] = [(int(i), (int(j),), False) for i, j in lagging]
-        for i, row in enumerate(used & integrates):
-            if row.any():
-                states.append((i, tuple(np.flatnonzero(row).tolist()), True))
-        return cls(tuple(states), disturbances)
+def _feedthrough(gains: Any, lags: Any, delays: Any, params: dict[str, Any]) -> Feedthrough | None:
+    """The entries without a lag."""
+    if is_traced(lags) or not (lags == 0).any():
+        return None
+    direct = (lags == 0) & (True if is_traced(gains) else gains != 0)
+    if not direct.any():
+        return None
+    inputs = params["u_rest"].size
+    noisy = not is_traced(params["noise"]) and (direct * params["noise"]).any()
+    undelayed = not is_traced(delays) and (direct & (delays == 0)).any()
+    if noisy or undelayed or direct[:, inputs:].any():
+        raise ValueError(
+            "lag must not be 0 where there is a gain, except for an input that has a delay and "
+            "no input_noise; use a short lag instead"
+        )
+    return Feedthrough((gains * direct)[:, :inputs], params["u_rest"])
 
 
 @dataclass(frozen=True)
 class _Drift:
-    layout: _Layout
+    layout: Layout
 
     def __call__(self, t: Array, x: Array, u: Array, p: Any) -> Array:
         levels = [jnp.broadcast_to(p[name], len(u)) for name in self.layout.disturbances]
@@ -136,7 +144,7 @@ class _Drift:
 
 @dataclass(frozen=True)
 class _Diffusion:
-    layout: _Layout
+    layout: Layout
 
     def __call__(self, t: Array, x: Array, u: Array, p: Any) -> Array:
         def entry(i: int, j: int, integrates: bool) -> Array:
@@ -153,11 +161,20 @@ class _Diffusion:
 
 @dataclass(frozen=True)
 class _Measurement:
-    layout: _Layout
+    layout: Layout
 
     def __call__(self, t: Array, x: Array, p: Any) -> Array:
         rows = [row for row, _, _ in self.layout.states]
-        return p["y_rest"] + np.eye(p["y_rest"].size)[:, rows] @ x
+        to_row = np.eye(p["y_rest"].size)
+        y = p["y_rest"] + to_row[:, rows] @ x
+        for row, states, columns, present in self.layout.echoes:
+            gains = p["gain"][np.ix_([*(rows[k] for k in states), row], columns)] * np.array(
+                present
+            )
+            own, others = gains[-1], gains[:-1].T
+            weights = own / others[0] if len(states) == 1 else jnp.linalg.solve(others, own)
+            y = y + to_row[row] * (weights @ x[np.array(states)])
+        return y
 
 
 def _like(name: str, table: Any, shape: tuple[int, int]) -> Any:

@@ -49,3 +49,28 @@ def test_the_column_answers_inputs_and_feed_after_their_dead_times():
 def test_a_system_that_cannot_be_a_plant_is_refused(system, words):
     with pytest.raises(ValueError, match=words):
         cj.plants.from_control(system)
+
+
+@pytest.mark.parametrize(
+    ("plant", "wanted"),
+    [
+        (
+            lambda: cj.plants.from_control(control.tf([2, 1], [5, 1]), dead_time=2.5),
+            (T > 2.5) * (1 - 0.6 * np.exp(-(T - 2.5) / 5)),
+        ),
+        pytest.param(
+            lambda: cj.plants.from_control(control.tf(3, 1), dead_time=2.5),
+            3.0 * (T > 2.5),
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            lambda: cj.plants.gain_lag_delay([1, 2], [5, 0], [0, 3.5]),
+            -np.expm1(-T / 5) + 2 * (T > 3.5),
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_feedthrough_arrives_after_its_dead_time(plant, wanted):
+    plant = plant()
+    found = step_response(plant, np.ones(plant.u_nominal.size))
+    np.testing.assert_allclose(found[:, 0], wanted, atol=1e-3)
