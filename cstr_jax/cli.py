@@ -13,11 +13,12 @@ import jax
 from cstr_jax import __version__
 from cstr_jax.backend.files import writable_folder, write_whole
 from cstr_jax.backend.machine import on_first_process, writes_files
+from cstr_jax.backend.quoting import shortened
 from cstr_jax.report.study import study_files
 from cstr_jax.study.files.study import run_study
 from cstr_jax.study.paper.experiments import FULL, QUICK, run_paper
 from cstr_jax.study.paper.report import paper_files, paper_summary
-from cstr_jax.study.storage import design_bytes
+from cstr_jax.study.saved.writing import design_bytes
 
 _INTERRUPTED = 130
 Output = tuple[str, dict[str, bytes]]
@@ -38,8 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(summary)
             write_whole({folder / name: content for name, content in files.items()})
             print(f"\nWrote {', '.join(files)} to {folder}")
-    except (ValueError, OSError) as error:
-        print(f"cstr-jax: error: {error}", file=sys.stderr)
+    except (ValueError, OSError, MemoryError) as error:
+        reason = str(error) or "there is not enough memory"
+        print(f"cstr-jax: error: {shortened(reason)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("\ncstr-jax: interrupted; earlier results are untouched", file=sys.stderr)
@@ -74,7 +76,7 @@ def _with_warnings(work: Callable[[list[str]], Output]) -> Output:
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in raised:
             raised.append(str(message))
-            print(f"cstr-jax: warning: {message}", file=sys.stderr)
+            print(f"cstr-jax: warning: {shortened(str(message))}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)

@@ -1,6 +1,7 @@
 """Turn what users pass into arrays, or say what is wrong with it."""
 
 import difflib
+import math
 import numbers
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,9 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cstr_jax.backend import limits
+from cstr_jax.backend.quoting import quoted, shortened
+
 # A float64 NumPy array, so that a float32 session loses no digits; or a traced JAX array.
 Numbers = Any
 _THREEFRY = "threefry2x32"
+# Arguments that have the same name, and the same limit, in every call that takes them.
+_MOST = {
+    "runs": limits.MOST_RUNS,
+    "fresh_runs": limits.MOST_RUNS,
+    "max_iterations": limits.MOST_ITERATIONS,
+}
 
 
 def is_traced(*trees: Any) -> bool:
@@ -27,9 +37,11 @@ def as_numbers(name: str, value: Any, max_ndim: int = 2, *, infinite: bool = Fal
         try:
             array = np.array(value)
         except ValueError:
-            raise ValueError(f"{name} must have rows of equal length, got {value!r}") from None
+            raise ValueError(
+                f"{name} must have rows of equal length, got {quoted(value)}"
+            ) from None
         if array.dtype.kind not in "fiu":
-            raise TypeError(f"{name} must be a number or an array of numbers, got {value!r}")
+            raise TypeError(f"{name} must be a number or an array of numbers, got {quoted(value)}")
         array = array.astype(np.float64)
         array.flags.writeable = False
         if np.isnan(array).any() or (not infinite and np.isinf(array).any()):
@@ -85,16 +97,21 @@ def as_positive(name: str, value: Any, max_ndim: int = 0, *, or_zero: bool = Fal
     return array
 
 
-def as_count(name: str, value: Any, least: int = 1) -> int:
+def as_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
     """A size. `1e4` is accepted, since that is how people write 10,000."""
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or float(value) % 1 != 0:
-        raise TypeError(f"{name} must be a whole number that is not traced, got {value!r}")
-    count = int(float(value))
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not _is_whole(value):
+        raise TypeError(f"{name} must be a whole number that is not traced, got {quoted(value)}")
+    count, most = math.floor(value), most or _MOST.get(name, limits.MOST_COUNT)
     if count < least:
-        raise ValueError(f"{name} must be at least {least}, got {count}")
-    return count
+        raise ValueError(f"{name} must be at least {least}, got {quoted(count)}")
+    limits.require_at_most(name, count, most, "give a smaller number")
+    return min(int(float(count)), most)
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) or (abs(value) < math.inf and value % 1 == 0)
 
 
 def as_limits(prefix: str, lower: Any, upper: Any) -> tuple[Numbers, Numbers]:
@@ -123,12 +140,15 @@ def as_covariance(name: str, value: Any) -> Numbers:
         as_square(name, array)
     if is_traced(array):
         return array
-    matrix = array if array.ndim == 2 else np.diag(np.atleast_1d(array))
+    # Of many variances only the least matters, and their matrix might not fit in memory.
+    matrix = array if array.ndim == 2 else np.diag(np.sort(array, axis=None)[:1])
+    if not matrix.size:
+        raise ValueError(f"{name} is empty; give a variance")
     # As correlations, so that a signal in small units is held to the same standard.
     spread = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
     correlation = matrix / np.outer(spread, spread)
     if np.abs(correlation - correlation.T).max() > 1e-6:
-        raise ValueError(f"{name} must be symmetric, got {array.tolist()}")
+        raise ValueError(f"{name} must be symmetric, got {quoted(array.tolist())}")
     if np.linalg.eigvalsh(correlation).min() < -1e-6:
         raise ValueError(
             f"{name} must be positive semidefinite, but has the eigenvalue "
@@ -146,6 +166,8 @@ def covariance_matrix(name: str, value: Any, size: int) -> Numbers:
 
 def as_key(key: Any) -> jax.Array:
     """A typed JAX key from a typed key, an old-style `PRNGKey` or an integer seed."""
+    if isinstance(key, int) and not limits.LEAST_SEED <= key <= limits.MOST_SEED:
+        raise ValueError(f"a seed must fit in 64 bits, got {quoted(key)}; give a smaller one")
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         if shape != ():
@@ -161,7 +183,7 @@ def as_key(key: Any) -> jax.Array:
     is_integer = dtype is not None and shape == () and jnp.issubdtype(dtype, jnp.integer)
     if is_integer or (isinstance(key, int) and not isinstance(key, bool)):
         return jax.random.key(key, impl=_THREEFRY)
-    raise TypeError(f"key must be a JAX random key or an integer seed, got {key!r}")
+    raise TypeError(f"key must be a JAX random key or an integer seed, got {quoted(key)}")
 
 
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
@@ -170,9 +192,15 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     if isinstance(value, str) and value in choices:
         return value
     by_lower_case = {choice.lower(): choice for choice in choices}
-    near = difflib.get_close_matches(str(value).lower(), by_lower_case, n=1, cutoff=0.4)
+    near = difflib.get_close_matches(
+        (value if isinstance(value, str) else quoted(value))[:200].lower(),
+        by_lower_case,
+        n=1,
+        cutoff=0.4,
+    )
     hint = f"; did you mean {by_lower_case[near[0]]!r}?" if near else "."
-    raise ValueError(f"unknown {name} {value!r}{hint} Valid: {', '.join(choices) or 'none'}")
+    valid = shortened(", ".join(choices)) or "none"
+    raise ValueError(f"unknown {name} {quoted(value)}{hint} Valid: {valid}")
 
 
 def require_type(name: str, value: Any, kind: type, source: str = "") -> None:

@@ -5,13 +5,15 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from cstr_jax.backend.checks import as_count, as_key, as_numbers
+from cstr_jax.backend.limits import MOST_CANDIDATES, require_at_most
+from cstr_jax.backend.quoting import quoted
 from cstr_jax.control.protocol import Controller, require_fit
 from cstr_jax.simulation.batch import progress_bar, require_result_memory
 from cstr_jax.simulation.checkpoint import Checkpoint
@@ -87,6 +89,7 @@ def tune_grid(
     key, runs = as_key(key), as_count("runs", runs)
     parameters, axes = checked_grid(controller, grid)
     shape = tuple(len(values) for values in axes.values())
+    require_few_candidates(math.prod(shape))
     figures = len(problem.scenarios) * len(problem.figures.objectives)
     require_result_memory(math.prod(shape), runs, figures)
     label = f"Sweeping {', '.join(axes)}" if progress else None
@@ -132,16 +135,26 @@ def tune_grid(
 
 def checked_grid(controller: Controller, grid: Any) -> tuple[Parameters, dict[str, np.ndarray]]:
     if not isinstance(grid, Mapping):
-        raise TypeError(f'grid must map names to values, such as {{"kp": kps}}, got {grid!r}')
+        raise TypeError(f'grid must map names to values, such as {{"kp": kps}}, got {quoted(grid)}')
     if not grid:
         raise ValueError('grid is empty; give values by name, such as {"kp": kps}')
     parameters = Parameters(controller, list(grid))
+    for values in grid.values():  # a range takes no memory until it becomes an array
+        if isinstance(values, range):
+            require_few_candidates((values.stop - values.start) // values.step)
+        elif isinstance(values, Sized) and getattr(values, "ndim", 1):
+            require_few_candidates(len(values))
     axes = {name: np.atleast_1d(as_numbers(f"grid[{name!r}]", grid[name], 9)) for name in grid}
     for name, values in axes.items():
         if not len(values):
             raise ValueError(f"grid[{name!r}] is empty; give at least one value")
         parameters.entries(name, values[0])
     return parameters, axes
+
+
+def require_few_candidates(count: int) -> None:
+    way_out = "give fewer values, or tune by gradient"
+    require_at_most("the number of candidates in the grid", count, MOST_CANDIDATES, way_out)
 
 
 def _candidates(

@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from cstr_jax.backend.checks import one_of
+from cstr_jax.backend.checks import as_count, one_of
 from cstr_jax.control.protocol import Controller
+from cstr_jax.simulation.batch import require_result_memory
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.tuning.grid import GridResult, checked_grid, tune_grid
 
@@ -45,6 +46,8 @@ def tune_in_turn(
     other arguments are those of `tune_grid`.
     """
     _, axes = checked_grid(controller, grid)
+    # A sweep that is too large should not be found only after the earlier ones have run.
+    require_result_memory(max(map(len, axes.values())), as_count("runs", runs))
     own = {
         one_of("name in scenarios", name, axes): each for name, each in (scenarios or {}).items()
     }

@@ -94,3 +94,9 @@ def test_a_table_matrices_and_a_function_describe_one_plant(tmp_path):
     designs = [run_study(written(tmp_path, CLEAN.replace(TABLE, plant)))[1] for plant in plants]
     costs = [design.comparison.cost.mpc.mean for design in designs]
     np.testing.assert_allclose(costs, costs[0], rtol=1e-4)
+
+
+def test_the_integrator_can_be_chosen(tmp_path):
+    text = CLEAN.replace("substeps = 2", 'integrator = "exponential"')
+    (scenario,) = read(written(tmp_path, text))[1]["scenario"]
+    assert scenario.integrator == "exponential"

@@ -8,8 +8,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cstr_jax import plants
-from cstr_jax.backend.checks import as_numbers, one_of, require_type
+from cstr_jax.backend.checks import as_matrix, as_numbers, one_of, require_type
+from cstr_jax.backend.limits import MOST_MODEL_STATES, require_at_most
+from cstr_jax.backend.quoting import quoted
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.signals import Signal
 from cstr_jax.study.files.reading import keys_of, section
@@ -53,6 +57,7 @@ def read_plant(table: Any, folder: Path) -> Plant:
         for name, column in table.get("disturbances", {}).items():
             with section(f"disturbances.{name}"):
                 keys_of(column, ("gain", "lag"), ("delay", "noise"))
+        _require_small_table(table)
         plant = plants.gain_lag_delay(**table)
     elif kind == "matrices":
         plant = plants.state_space(**table)
@@ -85,6 +90,17 @@ def python_file(table: Any, folder: Path) -> Path | None:
     return (folder / name).resolve() if isinstance(name, str) else None
 
 
+def _require_small_table(table: dict[str, Any]) -> None:
+    gains = as_matrix("gain", table["gain"])
+    sizes = {
+        "states": np.count_nonzero(gains),
+        "measurements": len(gains),
+        "inputs and disturbances": gains.shape[1] + len(table.get("disturbances", {})),
+    }
+    for name, size in sizes.items():
+        require_at_most(f"the number of {name}", size, MOST_MODEL_STATES, "use a smaller table")
+
+
 def _signal(entry: Any) -> Signal:
     if isinstance(entry, str):
         return Signal(entry)
@@ -94,7 +110,9 @@ def _signal(entry: Any) -> Signal:
 def _from_python(table: dict[str, Any], folder: Path) -> Plant:
     path = python_file(table, folder)
     if path is None or not path.is_file():
-        raise ValueError(f"file must name a Python file beside the study, got {table['file']!r}")
+        raise ValueError(
+            f"file must name a Python file beside the study, got {quoted(table['file'])}"
+        )
     if ("function" in table) == ("drift" in table):
         raise ValueError("give either function, which returns a Plant, or drift")
     sys.path.insert(0, str(path.parent))

@@ -9,6 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from cstr_jax.backend.checks import one_of
+from cstr_jax.backend.limits import MOST_NESTING, MOST_STUDY_BYTES
+from cstr_jax.backend.quoting import quoted, shortened
+from cstr_jax.study.bounded import read_at_most, require_depth, require_shallow
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,22 +28,40 @@ _HINTS = {
     r"\b(True|False|None)\b": "write true or false in lower case, and inf for no limit",
     r'"[^"]*\\': "write a Windows path with / or in 'single quotes'",
 }
+# Comments and the four kinds of string. None needs its end, so that no text is scanned twice.
+_NOT_STRUCTURE = re.compile(
+    r"#[^\n]*+"
+    r'|"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}'
+    r"|'{3}(?:[^']++|'(?!''))*+'{0,5}"
+    r'|"(?:[^"\\\n]++|\\.)*+"?'
+    r"|'[^'\n]*+'?",
+    re.DOTALL,
+)
+_DEEP_KEY = re.compile(rf"\.(?:[\w \t-]++\.){{{MOST_NESTING}}}")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        text = _decode(path.read_bytes())
+        text = _decode(read_at_most(path, MOST_STUDY_BYTES))
     except OSError as error:
         raise ValueError(f"cannot read it: {error.strerror}") from None
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    # The parser recurses into brackets, and takes quadratic memory for a dotted key.
+    structure = _NOT_STRUCTURE.sub("_", text)
+    require_shallow(structure.encode())
+    if _DEEP_KEY.search(structure):
+        require_depth(MOST_NESTING + 1)
     try:
-        return tomllib.loads(text)
+        tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+        line = shortened(line.strip(), 200)
         hints = [hint for pattern, hint in _HINTS.items() if re.search(pattern, line)]
-        found = f"it is not valid TOML: {error}, in {line.strip()!r}"
+        found = f"it is not valid TOML: {shortened(str(error), 200)}, in {line!r}"
         raise ValueError("; ".join([found, *hints[:1]])) from None
+    require_depth(_depth(tables))
+    return tables
 
 
 def keys_of(
@@ -48,7 +69,7 @@ def keys_of(
 ) -> dict[str, Any]:
     """A copy of `table`, after checking that it has the required keys and no unknown one."""
     if not isinstance(table, dict):
-        raise ValueError(f"expected a table of keys and values, got {table!r}")
+        raise ValueError(f"expected a table of keys and values, got {quoted(table)}")
     required = tuple(required)
     for key in table:
         one_of("key", key, (*required, *optional))
@@ -63,7 +84,17 @@ def section(name: str) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{name}: {error}") from error
+        raise ValueError(shortened(f"{name}: {error}")) from error
+
+
+def _depth(tables: dict[str, Any]) -> int:
+    """Brackets and dotted keys nest within each other, so neither count alone shows this."""
+    depth, level = 0, list[Any]([tables])
+    while level:
+        inside = (each.values() if isinstance(each, dict) else each for each in level)
+        level = [entry for each in inside for entry in each if isinstance(entry, dict | list)]
+        depth += bool(level)
+    return depth
 
 
 def _decode(data: bytes) -> str:

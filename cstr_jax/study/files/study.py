@@ -1,21 +1,29 @@
 """Read a study file and carry out the design that it describes."""
 
+import inspect
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cstr_jax.backend import limits
 from cstr_jax.backend.checks import as_count, as_numbers, as_positive, require_type
+from cstr_jax.backend.machine import require_memory
+from cstr_jax.backend.quoting import quoted
 from cstr_jax.control.pid import PI, PID
 from cstr_jax.model.plant import Plant
+from cstr_jax.simulation.batch import require_result_memory
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.study.design import Design, design
 from cstr_jax.study.files.plants import blaming_user_code, python_file, read_plant
 from cstr_jax.study.files.reading import keys_of, read_toml, section
+from cstr_jax.tuning.grid import require_few_candidates
 from cstr_jax.tuning.objectives import TrackingCost
 from cstr_jax.tuning.risk import CVaR
 
 _FORMAT = 1
+_DEFAULT_RUNS = inspect.signature(design).parameters["runs"].default
 _REQUIRED = ("plant", "scenario", "controller")
 _OPTIONAL = ("format", "title", "seed", "runs", "model", "objective", "limits", "tuning", "mpc")
 _CONTROLLER = ("ki", "kd", "filter_time", "kaw", "u_bias", "u_min", "u_max", "rate_min", "rate_max")
@@ -42,9 +50,10 @@ def read_study(tables: dict[str, Any], path: Path) -> tuple[str, dict[str, Any]]
     tables = keys_of(tables, _REQUIRED, _OPTIONAL)
     title = tables.get("title", path.stem)
     require_type("title", title, str)
-    arguments: dict[str, Any] = {"key": as_count("seed", tables.get("seed", 0), 0)}
-    if "runs" in tables:
-        arguments["runs"] = as_count("runs", tables["runs"])
+    arguments: dict[str, Any] = {
+        "key": as_count("seed", tables.get("seed", 0), 0, limits.MOST_SEED),
+        "runs": as_count("runs", tables.get("runs", _DEFAULT_RUNS)),
+    }
     with section("[plant]"):
         plant = read_plant(tables["plant"], path.parent)
     if "model" in tables:
@@ -54,7 +63,8 @@ def read_study(tables: dict[str, Any], path: Path) -> tuple[str, dict[str, Any]]
         listed = (
             tables["scenario"] if isinstance(tables["scenario"], list) else [tables["scenario"]]
         )
-        arguments["scenario"] = [_scenario(table, plant) for table in listed]
+        limits.require_at_most("their number", len(listed), limits.MOST_SCENARIOS, "give fewer")
+        arguments["scenario"] = [_scenario(table, plant, arguments["runs"]) for table in listed]
         if any("weight" in table for table in listed):
             arguments["weights"] = [table.get("weight", 1.0) for table in listed]
     with section("[controller]"):
@@ -67,17 +77,21 @@ def read_study(tables: dict[str, Any], path: Path) -> tuple[str, dict[str, Any]]
         arguments["tuning"] = _tuning(tables.get("tuning", {}))
     with section("[mpc]"):
         arguments |= keys_of(tables.get("mpc", {}), (), _MPC)
+        as_count("horizon", arguments.get("horizon", 1), most=limits.MOST_HORIZON)
     return title, arguments
 
 
-def _scenario(table: Any, plant: Plant) -> Scenario:
-    optional = ("x0", "substeps", "u0", "disturbance", "weight")
+def _scenario(table: Any, plant: Plant, runs: int) -> Scenario:
+    optional = ("x0", "substeps", "integrator", "u0", "disturbance", "weight")
     table = keys_of(table, ("setpoint", "sample_time", "steps"), optional)
     table.pop("weight", None)
     if table.setdefault("x0", plant.x_nominal) is None:
         raise ValueError("x0 must be given, since the plant has no x_nominal")
     sample_time = as_positive("sample_time", table["sample_time"])
-    steps = as_count("steps", table["steps"])
+    steps = as_count("steps", table["steps"], most=limits.MOST_STEPS)
+    # The comparison keeps at least an input and an output for each sample, but it comes last.
+    with section(f"{steps:,} steps"):
+        require_result_memory(1, runs, 2 * (steps + 1))
     if isinstance(table["setpoint"], dict):
         with section("setpoint"):
             table["setpoint"] = _schedule(table["setpoint"], sample_time, steps)
@@ -94,11 +108,15 @@ def _schedule(table: Any, sample_time: float, steps: int) -> np.ndarray:
     table = keys_of(table, ("time", "value"))
     starts, values = as_numbers("time", table["time"], 1), as_numbers("value", table["value"])
     if starts.ndim != 1 or not starts.size or starts[0] != 0 or (np.diff(starts) <= 0).any():
-        raise ValueError(f"time must be a list that starts at 0 and rises, got {table['time']}")
+        raise ValueError(
+            f"time must be a list that starts at 0 and rises, got {quoted(table['time'])}"
+        )
     if values.shape[:1] != starts.shape:
         raise ValueError(f"value must have an entry for each of the {starts.size} times")
     if starts[-1] > steps * sample_time:
         raise ValueError(f"time {starts[-1]:g} is after the end, at {steps * sample_time:g}")
+    size = 8.0 * (steps + 1) * (2 + 3 * values[0].size)  # with its indices and checked copies
+    require_memory(size, "this schedule", "use fewer steps")
     return values[np.searchsorted(starts / sample_time - 1e-9, np.arange(steps + 1), "right") - 1]
 
 
@@ -123,10 +141,26 @@ def _tuning(table: Any) -> dict[str, Any]:
     keys_of(table, (), ("runs", "grid", "race") if "grid" in table else ("runs", *of_gradient))
     for key, kind in (("tune", list), ("bounds", dict), ("grid", dict), ("race", bool)):
         require_type(key, table.get(key, kind()), kind)
-    for name, values in table.get("grid", {}).items():
+    for key in ("runs", "fresh_runs"):
+        require_result_memory(1, as_count(key, table.get(key, 1)))
+    if "grid" in table:
+        table["grid"] = _grid(table["grid"])
+    return table
+
+
+def _grid(table: dict[str, Any]) -> dict[str, Any]:
+    """The values for each name, with every range laid out once the whole grid is known to fit."""
+    ranges = {}
+    candidates = math.prod(len(each) for each in table.values() if each and isinstance(each, list))
+    for name, values in table.items():
         if isinstance(values, dict):
             with section(f"grid.{name}"):
                 keys_of(values, ("from", "to", "count"))
                 first, last = (as_numbers(end, values[end], 1) for end in ("from", "to"))
-                table["grid"][name] = np.linspace(first, last, as_count("count", values["count"]))
-    return table
+                count = as_count("count", values["count"])
+                candidates *= count
+                require_few_candidates(candidates)
+                require_memory(24.0 * count * max(first.size, last.size), "it", "lower count")
+                ranges[name] = (first, last, count)
+    require_few_candidates(candidates)
+    return table | {name: np.linspace(*ends_and_count) for name, ends_and_count in ranges.items()}
