@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-NAMES = ("sweep", "scaling", "mpc", "exactness", "tuning", "precision", "paper")
+NAMES = ("sweep", "scaling", "mpc", "matching", "exactness", "tuning", "precision", "paper")
 _PACKAGES = ("cstr_jax", "jax", "daqp", "qpax", "diffrax", "do_mpc")
 
 

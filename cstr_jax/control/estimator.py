@@ -1,5 +1,6 @@
 """Estimate a linear model's state, and a constant disturbance, from its measurements."""
 
+from itertools import accumulate, repeat
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.backend.checks import Numbers, covariance_matrix, is_traced, one_of, require_concrete
+from cstr_jax.control.causes import flat_measurement
 from cstr_jax.model.linear import LinearModel
 from cstr_jax.model.scaling import describe_pole, pseudo_inverse, rank, unreachable_pole
 
@@ -63,6 +65,8 @@ def _kalman_filter(
 ) -> Estimator:
     outputs, states = model.C.shape
     if (pole := unreachable_pole(model.A.T, model.C.T)) is not None:
+        if cause := flat_measurement(model):
+            raise ValueError(f"{cause}. As it is, nothing shows the pole at {describe_pole(pole)}")
         raise ValueError(
             f"the model is not detectable: its pole at {describe_pole(pole)} does not decay and "
             "shows in no measurement. Add a measurement that sees it, or remove that state"
@@ -78,7 +82,7 @@ def _kalman_filter(
 
     # Unstable growth is discounted, or it would make any disturbance look large.
     tamed = A / np.abs(np.linalg.eigvals(A)).max()
-    responses = (C @ np.linalg.matrix_power(tamed, k) for k in range(_RESPONSE_SAMPLES + states))
+    responses = accumulate(repeat(tamed, _RESPONSE_SAMPLES + states - 1), np.matmul, initial=C)
     reach = np.max([np.abs(response[:, states:]) for response in responses], axis=0)
     variance = np.diag(noise + model.C @ process @ model.C.T)
     # With no noise at all, only the measurements' relative sizes matter.
@@ -109,10 +113,13 @@ def _with_disturbances(model: LinearModel) -> tuple[np.ndarray, np.ndarray, np.n
         wider = np.column_stack([at_rest, column])
         if rank(wider) == wider.shape[1]:
             at_rest = wider
+        if at_rest.shape[1] == states + outputs:
+            break
     to_state, to_measurement = np.split(at_rest[:, states:], [states])
     # A measurement's offset belongs to the outputs that are combinations of measurements.
     mixture = model.Cz @ pseudo_inverse(model.C)
-    measured = np.array([rank(np.vstack([model.C, row])) == rank(model.C) for row in model.Cz])
+    seen = rank(model.C)
+    measured = np.array([rank(np.vstack([model.C, row])) == seen for row in model.Cz])
     return (
         np.block([[model.A, to_state], [np.zeros((outputs, states)), np.eye(outputs)]]),
         np.hstack([model.C, to_measurement]),

@@ -11,8 +11,9 @@ from jax.custom_derivatives import SymbolicZero
 
 from cstr_jax.backend.checks import is_traced
 from cstr_jax.backend.precision import as_jax
+from cstr_jax.control.causes import require_stabilising
 from cstr_jax.control.linear import LinearController
-from cstr_jax.control.matching import MatchedCost, match, require_stabilising
+from cstr_jax.control.matching import MatchedCost, match
 from cstr_jax.model.linear import LinearModel
 from cstr_jax.model.scaling import rank
 
@@ -45,12 +46,18 @@ def as_state_feedback(A: Any, B: Any, C: Any, law: Law) -> tuple[np.ndarray, ...
 
 
 def matched_cost(model: LinearModel, controller: LinearController) -> MatchedCost:
-    return match(*as_state_feedback(model.A, model.B, model.C, law_matrices(model, controller)))
+    return match(*stable_feedback(model, law_matrices(model, controller)))
 
 
 def require_stable_loop(model: LinearModel, controller: LinearController) -> None:
-    law = law_matrices(model, controller)
-    require_stabilising(*as_state_feedback(model.A, model.B, model.C, law))
+    stable_feedback(model, law_matrices(model, controller))
+
+
+def stable_feedback(model: LinearModel, law: Law) -> tuple[np.ndarray, ...]:
+    """`as_state_feedback` for a model, or an error that says why the loop is not stable."""
+    A, B, K = as_state_feedback(model.A, model.B, model.C, law)
+    require_stabilising(A, B, K, model)
+    return A, B, K
 
 
 def matched_gamma(model: LinearModel, controller: LinearController) -> Any:

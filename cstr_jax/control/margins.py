@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from cstr_jax.backend.checks import require_concrete, require_type
+from cstr_jax.control.frequency import FrequencyResponse, resolving_angles, summits
 from cstr_jax.control.linear import LinearController
-from cstr_jax.control.loop import as_state_feedback, law_matrices
-from cstr_jax.control.matching import require_stabilising
+from cstr_jax.control.loop import law_matrices, stable_feedback
 from cstr_jax.model.linear import LinearModel
 
-_ANGLES = np.unique(np.concatenate([np.geomspace(1e-6, 3, 3000), np.linspace(0.1, np.pi, 1500)]))
+_POLISHING_ROUNDS = 5
+# A smaller factor on the gain is an integrator's 0, and rounding.
+_LEAST_FACTOR = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,34 +46,51 @@ def stability_margins(model: LinearModel, controller: LinearController) -> Margi
     require_concrete("stability_margins", model, controller)
     law = law_matrices(model, controller)
     # The change is in the plant, so the controller's anti-windup does not see it.
-    A, B, K = as_state_feedback(model.A, model.B, model.C, law._replace(B_v=0 * law.B_v))
-    require_stabilising(A, B, K)
-    closed, identity = A - B @ K, np.eye(len(A))
-    sensitivity = np.array(
-        [1 - np.diag(K @ np.linalg.solve(z * identity - closed, B)) for z in np.exp(1j * _ANGLES)]
-    )
-    loops = (_one_loop(column, float(model.sample_time)) for column in sensitivity.T)
+    A, B, K = stable_feedback(model, law._replace(B_v=0 * law.B_v))
+    # T = L / (1 + L) has only the closed loop's poles, so it is smooth even where L is infinite.
+    response = FrequencyResponse(A - B @ K, B, K)
+    angles = resolving_angles(response.poles, np.linalg.eigvals(A))
+    T = np.diagonal(response(angles), axis1=1, axis2=2)
+    for _ in range(_POLISHING_ROUNDS):
+        closer = np.concatenate([_telling_angles(angles, column) for column in T.T])
+        T = np.vstack([T, np.diagonal(response(closer), axis1=1, axis2=2)])
+        angles, order = np.unique(np.concatenate([angles, closer]), return_index=True)
+        T = T[order]
+    loops = (_one_loop(angles, column, float(model.sample_time)) for column in T.T)
     return Margins(*map(np.array, zip(*loops, strict=True)))
 
 
-def _one_loop(sensitivity: np.ndarray, sample_time: float) -> tuple[float, ...]:
-    loop = 1 / sensitivity - 1
+def _telling_angles(angles: np.ndarray, T: np.ndarray) -> np.ndarray:
+    """Better guesses at the peak, at each crossing, and at each near miss, which may hide two."""
+    sensitivity = np.abs(1 - T)
+    found = [summits(angles, sensitivity, sensitivity.max())]
+    for values in (T.imag, T.real - 0.5):
+        found.append(_where_zero(values, angles))
+        for side in (values, -values):
+            tops = summits(angles, side, 0.0)
+            found.append(tops[np.interp(tops, angles, side) < 0])
+    return np.concatenate(found)
 
-    def where_zero(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        i = np.flatnonzero(values[:-1] * values[1:] < 0)
-        share = values[i] / (values[i] - values[i + 1])
-        return loop[i] + share * np.diff(loop)[i], _ANGLES[i] + share * np.diff(_ANGLES)[i]
 
-    # The curve always meets the real axis at half the sampling rate, and at 0 if it is finite.
-    at_rest = loop[:1] if abs(loop[0].imag) < 1e-2 * abs(loop[0]) < 1e4 else loop[:0]
-    on_axis = np.concatenate([where_zero(loop.imag)[0], loop[-1:], at_rest]).real
-    factors = -1 / on_axis[on_axis < 0]
-    crossings, angles = where_zero(np.abs(loop) - 1)
-    lags = np.angle(-crossings)
+def _where_zero(values: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """`other`, interpolated to where `values` changes sign."""
+    i = np.flatnonzero((values[:-1] < 0) != (values[1:] < 0))
+    return other[i] + values[i] / (values[i] - values[i + 1]) * (other[i + 1] - other[i])
+
+
+def _one_loop(angles: np.ndarray, T: np.ndarray, sample_time: float) -> tuple[float, ...]:
+    # L is real where T is, as it always is at rest and at half the sampling rate.
+    on_axis = np.concatenate([_where_zero(T.imag, T), T[[0, -1]]]).real
+    factors = 1 - 1 / on_axis[np.abs(on_axis) > np.finfo(float).eps]
+    # |L| = 1 where T is as far from 0 as from 1.
+    crossings, crossovers = (_where_zero(T.real - 0.5, other) for other in (T, angles))
+    lags = np.angle(crossings / (crossings - 1))
+    with np.errstate(divide="ignore"):  # no delay upsets a crossing at rest
+        delays = lags % (2 * np.pi) / crossovers
     return (
         factors[factors > 1].min(initial=np.inf),
-        factors[factors < 1].max(initial=0.0),
+        factors[(factors > _LEAST_FACTOR) & (factors < 1)].max(initial=0.0),
         np.degrees(np.abs(lags).min(initial=np.inf)),
-        (lags % (2 * np.pi) / angles).min(initial=np.inf) * sample_time,
-        np.abs(sensitivity).max(),
+        delays.min(initial=np.inf) * sample_time,
+        np.abs(1 - T).max(),
     )

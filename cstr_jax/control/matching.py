@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from cstr_jax.backend.checks import as_matrix, as_square, require_concrete
-from cstr_jax.model.scaling import describe_pole, unreachable_pole
+from cstr_jax.control.causes import require_stabilising
+from cstr_jax.control.large_matching import bounded_real_match
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,8 @@ class MatchedCost:
     Q and P are (nx, nx), S is (nu, nx), and R and Gamma are (nu, nu). Over any horizon the
     cost equals `x0'P x0 + Σ v' Gamma v` with `v = u + Kx`. The eigenvalues of `[[Q, S'], [S, R]]`
     lie between 1 and `beta`. `rescaled` says that `beta` is not the least possible: the solver
-    coped only with balanced units, or the loop is so slow that a closed form had to be used.
+    coped only with balanced units, the loop is so slow that a closed form had to be used, or it has
+    too many states for the SDP.
     """
 
     Q: np.ndarray
@@ -36,6 +38,8 @@ def match(A: Any, B: Any, K: Any) -> MatchedCost:
 
     A is (nx, nx), B is (nx, nu) and K is (nu, nx). The answer is verified: it is positive
     definite, and its Riccati equation gives K back. Raises `ValueError` if K does not stabilise.
+    Above 30 densely coupled states, or 64 sparse ones such as dead time, a Riccati equation takes
+    the SDP's place, and `beta` is not the least.
     """
     require_concrete("match", A, B, K)
     A = as_square("A", A)
@@ -62,45 +66,38 @@ def match(A: Any, B: Any, K: Any) -> MatchedCost:
         return MatchedCost(Q, R, S, P, size * Gamma / both[states:, states:], beta, rescaled)
     radius = np.abs(np.linalg.eigvals(A - B @ K)).max()
     raise ValueError(
-        f"the matching SDP gave no answer that passed its checks ({'; '.join(problems)}). The "
+        f"matching gave no answer that passed its checks ({'; '.join(problems)}). The "
         f"slowest closed-loop pole has magnitude {radius:.9g}. Use a longer sample time, or give "
         "matched_mpc a Gamma of your own"
     )
 
 
-def require_stabilising(A: np.ndarray, B: np.ndarray, K: np.ndarray) -> None:
-    poles = np.linalg.eigvals(A - B @ K)
-    worst = complex(poles[np.abs(poles).argmax()])
-    if abs(worst) < 1 - 1e-10:
-        return
-    advice = "Check the signs of the gains, and try smaller ones"
-    if (stuck := unreachable_pole(A, B)) is not None:
-        advice = (
-            f"No gain could, since no input moves the pole at {describe_pole(stuck)}: the model "
-            "cannot be stabilised. Add an input that acts on that state, or remove the state"
-        )
-    raise ValueError(
-        f"the controller does not stabilise the model: the closed loop has a pole at "
-        f"{describe_pole(worst)}, not inside the unit circle. {advice}"
-    )
-
-
 class _Rejected(Exception):
-    """One attempt at the SDP failed; the message says how."""
+    """One attempt failed; the message says how."""
 
 
 def _attempts(A: np.ndarray, B: np.ndarray, K: np.ndarray) -> Iterator[tuple[Any, Any, bool]]:
     """Units to solve in, how to find Gamma and P in them, and whether beta changes."""
     units, ones = _balanced_units(A, B, K), np.ones(sum(B.shape))
-    if units.max() <= _WIDEST_UNITS * units.min():
-        yield ones, partial(_solve, identity=ones), False
-        yield units, partial(_solve, identity=(units / units.max()) ** 2), False
-    yield units, partial(_solve, identity=ones), True
+    large = not _suits_the_sdp(A, B)
+    solve = _solve_riccati if large else _solve_sdp
+    # The Riccati equation copes with unlike states, but unlike inputs would distort Gamma.
+    telling = units[len(A) :] if large else units
+    if telling.max() <= _WIDEST_UNITS * telling.min():
+        yield ones, partial(solve, identity=ones), large
+        yield units, partial(solve, identity=(units / units.max()) ** 2), large
+    yield units, partial(solve, identity=ones), True
     yield units, _closed_form, True
 
 
 # Beyond this ratio of units, beta exceeds what the solver's tolerance can resolve.
 _WIDEST_UNITS = 1e4
+
+
+def _suits_the_sdp(A: np.ndarray, B: np.ndarray) -> bool:
+    """Whether it ends in some tens of seconds at worst. Its time grows as the states to the 6th."""
+    couplings = np.count_nonzero(A) + np.count_nonzero(B)
+    return len(A) <= 30 or (len(A) <= 64 and len(A) ** 2 * couplings <= 10**6)
 
 
 def _balanced_units(A: np.ndarray, B: np.ndarray, K: np.ndarray) -> np.ndarray:
@@ -126,7 +123,9 @@ def _hessian(A: np.ndarray, B: np.ndarray, K: np.ndarray, Gamma: Any, P: Any) ->
     return (H + H.T) / 2
 
 
-def _solve(A: np.ndarray, B: np.ndarray, K: np.ndarray, identity: np.ndarray) -> tuple[Any, Any]:
+def _solve_sdp(
+    A: np.ndarray, B: np.ndarray, K: np.ndarray, identity: np.ndarray
+) -> tuple[Any, Any]:
     import cvxpy as cp
 
     Gamma, P = (cp.Variable((size, size), symmetric=True) for size in B.shape[::-1])
@@ -150,6 +149,16 @@ def _solve(A: np.ndarray, B: np.ndarray, K: np.ndarray, identity: np.ndarray) ->
     return Gamma.value, P.value
 
 
+def _solve_riccati(
+    A: np.ndarray, B: np.ndarray, K: np.ndarray, identity: np.ndarray
+) -> tuple[Any, Any]:
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):  # the answer is checked instead
+            return bounded_real_match(A, B, K, identity)
+    except np.linalg.LinAlgError as error:
+        raise _Rejected(str(error)) from None
+
+
 def _closed_form(A: np.ndarray, B: np.ndarray, K: np.ndarray) -> tuple[Any, Any]:
     """A feasible point: P by Lyapunov's equation, and a Gamma that its Schur complement allows."""
     from scipy.linalg import solve_discrete_lyapunov
@@ -161,17 +170,21 @@ def _closed_form(A: np.ndarray, B: np.ndarray, K: np.ndarray) -> tuple[Any, Any]
 
 
 def _verified_hessian(A: np.ndarray, B: np.ndarray, K: np.ndarray, Gamma: Any, P: Any) -> Any:
-    from scipy.linalg import solve_discrete_are
+    from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
     H, states = _hessian(A, B, K, Gamma, P), len(A)
     Q, S, R = H[:states, :states], H[states:, :states], H[states:, states:]
     try:
         for matrix in (H, P, Gamma):
             np.linalg.cholesky(matrix)
-        X = solve_discrete_are(A, B, Q, R, s=S.T)
+        if _suits_the_sdp(A, B):
+            X = solve_discrete_are(A, B, Q, R, s=S.T)
+        else:  # The cost of following K solves the Riccati equation if it gives K back.
+            following = np.vstack([np.eye(states), -K])
+            X = solve_discrete_lyapunov((A - B @ K).T, following.T @ H @ following)
     except (np.linalg.LinAlgError, ValueError):
         raise _Rejected("the cost is not positive definite") from None
     error = np.abs(np.linalg.solve(R + B.T @ X @ B, S + B.T @ X @ A) - K).max()
-    if error > 1e-6 * max(np.abs(K).max(), 1.0):
+    if not error <= 1e-6 * max(np.abs(K).max(), 1.0):
         raise _Rejected(f"its Riccati equation misses K by {error:.2g}")
     return H

@@ -4,6 +4,8 @@ import pytest
 
 import cstr_jax as cj
 from benchmarks.condensed import feedback_form
+from benchmarks.matching import dead_time_loop, dense_loop
+from cstr_jax.control import matching
 from cstr_jax.study.paper import setup
 
 
@@ -69,3 +71,80 @@ def test_a_loop_too_slow_for_the_sdp_is_still_matched(lag, delay):
     gain = np.linalg.solve(cost.R + B.T @ cost.P @ B, cost.S + B.T @ cost.P @ A)
     np.testing.assert_allclose(gain, K, atol=1e-6)
     assert np.linalg.cholesky(np.block([[cost.Q, cost.S.T], [cost.S, cost.R]])).diagonal().all()
+
+
+@pytest.mark.parametrize(
+    "loop", [dead_time_loop(70), dead_time_loop(70, lag=2), dense_loop(40), dense_loop(70, 1)]
+)
+def test_a_large_loop_is_matched(loop):
+    mpc = cj.matched_mpc(*loop)
+    (A, B, K, _), cost = feedback_form(mpc), mpc.matched_cost()
+    assert cost.rescaled
+    H = np.block([[cost.Q, cost.S.T], [cost.S, cost.R]])
+    np.testing.assert_allclose(np.linalg.eigvalsh(H)[[0, -1]], [1, cost.beta], rtol=1e-6)
+    gain, P, _ = control.dlqr(A, B, cost.Q, (cost.R + cost.R.T) / 2, cost.S.T)
+    np.testing.assert_allclose(gain, K, atol=1e-6)
+    np.testing.assert_allclose(mpc.Gamma, cost.R + B.T @ P @ B, atol=1e-6 * mpc.Gamma.max())
+
+
+@pytest.mark.parametrize("decades", [0, 4])
+def test_a_large_unstable_loop_is_matched_in_any_units(decades):
+    random = np.random.default_rng(decades)
+    A, B = random.normal(size=(50, 50)) * 0.16, random.normal(size=(50, 3))
+    K = control.dlqr(A, B, np.eye(50), np.eye(3))[0]
+    assert np.abs(np.linalg.eigvals(A)).max() > 1
+    x, u = 10 ** random.uniform(-decades, decades, 50), np.logspace(-decades, decades, 3)
+    cost = cj.match(A * x[:, None] / x, B * x[:, None] / u, K * u[:, None] / x)
+    Q, R, S = cost.Q * np.outer(x, x), cost.R * np.outer(u, u), cost.S * np.outer(u, x)
+    size = np.trace(R)
+    gain = control.dlqr(A, B, (Q + Q.T) / 2 / size, (R + R.T) / 2 / size, S.T / size)[0]
+    np.testing.assert_allclose(gain, K, atol=1e-6)
+
+
+@pytest.mark.parametrize(("loop", "factor"), [(dead_time_loop(12), 1.05), (dense_loop(8, 2), 2)])
+def test_the_large_methods_gamma_is_near_the_sdps(loop, factor, monkeypatch):
+    exact = cj.matched_mpc(*loop).Gamma
+    monkeypatch.setattr(matching, "_suits_the_sdp", lambda A, B: False)
+    ratios = np.linalg.eigvals(np.linalg.solve(exact, cj.matched_mpc(*loop).Gamma))
+    assert 0 < np.abs(np.log(ratios)).max() < np.log(factor)
+
+
+def test_a_wrong_answer_of_the_large_method_is_not_accepted(monkeypatch):
+    right = matching.bounded_real_match
+
+    def too_cheap(*problem):
+        Gamma, P = right(*problem)
+        return Gamma / 2, P
+
+    monkeypatch.setattr(matching, "bounded_real_match", too_cheap)
+    cost = cj.matched_mpc(*dense_loop(40)).matched_cost()
+    assert np.linalg.eigvalsh(np.block([[cost.Q, cost.S.T], [cost.S, cost.R]])).min() > 0.99
+
+
+@pytest.mark.parametrize("work", [cj.matched_mpc, cj.stability_margins])
+@pytest.mark.parametrize("pole", [0.9, 1.0, 1.1])
+@pytest.mark.parametrize(
+    ("B", "C", "cause"),
+    [
+        ([0, 1], [0, 0], r"measurement y\[0\] has no derivative"),
+        ([0, 0], [1, 0], r"input u\[0\] has no effect"),
+    ],
+)
+def test_a_signal_without_a_derivative_is_blamed_and_not_the_gains(work, pole, B, C, cause):
+    with pytest.raises(ValueError, match=cause) as refusal:
+        work(cj.LinearModel([[pole, 1], [0, 0]], B, C, 1.0), cj.PI(0.1, 0.01, 0.1))
+    assert "gains" not in str(refusal.value) and "detectable" not in str(refusal.value)
+
+
+def test_an_input_that_ends_in_its_dead_time_is_named():
+    A = [[0.9, 0, 0], [0, 0.9, 0], [0, 0, 0]]
+    model = cj.LinearModel(A, [[1, 0], [1, 0], [0, 1]], np.eye(2, 3), 1.0)
+    with pytest.raises(ValueError, match=r"input u\[1\] has no effect"):
+        cj.matched_mpc(model, cj.PI([0.1, 0.1], [0.01, 0.01]))
+
+
+def test_a_flat_measurement_does_not_excuse_gains_that_are_too_large():
+    model = cj.LinearModel(0.9 * np.eye(2), np.eye(2), np.diag([1, 0]), 1.0)
+    assert np.isinf(cj.stability_margins(model, cj.PI([0.1, 0.1])).gain).tolist() == [False, True]
+    with pytest.raises(ValueError, match=r"smaller ones.*y\[1\] has no derivative"):
+        cj.stability_margins(model, cj.PI([5, 0.1]))
