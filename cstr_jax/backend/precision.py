@@ -77,14 +77,18 @@ def on_host_in_float64(function: Callable[..., Any], *examples: Any) -> Callable
     that closes over a NumPy array in both precisions. Such an array keeps the session's digits.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*as_jax(examples))
+    # In a float64 session, any float32 is the user's own choice.
+    rule = bind if jax.config.read("jax_enable_x64") else _bind_widened
 
     @jax.jit
     def widened(operands: list[Any]) -> list[Any]:
-        return [_widen(result) for result in interpret(closed.jaxpr, operands, _bind_widened)]
+        return [_widen(result) for result in interpret(closed.jaxpr, operands, rule)]
 
     def call(*args: Any) -> Any:
+        leaves = (*closed.consts, *jax.tree.leaves(args))
+        variables = (*closed.jaxpr.constvars, *closed.jaxpr.invars)
         with jax.enable_x64(), jax.core.eval_context():  # also when called inside a trace
-            results = widened([np.array(leaf) for leaf in (*closed.consts, *jax.tree.leaves(args))])
+            results = widened(list(map(_as_operand, leaves, variables)))
         return jax.tree.unflatten(jax.tree.structure(shapes), map(np.asarray, results))
 
     return call
@@ -111,6 +115,15 @@ def as_session(tree: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
+def _as_operand(leaf: Any, variable: Any) -> Any:
+    """Floats keep their digits; everything else takes the type that it was traced with."""
+    dtype = variable.aval.dtype
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
+        return leaf
+    keeps_digits = dtype == np.float32 and np.result_type(leaf) == np.float64
+    return np.array(leaf) if keeps_digits else np.array(leaf).astype(dtype)
+
+
 def _widen(value: Any) -> Any:
     if jax.typeof(value).dtype != np.float32:
         return value
@@ -121,20 +134,34 @@ def _bind_widened(equation: Any, operands: list[Any]) -> list[Any]:
     name, bodies = equation.primitive.name, list(inner_jaxprs(equation))
     if name in ("jit", "custom_jvp_call"):
         return interpret(bodies[0].jaxpr, [*bodies[0].consts, *operands], _bind_widened)
-    if name in _WIDENED:
-        params = {
-            key: np.dtype(np.float64) if isinstance(value, np.dtype) and value == "f4" else value
-            for key, value in equation.params.items()
-        }
-        return bind(equation.replace(params=params), [_widen(value) for value in operands])
-    # Loops, branches and library calls run in the precision that they were traced in.
-    pairs = zip(operands, equation.invars, strict=True)
-    return bind(equation, [jnp.asarray(value).astype(atom.aval.dtype) for value, atom in pairs])
+    pairs = list(zip(operands, (atom.aval.dtype for atom in equation.invars), strict=True))
+    if name not in _WIDENED or equation.params.get("update_consts"):
+        # Loops, branches and library calls run in the precision that they were traced in.
+        return bind(equation, [_as_type(value, dtype) for value, dtype in pairs])
+    params = {
+        key: np.dtype(np.float64) if isinstance(value, np.dtype) and value == "f4" else value
+        for key, value in equation.params.items()
+    }
+    operands = [
+        _as_type(value, np.float64 if dtype == np.float32 else dtype) for value, dtype in pairs
+    ]
+    if update := params.get("update_jaxpr"):  # how a scatter merges two scalars
+        scalar = jax.ShapeDtypeStruct((), operands[0].dtype)
+        merge = jax.make_jaxpr(lambda *two: interpret(update, two, _bind_widened))(scalar, scalar)
+        params |= {"update_jaxpr": merge.jaxpr, "update_consts": tuple(merge.consts)}
+    return bind(equation.replace(params=params), operands)
+
+
+def _as_type(value: Any, dtype: Any) -> Any:
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.extended) or dtype == jax.dtypes.float0:
+        return value
+    return value.astype(dtype) if isinstance(value, Array) else jnp.asarray(np.array(value, dtype))
 
 
 _WIDENED = ELEMENTWISE | {
-    "broadcast_in_dim", "concatenate", "cumsum", "dot_general", "dynamic_slice",
-    "dynamic_update_slice", "gather", "iota", "pad", "reduce_max", "reduce_min", "reduce_prod",
-    "reduce_sum", "reshape", "rev", "scatter", "scatter-add", "slice", "split", "squeeze", "stack",
-    "tile", "transpose", "unstack",
+    "argmax", "argmin", "broadcast_in_dim", "concatenate", "cummax", "cummin", "cumprod", "cumsum",
+    "dot_general", "dynamic_slice", "dynamic_update_slice", "gather", "iota", "pad", "reduce_max",
+    "reduce_min", "reduce_prod", "reduce_sum", "reshape", "rev", "scatter", "scatter-add",
+    "scatter-max", "scatter-min", "scatter-mul", "scatter-sub", "slice", "sort", "split", "squeeze",
+    "stack", "tile", "transpose", "unstack",
 }  # fmt: skip

@@ -2,7 +2,8 @@
 
 XLA gives each result a loop of its own, and repeats in it any cheap arithmetic that the results
 share, such as a reaction's rate. It never repeats a division, so an exact division by one makes
-it store the shared value. It also divides in every turn by numbers that never change.
+it store the shared value. It also divides in every turn by numbers that never change; those
+are inverted, unless the quotient is fragile.
 """
 
 from collections import Counter
@@ -11,8 +12,9 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import Var
+from jax.extend.core import Literal, Var
 
+from cstr_jax.backend.fragility import Fragility, fragilities, true_quotient
 from cstr_jax.backend.jaxprs import bind, interpret, prune
 
 _CHEAP = {"add", "sub", "mul", "neg", "max", "min", "square", "integer_pow", "select_n"}
@@ -26,6 +28,7 @@ def thrifty(function: Callable[[Any], Any], moving: Any, one: Array) -> Any:
     uses = Counter(atom for equation in jaxpr.eqns for atom in _variables(equation))
     # For each value that depends on `moving`, the operations behind it that XLA would repeat.
     work = dict.fromkeys(jaxpr.invars, 0)
+    fragility = _in_a_loop(jaxpr)
 
     def apply(equation: Any, operands: list[Any]) -> list[Any]:
         name, sources = equation.primitive.name, _variables(equation) & work.keys()
@@ -33,6 +36,11 @@ def thrifty(function: Callable[[Any], Any], moving: Any, one: Array) -> Any:
             return bind(equation, operands)
         work.update(dict.fromkeys(equation.outvars, 0))
         by_fixed = name == "div" and not any(equation.invars[1] is source for source in sources)
+        if by_fixed and fragility[equation.outvars[0]] == Fragility.EXACT:
+            is_float = equation.outvars[0].aval.dtype == one.dtype
+            if is_float and not isinstance(equation.invars[1], Literal):
+                return [true_quotient(*operands)]
+            return bind(equation, operands)
         if not (name in _CHEAP or by_fixed) or equation.outvars[0].aval.dtype != one.dtype:
             return bind(equation, operands)
         (result,) = equation.outvars
@@ -45,6 +53,18 @@ def thrifty(function: Callable[[Any], Any], moving: Any, one: Array) -> Any:
 
     results = interpret(jaxpr, [*closed.consts, *jax.tree.leaves(moving)], apply)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _in_a_loop(jaxpr: Any) -> dict[Any, Fragility]:
+    """Each result is the next turn's argument, and must be exact if that must."""
+    of_results = [Fragility.NONE] * len(jaxpr.invars)
+    while True:
+        found = fragilities(jaxpr, of_results)
+        exact = [found[variable] == Fragility.EXACT for variable in jaxpr.invars]
+        wanted = [Fragility.EXACT if flag else Fragility.NONE for flag in exact]
+        if wanted == of_results:
+            return found
+        of_results = wanted
 
 
 def _variables(equation: Any) -> set[Any]:

@@ -5,6 +5,7 @@ import pytest
 
 from cstr_jax.backend.cells import join, split
 from cstr_jax.backend.kernel import with_loops_as_kernels
+from cstr_jax.backend.precision import on_host_in_float64
 from cstr_jax.backend.scalars import scalarized
 from cstr_jax.backend.thrift import thrifty
 
@@ -59,3 +60,68 @@ def test_a_loop_as_one_kernel_gives_the_same_numbers():
 
     x = jnp.linspace(0, 1, 64)
     np.testing.assert_allclose(jax.jit(with_loops_as_kernels(loop))(x, x), loop(x, x), rtol=1e-5)
+
+
+EDGES = {
+    "apply": lambda x: x.at[2].apply(jnp.sqrt),
+    "zero times NaN": lambda x: np.array([0.0, 1.0, 0.0]) * jnp.log(x - 1),
+    "zero entry times infinity": lambda x: np.eye(3) @ (1 / x),
+    "negative zero plus zero": lambda x: jnp.arctan2(-x + np.array([0.0, 1.0, 0.0]), -1.0),
+    "saturating conversion": lambda x: x + jnp.array([1e20, -1e20, jnp.nan]).astype(jnp.int32),
+    "integer overflow": lambda x: x + jnp.arange(3, dtype=jnp.int8) * 100,
+    "short floats": lambda x: jax.lax.dot(*[(x + 0.1).astype(jnp.bfloat16)] * 2).astype(float),
+    "slope of three that tie": jax.grad(lambda x: (x * x * (x - 4)).max()),
+}
+
+
+@pytest.mark.parametrize("function", EDGES.values(), ids=EDGES)
+def test_splitting_into_scalars_keeps_edge_cases(function):
+    x = jnp.array([0.0, 0.0, 4.0])
+    found = jax.jit(lambda x: join(scalarized(function)(split(x))))(x)
+    np.testing.assert_allclose(found, jax.jit(function)(x), rtol=1e-6)
+
+
+def test_a_sum_starts_from_positive_zero():
+    angle = scalarized(lambda x: jnp.arctan2((-x).sum(), -1.0))
+    assert jax.jit(lambda x: join(angle(split(x))))(jnp.zeros(3)) == np.float32(np.pi)
+
+
+def test_a_maximum_shares_its_derivative_evenly_among_ties():
+    slope = jax.jit(jax.grad(lambda x: join(scalarized(jnp.max)(split(x)))))(jnp.ones(3))
+    np.testing.assert_allclose(slope, 1 / 3, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda x, full: x + jnp.sqrt(abs(1 - x / full)),
+        lambda x, full: x + (x / full < 1),
+        lambda x, full: x + jnp.tanh(1 / (1 - x / full)) - 1,
+        lambda x, full: x + 1e6 * (1 - x / full) + jnp.sqrt(abs(full - x)),
+    ],
+    ids=["root", "comparison", "pole", "root in the next step"],
+)
+def test_a_full_tank_stays_exactly_full_in_every_lane(step):
+    def rewritten(x, full):
+        return join(thrifty(lambda x: scalarized(step)(x, full), split(x), full / full))
+
+    lanes = jax.jit(jax.vmap(rewritten, (0, None)))
+    for full in np.arange(1, 101, dtype=np.float32):
+        np.testing.assert_allclose(lanes(np.full((8, 2), full), full), full, rtol=1e-6)
+
+
+def test_a_divisor_is_inverted_where_only_smooth_operations_follow():
+    def step(x, volume):
+        return thrifty(lambda x: x + jnp.exp(-1 / (x / volume)), x, jnp.ones(()))
+
+    jaxpr = jax.make_jaxpr(step)(jnp.ones(()), 2.0).jaxpr
+    assert not any(e.primitive.name == "div" and e.invars[0] is jaxpr.invars[0] for e in jaxpr.eqns)
+
+
+def test_widening_keeps_every_digit_through_updates_and_integers():
+    def function(x, i):
+        return jnp.sort(x.at[i].add(x[:2]).at[0].multiply(x[i[1] - 1]).at[1].apply(jnp.sqrt))
+
+    x, i = np.array([0.1, 0.2, 0.3]), np.array([2, 2])
+    found = on_host_in_float64(function, x, i)(x, i)
+    np.testing.assert_allclose(found, [0.02, 0.2**0.5, 0.6], rtol=1e-14)
