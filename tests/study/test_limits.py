@@ -28,6 +28,7 @@ ABSURD = {
     "brackets": ("gain = 2.0", f"gain = {'[' * 10_000}2{']' * 10_000}", "nesting is deeper"),
     "dotted key": ("gain = 2.0", "'a'." * 100_000 + "b = 2", "nesting is deeper"),
     "both": ("gain = 2.0", f"gain = {'{a.a.a = ' * 20}2{'}' * 20}", "nesting is deeper"),
+    "huge integer": ("offset = 20.0", f"offset = {10**400}", "y_signals: a number is too large"),
     "long value": ("kp = 1.0", f"kp = {['x'] * 10_000}", "kp must be a number"),
     "long line": ("kp = 1.0", "kp = " + "x" * 100_000, "not valid TOML"),
     "long key": ("kp = 1.0", "k" * 100_000 + " = 1", "unknown key"),

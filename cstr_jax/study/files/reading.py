@@ -85,6 +85,11 @@ def section(name: str) -> Iterator[None]:
         yield
     except (ValueError, TypeError) as error:
         raise ValueError(shortened(f"{name}: {error}")) from error
+    except OverflowError as error:
+        raise ValueError(
+            f"{name}: a number is too large or too small to compute with ({error}); "
+            "check the exponents and the units"
+        ) from error
 
 
 def _depth(tables: dict[str, Any]) -> int:
