@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -166,7 +165,7 @@ def _stored_matrices(A: Any, B: Any, C: Any, discrete: bool) -> dict[str, Any]:
         without = rounding_error((A, B, C), discrete)
         if without < error / 2:
             stored, error = {"A_minus_I": A - np.eye(len(A)), "B": B, "C": C}, without
-    if error > USABLE and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+    if error > USABLE:
         warnings.warn(
             f"the plant's matrices are badly conditioned for float32: rounding may change its "
             f"response by {min(error, 1.0):.0%} or more. Call "

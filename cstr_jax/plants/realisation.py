@@ -95,13 +95,12 @@ def better_states(matrices: Matrices, discrete: bool) -> tuple[Matrices, np.ndar
     """If float32 spoils these matrices, sound ones, and the `T` of `old state = T @ new state`."""
     from scipy.linalg import schur
 
-    error = rounding_error(matrices, discrete)
-    if error < USABLE or jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+    if rounding_error(matrices, discrete) < USABLE:
         return None
     A, B, C = given = _without_identity(matrices, discrete)
     scaled, units = balanced(A)
     triangular, rotation = schur(scaled)
-    points = points_around(np.linalg.eigvals(A), discrete)
+    points = points_around(_cleaned(np.linalg.eigvals(A), discrete), discrete)
     for new, turn in ((scaled, np.eye(len(A))), (triangular, rotation)):
         inputs = turn.T @ (B / units[:, None])
         size = np.abs(inputs).max() / np.abs(new).max() or 1.0
@@ -114,12 +113,12 @@ def better_states(matrices: Matrices, discrete: bool) -> tuple[Matrices, np.ndar
 
 
 def rounding_error(matrices: Matrices, discrete: bool, with_identity: bool = False) -> float:
-    """How far float32 may move the response. A discrete A is stored as `A - I`, or as it is."""
-    if len(matrices[0]) > _MOST_STATES_JUDGED:
+    """How far float32, if in use, moves the response. A discrete A may be stored as `A - I`."""
+    if jax.dtypes.canonicalize_dtype(float) == np.float64 or len(matrices[0]) > _MOST_STATES_JUDGED:
         return 0.0
     form = _without_identity(matrices, discrete)
-    poles = np.linalg.eigvals(form.A)
-    return float32_error(form, points_around(_cleaned(poles, discrete), discrete), with_identity)
+    points = points_around(_cleaned(np.linalg.eigvals(form.A), discrete), discrete)
+    return float32_error(form, points, with_identity, reach=1e30)
 
 
 def _cleaned(poles: np.ndarray, discrete: bool) -> np.ndarray:

@@ -13,7 +13,6 @@ import numpy as np
 # cause in a realisation that is left alone, and in one that is used without a warning.
 EXACT, WELL_CONDITIONED, USABLE = 1e-6, 1e-3, 1e-2
 _FLOAT32_ROUNDING = 2.0**-24
-_FLOAT32_REACH = 1e18  # a square stays finite
 _MOST_POINTS = 48
 
 
@@ -60,19 +59,25 @@ def miss(found: np.ndarray, wanted: np.ndarray) -> float:
     return _relative(np.abs(found - wanted), np.abs(wanted), floor=1e-4)
 
 
-def float32_error(system: Realisation, points: np.ndarray, shift: float = 0.0) -> float:
-    """A bound on the relative error from float32, if the matrix stored is `A + shift I`."""
+def float32_error(
+    system: Realisation, points: np.ndarray, shift: float = 0.0, reach: float = 1e18
+) -> float:
+    """The likely relative error from float32, if the matrix stored is `A + shift I`.
+
+    It is infinite if an entry or a state exceeds `reach`, by default where squares overflow.
+    """
     A, B, C = system
-    stored = np.abs(A + shift * np.eye(len(A)))
-    largest = max(np.abs(part).max(initial=0.0) for part in system)
+    if not max(np.abs(part).max(initial=0.0) for part in system) < reach:
+        return np.inf
+    stored = (A + shift * np.eye(len(A))) ** 2
     sizes, bounds = [], []
     for resolvent in system.resolvents(points):
         states, effects = np.abs(resolvent @ B), np.abs(C @ resolvent)
-        largest = max(largest, states.max(initial=0.0))
+        if not states.max(initial=0.0) < reach:
+            return np.inf
         sizes.append(np.abs(C @ resolvent @ B))
-        bounds.append((effects @ stored + np.abs(C)) @ states + effects @ np.abs(B))
-    if not largest < _FLOAT32_REACH:
-        return np.inf
+        # The entries round independently, so their effects add in squares.
+        bounds.append(np.sqrt((effects**2 @ stored + C**2) @ states**2 + effects**2 @ B**2))
     size, bound = np.array(sizes), np.array(bounds)
     # An entry whose terms cancel to the last digit is meant to be zero.
     size = np.where((size < 1e-13 * bound).all(axis=0), 0.0, size)

@@ -5,6 +5,7 @@ coefficients would move poles that lie close together.
 """
 
 from fractions import Fraction
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,10 @@ class Polynomial:
 
     def roots(self) -> list[np.ndarray]:
         """The roots, found in each way that may be the more accurate."""
-        found = [np.roots(self.rounded)]
+        # In a unit that puts the roots around 1; otherwise those of a high order lose digits.
+        moving = len(self.rounded) - 1 - self.at_rest
+        unit = 2.0 ** round(np.log2(abs(self.rounded[moving] / self.rounded[0])) / max(moving, 1))
+        found = [unit * np.roots(self.rounded / unit ** np.arange(len(self.rounded)))]
         if self.discrete:
             plain = np.roots(self.given) - 1
             plain[np.argsort(np.abs(plain))[: self.at_rest]] = 0
@@ -72,7 +76,8 @@ class Polynomial:
     def whole(self) -> list[Fraction]:
         product = self.exact
         for _ in range(self.delay):
-            product = [a + b for a, b in zip([*product, 0], [0, *product], strict=True)]  # type: ignore[misc]
+            padded = [Fraction(0), *product, Fraction(0)]
+            product = [a + b for a, b in pairwise(padded)]
         return product
 
 

@@ -28,7 +28,7 @@ def response(plant, s):
 
 
 @pytest.mark.parametrize("pole", [-5.0, np.inf])
-@pytest.mark.parametrize("rank", [1, 2])
+@pytest.mark.parametrize("rank", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_shared_pole_is_held_as_often_as_its_gains_have_rank(pole, rank):
     rng = np.random.default_rng(rank)
     for _ in range(3):
