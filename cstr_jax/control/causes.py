@@ -70,5 +70,5 @@ def dead_signal(model: LinearModel) -> str | None:
     return None
 
 
-def _names(signal: str, chosen: np.ndarray) -> str:
+def _names(signal: str, chosen: np.ndarray | np.bool_) -> str:
     return ", ".join(f"{signal}[{i}]" for i in np.flatnonzero(chosen))

@@ -96,7 +96,7 @@ _WIDEST_UNITS = 1e4
 
 def _suits_the_sdp(A: np.ndarray, B: np.ndarray) -> bool:
     """Whether it ends in some tens of seconds at worst. Its time grows as the states to the 6th."""
-    couplings = np.count_nonzero(A) + np.count_nonzero(B)
+    couplings = int(np.count_nonzero(A) + np.count_nonzero(B))
     return len(A) <= 30 or (len(A) <= 64 and len(A) ** 2 * couplings <= 10**6)
 
 
