@@ -1,0 +1,49 @@
+"""Random drifts, and some that were once simulated wrongly, mean what they mean in plain JAX."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from tests.differential.compare import CHECKS, Pack
+from tests.differential.programs import FAMILIES, program_of, random_points, random_program
+
+
+def require_agreement(family, x64, checks, count, chosen=()):
+    rng = np.random.default_rng([list(FAMILIES).index(family), x64])
+    sources = [*map(program_of, chosen), *(random_program(rng, family, 2) for _ in range(count))]
+    with jax.enable_x64(x64):
+        pack = Pack(sources, family)
+        pack.compare(list(random_points(rng, 4)), checks)
+    assert not pack.failures, "\n".join(pack.failures)
+    assert pack.tally[checks[0]] >= len(sources)
+
+
+def test_values_in_float32():
+    chosen = ["x.at[0].apply(jnp.tanh)", "jnp.sqrt(1 - x / a)", "jnp.eye(3) @ jnp.log(x)"]
+    require_agreement("no derivative", False, ["simulate"], 3, chosen)
+
+
+def test_linearization_in_float32():
+    require_agreement("general", False, ["linearize"], 4, ["x.at[i].add(x) * (i + 1)"])
+
+
+def test_monte_carlo_and_derivatives_in_float64():
+    checks = ["monte_carlo", "grad", "linearize"]
+    require_agreement("elementwise", True, checks, 2, ["x.max() * x"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "x64"), [("smooth", False), ("reverse only", True)])
+def test_every_path(family, x64):
+    require_agreement(family, x64, CHECKS, 2)
+
+
+def test_a_difference_is_noticed_and_its_program_is_printed():
+    class Skewed(Pack):
+        def drift(self, t, state, u, p):
+            return super().drift(t, state, u, p) * jnp.where(p["live"][2], 1.01, 1)
+
+    pack = Skewed([program_of(line) for line in ("x", "-x", "2 * x")], "smooth")
+    pack.compare(list(random_points(np.random.default_rng(0), 1)), ["linearize"])
+    assert pack.failures and all("v0 = 2 * x" in failure for failure in pack.failures)
