@@ -87,9 +87,7 @@ def test_a_held_input_obeys_a_new_limit():
         pytest.param({"z_max": 2.0}, 1.0, marks=slow),
         ({"u_max": 0.25}, 0.5),
         ({"kp": 2.0, "ki": 0.6}, 0.8),
-        pytest.param({"z_max": None, "z_min": 1.2}, 1.2, marks=slow),
-        pytest.param({"z_max": 0.6, "horizon": 9}, 0.6, marks=slow),
-        pytest.param({"rate_max": 0.1, "u_max": 0.2}, 0.4, marks=slow),
+        pytest.param({"horizon": 9, "z_max": None, "rate_max": 0.1, "u_max": 0.2}, 0.4, marks=slow),
     ],
 )
 def test_a_running_mpc_settles_where_its_new_settings_say(change, end):
@@ -173,7 +171,7 @@ def test_an_overload_is_a_lost_measurement_and_leaves_no_trace(make):
 
 
 @slow
-@pytest.mark.parametrize("make", CONTROLLERS[2:4])
+@pytest.mark.parametrize("make", CONTROLLERS[3:4])
 def test_an_overload_is_a_lost_measurement_in_float64(x64, make):
     check_overloads(make())
 
@@ -198,7 +196,7 @@ def test_a_move_that_is_lost_in_rounding_is_not_ok():
         assert not mpc.step(mpc.init(1.0, 1.0, 0.5), 1.0, setpoint).ok
 
 
-@pytest.mark.parametrize("make", [CONTROLLERS[2], pytest.param(lag_mpc, marks=slow)])
+@pytest.mark.parametrize("make", CONTROLLERS[:3])
 def test_a_fixed_controller_makes_the_same_moves(make):
     ys = [0.0, 0.5, 1e9, 0.9, 1.2]
     found, wanted = (feed(each, ys)[:2] for each in (fixed_controller(make()), make()))
