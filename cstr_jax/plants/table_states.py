@@ -1,7 +1,8 @@
 """Which states a table of gain, lag and delay needs.
 
-A stable entry has its own state. An unstable or integrating pole is held as few times as
-possible, because a second copy is a state that no controller can both see and move.
+A stable entry has its own state. An unstable pole is held as few times as possible, because a
+second copy is a state that no controller can both see and move. Integrators share a state within
+a row; those of different rows are separate levels, each with its own start.
 """
 
 import warnings
@@ -67,7 +68,7 @@ def layout_of(gains: Any, lags: Any, delays: Any, disturbances: tuple[str, ...])
         return Layout(tuple(states), (), disturbances)
 
     groups = []
-    for pole in lasting:
+    for pole in filter(np.isfinite, lasting):
         sharing = [state for lag, state in listed if lag == pole]
         sources, table = _by_source(sharing, gains, delays)
         held = _independent_rows(table)
@@ -123,18 +124,12 @@ def _warn_of_spare_copies(
     for k, (i, columns, _) in enumerate(held):
         for j in columns:
             residues[k, j] = gains[i, j] * np.exp(max(delays[i, j] / lag, -300.0))
-    # Integrators that only a disturbance parts are separate levels, and they stay finite.
-    moved = residues if lag == np.inf else residues[:, : gains.shape[1] - disturbances]
-    copies = len(_independent_rows(moved))
+    copies = len(_independent_rows(residues[:, : gains.shape[1] - disturbances]))
     if copies < len(held):
-        pole, fate = (
-            ("an integrator", "It simulates correctly, but an MPC may be refused")
-            if lag == np.inf
-            else (f"the unstable lag {lag:g}", "No controller can keep the rest from running away")
-        )
         warnings.warn(
             f"rows {[state.row for state in held]} of the table need {len(held)} state(s) with "
-            f"{pole}, but the inputs can steer only {copies}. {fate}. If it is one physical "
+            f"the unstable lag {lag:g}, but the inputs can steer only {copies}. No controller can "
+            "keep the rest from running away. If it is one physical "
             "state, give it the same lag in every column, and the same delays and proportional "
             "gains in every row, or write the plant with state_space",
             stacklevel=4,

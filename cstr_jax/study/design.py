@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from cstr_jax.backend.checks import Numbers, as_count, as_key, as_positive, as_vector, require_type
+from cstr_jax.control.causes import dead_signal
 from cstr_jax.control.loop import require_stable_loop
 from cstr_jax.control.margins import Margins, stability_margins
 from cstr_jax.control.mpc import MPC, matched_mpc
@@ -111,6 +112,8 @@ def design(
             raise ValueError(f"back_off = {back_off} leaves no room between z_min and z_max")
     elif room.any():
         raise ValueError("back_off needs a limit to back away from: give z_min or z_max")
+    if dead_signal(linear):  # tuning cannot mend that
+        require_stable_loop(linear, controller)
     _warn_if_tracking_is_unclear(problem.figures.objectives[0], linear)
     # A mistake in the MPC's settings should not cost a whole tuning. This Gamma skips the SDP.
     matched_mpc(linear, controller, **{**mpc_options, "Gamma": 1.0})

@@ -40,7 +40,7 @@ def test_a_shared_pole_is_held_as_often_as_its_gains_have_rank(pole, rank):
         plant = cj.plants.gain_lag_delay(
             gain[:, :3], lag[:, :3], delay[:, :3], disturbances={"d": load}
         )
-        assert plant.x_nominal.size == 3 + rank
+        assert plant.x_nominal.size == 3 + (3 if pole == np.inf else rank)
         s = 0.3j
         wanted = (
             gain * np.exp(-s * delay) / (np.where(np.isinf(lag), 1, lag) * s + np.isfinite(lag))
@@ -63,7 +63,6 @@ def test_a_load_through_an_unstable_pole_is_rejected_like_one_at_the_input():
     "table",
     [
         {"gain": [[1], [2]], "lag": -5, "delay": [[1], [2]]},
-        {"gain": [[1], [2]], "lag": np.inf, "delay": [[1], [2]]},
         {"gain": 1, "lag": -5, "disturbances": {"d": {"gain": 1, "lag": -5.1}}},
     ],
 )
