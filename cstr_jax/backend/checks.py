@@ -103,7 +103,7 @@ def as_count(name: str, value: Any, least: int = 1, most: int | None = None) -> 
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not _is_whole(value):
         raise TypeError(f"{name} must be a whole number that is not traced, got {quoted(value)}")
-    count, most = math.floor(value), most or _MOST.get(name, limits.MOST_COUNT)
+    count, most = int(math.floor(value)), most or _MOST.get(name, limits.MOST_COUNT)
     if count < least:
         raise ValueError(f"{name} must be at least {least}, got {quoted(count)}")
     limits.require_at_most(name, count, most, "give a smaller number")

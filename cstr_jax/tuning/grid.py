@@ -142,7 +142,7 @@ def checked_grid(controller: Controller, grid: Any) -> tuple[Parameters, dict[st
     for values in grid.values():  # a range takes no memory until it becomes an array
         if isinstance(values, range):
             require_few_candidates((values.stop - values.start) // values.step)
-        elif isinstance(values, Sized) and getattr(values, "ndim", 1):
+        elif isinstance(values, Sized) and getattr(values, "shape", None) != ():
             require_few_candidates(len(values))
     axes = {name: np.atleast_1d(as_numbers(f"grid[{name!r}]", grid[name], 9)) for name in grid}
     for name, values in axes.items():
