@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import cstr_jax as cj
+from cstr_jax.control.fixed import fixed_controller
 from cstr_jax.study.paper import setup
 
 
@@ -60,7 +61,7 @@ def first_moves(mpc: cj.MPC, states: np.ndarray) -> Any:
 
 @eqx.filter_jit
 def _moves(mpc: cj.MPC, ys: jax.Array, integrals: jax.Array) -> Any:
-    start = mpc.init(mpc.model.y, mpc.model.y, mpc.model.sample_time)
+    start = fixed_controller(mpc).init(mpc.model.y, mpc.model.y, mpc.model.sample_time)
 
     def one(y: jax.Array, integral: jax.Array) -> Any:
         move = mpc.step(start._replace(law=start.law._replace(memory=integral)), y, mpc.model.y)

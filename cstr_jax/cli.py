@@ -8,9 +8,8 @@ import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-import jax
-
 from cstr_jax import __version__
+from cstr_jax.backend.cluster import join_job
 from cstr_jax.backend.files import writable_folder, write_whole
 from cstr_jax.backend.machine import on_first_process, writes_files
 from cstr_jax.backend.quoting import shortened
@@ -29,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
         if arguments.distributed:
-            jax.distributed.initialize()
+            join_job()
         name = "paper" if arguments.command == "paper" else arguments.study.stem
         folder = arguments.out or Path("results", name)
         outputs = [folder / name for name in ("report.html", "results.json")]
@@ -102,6 +101,8 @@ def _parser() -> argparse.ArgumentParser:
     for command in (paper, study):
         command.add_argument("--out", type=Path, metavar="DIR", help="default: results/<name>")
         command.add_argument(
-            "--distributed", action="store_true", help="join the processes of a Slurm or MPI job"
+            "--distributed",
+            action="store_true",
+            help="join the processes of srun or mpirun; Open MPI 5 needs JAX_COORDINATOR_ADDRESS",
         )
     return parser

@@ -68,9 +68,9 @@ class LinearController(Record):
     def _usable(self, sample_time: Array) -> Array:
         return self._fits(sample_time) & jnp.all(self.u_min <= self.u_max)
 
+    @abstractmethod
     def _tuning(self, measurements: int) -> dict[str, Array]:
-        """The fields whose change would make the input jump, each in its fullest shape."""
-        return {"u_bias": self.u_bias + jnp.zeros(self._inputs(measurements))}
+        """The gains whose change would make the input jump, each in its fullest shape."""
 
     def _absorb(self, memory: Array, jump: Array) -> tuple[Array, Array]:
         """The memory with as much of `jump` as integrators can take up, and what is left."""

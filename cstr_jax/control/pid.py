@@ -91,7 +91,7 @@ class PI(LinearController):
     def _tuning(self, measurements: int) -> dict[str, Array]:
         # The integral is kept in the input's units, so a new ki makes no jump.
         gains = {name: gain for name, gain in self._gains().items() if name != "ki"}
-        return super()._tuning(measurements) | {
+        return {
             name: jnp.asarray(gain) if gain.ndim == 2 else gain * jnp.eye(measurements)
             for name, gain in gains.items()
         }

@@ -91,7 +91,7 @@ class StateFeedback(LinearController):
         return self.estimator.predict(memory, applied - self.u_bias) if memory.size else memory
 
     def _tuning(self, measurements: int) -> dict[str, Array]:
-        return super()._tuning(measurements) | {"gain": jnp.asarray(self.gain)}
+        return {"gain": jnp.asarray(self.gain)}
 
     def _fits(self, sample_time: Array) -> Array:
         return jnp.abs(sample_time - self.sample_time) <= 1e-6 * self.sample_time

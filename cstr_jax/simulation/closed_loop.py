@@ -11,6 +11,7 @@ from cstr_jax.backend.cells import Cells, join, like, split
 from cstr_jax.backend.precision import as_jax
 from cstr_jax.backend.scalars import scalarized
 from cstr_jax.backend.thrift import thrifty
+from cstr_jax.control.fixed import fixed_controller
 from cstr_jax.control.protocol import Controller, Move
 from cstr_jax.model import plant as plants
 from cstr_jax.model.plant import Plant
@@ -75,7 +76,7 @@ def closed_loop(
     first = jax.tree.map(lambda rows: rows[0], samples)
     v = jnp.stack(noise.measurement(shape, first.number))
     y, _, _ = _observe(loop, scenario.x0, history, first, v)
-    state = controller.init(y, first.setpoint, scenario.sample_time, scenario.u0)
+    state = fixed_controller(controller).init(y, first.setpoint, scenario.sample_time, scenario.u0)
     state = jax.tree.map(jnp.asarray, state)
     integrator: Euler | Exponential = Euler(scenario.plant, substeps)
     if is_exponential(scenario):
@@ -148,7 +149,7 @@ def first_input(scenario: Scenario, controller: Controller) -> Array:
     plant = scenario.plant
     y = plants.measurement_at(plant, jnp.zeros(()), scenario.x0, plant.params)
     setpoint = jnp.broadcast_to(scenario.setpoint, (scenario.steps + 1, y.size))[0]
-    state = controller.init(y, setpoint, scenario.sample_time, scenario.u0)
+    state = fixed_controller(controller).init(y, setpoint, scenario.sample_time, scenario.u0)
     return _step(controller, state, y, setpoint).u
 
 

@@ -144,7 +144,7 @@ def _propagator(J: Array, diffusion: Array | None, dt: Array) -> _Propagator:
 
     start = (short * J @ series, series, 0 * identity if noisy else None)
     (_, mean, unexplained), _ = lax.scan(double, start, 2.0 ** jnp.arange(-_DOUBLINGS, 0))
-    if not noisy:
+    if diffusion is None or not noisy:
         return _Propagator(dt * mean, None)
     spread = jnp.hstack([mean @ diffusion, covariance_factor(_safely_definite(unexplained))])
     return _Propagator(dt * mean, covariance_factor(dt) * spread)

@@ -48,7 +48,7 @@ def inspected(scenario: Scenario, controller: Controller) -> Scenario:
         warnings.warn(
             f"the plant is too stiff for substeps={scenario.substeps}: at x0, Euler's method makes "
             'a decaying mode grow, so the results are wrong. Use integrator="exponential", or '
-            f"substeps={int(50 * start.least_substeps) + 1}",
+            f"substeps={np.ceil(50 * start.least_substeps):.0f}",
             stacklevel=3,
         )
     fast = start.slowest >= _SLOW * scenario.substeps

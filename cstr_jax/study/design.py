@@ -21,6 +21,7 @@ from cstr_jax.model.steady import steady_state
 from cstr_jax.report.summaries import design_tables
 from cstr_jax.simulation.scenario import Scenario, measurement_count
 from cstr_jax.study.comparison import Comparison, compare
+from cstr_jax.study.saved.writing import save_design
 from cstr_jax.tuning.gradient import GradientResult, tune_gradient
 from cstr_jax.tuning.grid import GridResult, tune_grid
 from cstr_jax.tuning.objectives import TimeOutOfRange, TrackingCost
@@ -61,8 +62,6 @@ class Design:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole design as versioned JSON, for `load_design`."""
-        from cstr_jax.study.storage import save_design
-
         save_design(self, path)
 
 
@@ -116,7 +115,8 @@ def design(
         require_stable_loop(linear, controller)
     _warn_if_tracking_is_unclear(problem.figures.objectives[0], linear)
     # A mistake in the MPC's settings should not cost a whole tuning. This Gamma skips the SDP.
-    matched_mpc(linear, controller, **{**mpc_options, "Gamma": 1.0})
+    with warnings.catch_warnings(action="ignore"):  # the real one repeats them
+        matched_mpc(linear, controller, **{**mpc_options, "Gamma": 1.0})
 
     options: Any = {"weights": weights, "progress": progress, **(tuning or {})}
     tuned: GradientResult | GridResult | None = None

@@ -8,7 +8,6 @@ from cstr_jax.study.bounded import read_at_most
 from cstr_jax.study.design import Design
 from cstr_jax.study.files.reading import section
 from cstr_jax.study.saved.reading import design_parts
-from cstr_jax.study.saved.writing import save_design as save_design
 
 
 def load_design(path: str | os.PathLike[str]) -> Design:

@@ -120,6 +120,7 @@ def tune_grid(
             "the result is the one that comes nearest",
             stacklevel=2,
         )
+    problem.warn_if_inaccurate(candidates[best])
     return GridResult(
         controller=candidates[best],
         parameters={name: plain(axes[name][i]) for name, i in zip(axes, best, strict=True)},

@@ -40,10 +40,15 @@ def feedback(**options):
 def test_a_pi_whose_gains_change_at_every_sample_follows_the_velocity_form():
     rng = np.random.default_rng(0)
     state, last_u, last_error = PI.init(0.0, 0.0, 0.5, u=0.1), 0.1, 0.0
-    for kp, ki, bias, error in rng.uniform(-0.5, 0.5, (30, 4)):
-        u, state, ok = PI.replace(kp=kp, ki=ki, u_bias=bias).step(state, -error, 0.0)
+    for kp, ki, error in rng.uniform(-0.5, 0.5, (30, 3)):
+        u, state, ok = PI.replace(kp=kp, ki=ki).step(state, -error, 0.0)
         last_u, last_error = last_u + kp * (error - last_error) + 0.5 * ki * error, error
         assert ok and u[0] == pytest.approx(last_u, abs=1e-5)
+
+
+def test_a_new_bias_acts_at_once_as_feedforward():
+    state = PI.init(0.0, 0.0, 0.5, u=0.1)
+    assert PI.replace(u_bias=0.5).step(state, 0.0, 0.0).u[0] == pytest.approx(0.6)
 
 
 def test_a_new_derivative_gain_makes_no_jump_on_a_ramp():
@@ -56,7 +61,7 @@ def test_a_new_derivative_gain_makes_no_jump_on_a_ramp():
 @pytest.mark.parametrize(
     ("make", "change", "end"),
     [
-        (lambda: PI.replace(ki=0), {"kp": 2.0, "u_bias": 0.3}, 2.0 * 0.6 + 0.3),
+        (lambda: PI.replace(ki=0), {"kp": 2.0}, 2.0 * 0.6),
         pytest.param(feedback, {"gain": [[1.5]]}, 0.5 + 1.5 * 0.6, marks=slow),
     ],
 )
