@@ -68,5 +68,5 @@ def constants_of(jaxpr: Any) -> Iterator[Any]:
     yield from getattr(jaxpr, "consts", ())
     for equation in jaxpr.eqns:
         yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
-        for inner in inner_jaxprs(equation):
+        for inner in (*inner_jaxprs(equation), *equation.params.get("branches", ())):
             yield from constants_of(inner)

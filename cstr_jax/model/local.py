@@ -59,6 +59,24 @@ def local_model(plant: Plant, states: int, inputs: int) -> Callable[[Any, Any], 
     return lambda x, u: compiled(numbers, np.asarray(x, float), np.asarray(u, float))
 
 
+class NoDerivativeError(ValueError):
+    """JAX cannot differentiate one of the plant's functions."""
+
+
+def jacobians(function: Callable[..., Any], *args: Any) -> Any:
+    """For each argument. A `custom_vjp` has a derivative in reverse mode alone."""
+    for mode in (jax.jacfwd, jax.jacrev):
+        try:
+            return mode(function, tuple(range(len(args))))(*args)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            jax.eval_shape(function, *args)  # a mistake in the function itself is raised here
+            cause = error
+    raise NoDerivativeError(
+        f"JAX cannot differentiate the plant ({cause}). Write that part with other operations, "
+        "or give it a jax.custom_jvp"
+    ) from cause
+
+
 def warn_of_flat_measurements(points: list[Local], consequence: str) -> None:
     """Warn of each measurement whose derivative is zero at all the `points`."""
     moves = np.any([here.C.any(axis=1) | here.D_taps.any(axis=(1, 2)) for here in points], axis=0)
@@ -82,13 +100,12 @@ def _local(plant: Plant, x: jax.Array, u: jax.Array) -> Local:
     t, params = jnp.zeros(()), plant.params
     taps = jnp.broadcast_to(u, tap_shape(plant, u.size))
 
-    def signals(x: jax.Array, taps: jax.Array) -> tuple[Any, Any]:
-        values = (drift_at(plant, t, x, taps, params), *signals_at(plant, t, x, params, taps))
-        return values, values
+    def signals(x: jax.Array, taps: jax.Array) -> Any:
+        return drift_at(plant, t, x, taps, params), *signals_at(plant, t, x, params, taps)
 
-    ((A, B), (C, D), (Cz, Dz)), values = jax.jacfwd(signals, (0, 1), has_aux=True)(x, taps)
+    rate, y, z = signals(x, taps)
+    (A, B), (C, D), (Cz, Dz) = jacobians(signals, x, taps)
     diffusion = diffusion_at(plant, t, x, taps, params)
-    rate, y, z = values
     B, D, Dz = (slopes.reshape(len(slopes), -1, u.size) for slopes in (B, D, Dz))
     return Local(rate, y, z, diffusion, A, B, C, Cz, D, Dz)
 

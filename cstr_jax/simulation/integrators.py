@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from cstr_jax.backend.jaxprs import prune
+from cstr_jax.model.local import jacobians
 from cstr_jax.model.plant import Plant, diffusion_at, drift_at
 from cstr_jax.simulation.inputs import Held
 from cstr_jax.simulation.noise import covariance_factor
@@ -59,7 +60,7 @@ class Exponential(NamedTuple):
                 return drift_at(*_arguments(plant, t, x, levels))
 
             spread = diffusion_at(*_arguments(plant, t, x, levels))
-            return jax.jacfwd(rate, (0, 1))(x, levels), spread
+            return jacobians(rate, x, levels), spread
 
         start = (jnp.zeros(()), scenario.x0, _levels(forcing, 0, substeps))
         if _reads_its_arguments(slopes, *start):
@@ -90,7 +91,7 @@ class Exponential(NamedTuple):
         step = self.fixed
         if step is None:
             spread = diffusion_at(*_arguments(self.plant, t + j * dt, x, levels))
-            step = _propagator(jax.jacfwd(rate)(x), spread, dt)
+            step = _propagator(jacobians(rate, x)[0], spread, dt)
         change = step.hold @ rate(x)
         if self.switches is not None:
             jumps = [
@@ -144,7 +145,7 @@ def _propagator(J: Array, diffusion: Array | None, dt: Array) -> _Propagator:
 
     start = (short * J @ series, series, 0 * identity if noisy else None)
     (_, mean, unexplained), _ = lax.scan(double, start, 2.0 ** jnp.arange(-_DOUBLINGS, 0))
-    if diffusion is None or not noisy:
+    if diffusion is None or unexplained is None:
         return _Propagator(dt * mean, None)
     spread = jnp.hstack([mean @ diffusion, covariance_factor(_safely_definite(unexplained))])
     return _Propagator(dt * mean, covariance_factor(dt) * spread)

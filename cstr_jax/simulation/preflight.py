@@ -1,10 +1,10 @@
 """What one look at the plant's initial state reveals before any run."""
 
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +14,12 @@ from cstr_jax.backend.checks import require_type
 from cstr_jax.backend.precision import as_jax
 from cstr_jax.control.pid import PI
 from cstr_jax.control.protocol import Controller, require_controller
-from cstr_jax.model.local import local_model, warn_of_flat_measurements
+from cstr_jax.model.local import (
+    NoDerivativeError,
+    jacobians,
+    local_model,
+    warn_of_flat_measurements,
+)
 from cstr_jax.model.plant import drift_at, measurement_at, output_at, tap_shape
 from cstr_jax.simulation.closed_loop import first_input
 from cstr_jax.simulation.scenario import Scenario
@@ -81,10 +86,10 @@ def _inspect(scenario: Scenario, controller: Controller) -> _Start | None:
     try:
         error, y, u, slopes = _at_the_start(*as_jax((scenario, controller)))
     except (TypeError, ValueError, NotImplementedError):
-        return None  # a callback has no derivative; a real mistake fails again in the run
-    jacobians, least, slowest = np.asarray(slopes, dtype=float), 0.0, 0.0
-    if np.isfinite(jacobians).all():
-        first, resting = np.linalg.eigvals(jacobians) * float(scenario.sample_time)
+        return None  # a real mistake fails again in the run
+    least = slowest = 0.0
+    if np.isfinite(slopes := np.asarray(slopes, dtype=float)).all():
+        first, resting = np.linalg.eigvals(slopes) * float(scenario.sample_time)
         damped, slowest = first[first.real < -1e-4 * np.abs(first)], np.abs(resting).min()
         if scenario.integrator == "euler" and scenario.plant.sample_time is None:
             least = np.max(np.abs(damped) ** 2 / (-2 * damped.real), initial=0.0)
@@ -123,4 +128,8 @@ def _at_the_start(scenario: Scenario, controller: Controller) -> tuple[Any, Arra
 
     error, (_, y, _) = checkify.checkify(signals, checkify.index_checks)(scenario.x0)
     inputs = (first, getattr(law, "u_bias", first))
-    return error, y, first, jnp.stack([jax.jacfwd(drift)(scenario.x0, u) for u in inputs])
+    try:
+        slopes = jnp.stack([jacobians(partial(drift, u=u), scenario.x0)[0] for u in inputs])
+    except NoDerivativeError:
+        slopes = jnp.full((), jnp.nan)
+    return error, y, first, slopes

@@ -117,11 +117,11 @@ def test_one_run_has_no_standard_error_and_none_is_refused():
 
 def test_a_request_that_cannot_fit_is_refused_with_its_size_and_the_way_out():
     with pytest.raises(ValueError, match=r"need [\d,.]+ GB.*use fewer runs"):
-        cj.monte_carlo(lag(), PI, COST, 0, runs=10**13)
+        cj.monte_carlo(lag(), PI, COST, 0, runs=4 * 10**9)
     with pytest.raises(ValueError, match=r"need [\d,.]+ GB.*use fewer runs or candidates"):
-        cj.tune_grid(lag(), PI, COST, 0, dict.fromkeys(["kp", "ki", "kaw"], np.ones(5000)))
+        cj.tune_grid(lag(), PI, COST, 0, dict.fromkeys(["kp", "ki", "kaw"], np.ones(200)))
     with pytest.raises(ValueError, match=r"need [\d,.]+ GB.*use fewer steps"):
-        cj.simulate(lag(steps=10**12), PI, 0)
+        cj.simulate(lag(steps=10**8, substeps=10**4), PI, 0)
 
 
 def test_an_objective_must_give_a_scalar():

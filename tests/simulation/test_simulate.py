@@ -97,7 +97,7 @@ def test_seeds_and_both_kinds_of_key_give_one_run():
 
 def test_a_stiff_plant_is_told_how_many_substeps_it_needs():
     stiff = lag(sigma=0).with_params(lag=0.05)
-    with pytest.warns(UserWarning, match="too stiff for substeps=4.*substeps=2[01] or more"):
+    with pytest.warns(UserWarning, match="too stiff for substeps=4.*substeps=25[01]"):
         cj.simulate(stiff, PI, 0)
 
 

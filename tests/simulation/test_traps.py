@@ -1,4 +1,5 @@
 import control
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -50,3 +51,12 @@ def test_absurd_sizes_are_refused():
     ):
         with pytest.raises(ValueError, match=words):
             make()
+
+
+def test_a_drift_is_linearised_in_the_mode_that_it_has_or_the_lack_is_named():
+    double = jax.custom_vjp(lambda x: 2 * x)
+    double.defvjp(lambda x: (2 * x, None), lambda _, slope: (2 * slope,))
+    model = cj.linearize(cj.Plant(lambda t, x, u, p: u - double(x)), 0, 0, 1)
+    assert pytest.approx(np.exp(-2)) == model.A
+    with pytest.raises(ValueError, match="cannot differentiate the plant"):
+        cj.linearize(cj.Plant(lambda t, x, u, p: u - x.at[0].apply(jnp.sin)), 0, 0, 1)
