@@ -58,7 +58,7 @@ GENERAL = forms("""
     (M @ M)[0]; jnp.einsum('ij,ij->i', M, M); jnp.trace(M) * V; jnp.diag(M); jnp.tril(M) @ V
     jnp.dot(M, V, precision='highest'); jnp.convolve(V, V, 'same'); jnp.tile(V, 30)[44:47] / h
     jnp.linalg.solve(np.eye(3) * 4 + jnp.tanh(M), jnp.tanh(V)); abs(lax.complex(V, V))
-    V.astype(jnp.float16).astype(float); lax.reduce_precision(V, 5, 10); I.astype(float)
+    V.astype(jnp.float16).astype(float); lax.reduce_precision(V, 5, 10); jnp.array(I, float)
     lax.cond(S > 0, jnp.tanh, lambda v: v * V, V); lax.switch(K, [jnp.negative, jnp.exp, abs], V)
     lax.scan(lambda c, v: (c / 2 + v, c * v), S, V)[1]; lax.map(lambda v: v * S, V)
     lax.fori_loop(0, 3, lambda k, v: v.at[k].add(v[k - 1] / h), V); jax.checkpoint(jnp.tanh)(V)
