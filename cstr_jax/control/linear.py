@@ -14,7 +14,7 @@ from cstr_jax.backend.precision import as_jax
 from cstr_jax.backend.record import Record
 from cstr_jax.control import overload
 from cstr_jax.control.protocol import Move
-from cstr_jax.control.transfer import Transfer, take_over
+from cstr_jax.control.transfer import Transfer, take_over, tuning_of
 
 
 class LinearState(NamedTuple):
@@ -46,8 +46,9 @@ class LinearController(Record):
     def step(self, state: LinearState, y: Any, setpoint: Any) -> Move:
         """The move for `y` (ny,) and `setpoint` (ny,).
 
-        For a NaN or an overloaded sensor, the input is held and `ok` is False. `state` may come
-        from before a `replace`: the new gains and limits take over without a bump.
+        For a NaN or an overload in a sensor that a loop follows, the input is held and `ok` is
+        False. `state` may come from before a `replace`: the new gains and limits take over
+        without a bump.
         """
         if not is_traced(self, state):
             self._require_sample_time(np.asarray(state.sample_time))
@@ -58,12 +59,24 @@ class LinearController(Record):
     ) -> LinearState:
         sample_time = as_positive("sample_time", sample_time)
         self._require_sample_time(sample_time)
-        for name, signal in {"y": y, "setpoint": setpoint, "u": u}.items():
+        for name, signal in {"y": self._needed(y), "setpoint": setpoint, "u": u}.items():
             if signal is not None:
                 as_numbers(name, signal)  # a NaN would stay in the memory for good
         present = None if u is None else jnp.asarray(u, dtype=float)
         signals = as_signals(y, setpoint)
         return _init(as_jax(self), *signals, as_jax(sample_time), present, may_change)
+
+    def _followed(self, signal: Any) -> Any:
+        """The entries of a vector over the measurements that the law acts on."""
+        return signal
+
+    def _needed(self, y: Any) -> Any:
+        """`_followed` for a reading as the user gave it."""
+        return y
+
+    def _structure(self) -> str:
+        """What a running state must share with the law that takes it over, besides sizes."""
+        return ""
 
     def _usable(self, sample_time: Array) -> Array:
         return self._fits(sample_time) & jnp.all(self.u_min <= self.u_max)
@@ -157,7 +170,7 @@ def finish_step(
     following = state._replace(
         memory=jnp.where(good, law._track(memory, proposed, u, state.sample_time), state.memory),
         u=u,
-        y=jnp.where(good, y, state.y),
+        y=jnp.where(good & ~_spare_and_lost(law, y), y, state.y),
     )
     if state.transfer is not None:
         following = following._replace(transfer=state.transfer.after(good, state.memory, setpoint))
@@ -189,6 +202,11 @@ def require_input_sizes(law: LinearController, inputs: int, **others: Any) -> No
             )
 
 
+def _spare_and_lost(law: LinearController, y: Array) -> Array:
+    spare = ~np.isin(np.arange(y.size), law._followed(np.arange(y.size)))
+    return spare & ~jnp.isfinite(y)
+
+
 @partial(jax.jit, static_argnames="may_change")
 def _init(
     law: LinearController,
@@ -206,12 +224,13 @@ def _init(
     absurd = overload.absurd_first_move(
         law, law._propose(settled, y, setpoint, sample_time)[0], present
     )
-    y = jnp.where(overload.leaps(y, jnp.zeros(()), setpoint) & absurd, setpoint, y)
+    leaps = overload.leaps(law._followed(y), jnp.zeros(()), law._followed(setpoint))
+    y = jnp.where((leaps & absurd) | _spare_and_lost(law, y), setpoint, y)
     memory = law._start(y, setpoint, sample_time, None if u is None else present)
     transfer = None
     if may_change:
         running = jnp.bool_(u is not None)
-        transfer = Transfer(law._tuning(y.size), memory, setpoint, running, jnp.zeros(inputs))
+        transfer = Transfer(tuning_of(law, y.size), memory, setpoint, running, jnp.zeros(inputs))
     return LinearState(memory, present, sample_time, law._usable(sample_time), y, transfer)
 
 
@@ -221,5 +240,6 @@ def _step(law: LinearController, state: LinearState, y: Array, setpoint: Array) 
     if y.shape != state.y.shape:
         raise ValueError(f"init was given {state.y.size} measurements, but step got {y.size}")
     state, proposed, memory = propose(law, state, y, setpoint)
-    overloaded = overload.leaps(y, state.y, setpoint) & overload.absurd_move(law, proposed, state.u)
+    leaps = overload.leaps(*map(law._followed, (y, state.y, setpoint)))
+    overloaded = leaps & overload.absurd_move(law, proposed, state.u)
     return finish_step(law, state, (y, setpoint), memory, proposed, proposed, overloaded)

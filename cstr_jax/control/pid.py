@@ -1,13 +1,17 @@
 """PI and PID control with back-calculation anti-windup."""
 
-from typing import Any
+from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from cstr_jax.backend.checks import Numbers, as_numbers, as_positive, is_traced
+from cstr_jax.control import gains as forms
 from cstr_jax.control.linear import LinearController, input_limits, require_input_sizes
+
+_FILTER_SHARE = 0.1  # of the derivative time, as is usual in plant control systems
 
 
 class PI(LinearController):
@@ -27,11 +31,14 @@ class PI(LinearController):
         u_min, u_max: hard limits on the input. None for no limit.
         rate_min, rate_max: hard limits on its change per time unit. `rate_min` defaults to
             `-rate_max`.
+        pairing: input `i` follows measurement `pairing[i]`, counted from 0, and the gains are
+            scalars or `(nu,)`. The other measurements have no gain, and may fail without harm.
     """
 
     kp: Numbers
     ki: Numbers
     kaw: Numbers
+    pairing: tuple[int, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -44,19 +51,56 @@ class PI(LinearController):
         *,
         rate_min: Any = None,
         rate_max: Any = None,
+        pairing: Any = None,
     ) -> None:
-        self.kp, self.ki = _alike(kp=kp, ki=ki)
+        self.kp, self.ki = forms.alike(kp=kp, ki=ki)
+        self.pairing = forms.as_pairing(pairing)
         self.kaw = as_positive("kaw", kaw, 1, or_zero=True)
         self.u_bias = as_numbers("u_bias", u_bias, 1)
         limits = input_limits(u_min, u_max, rate_min, rate_max)
         self.u_min, self.u_max, self.rate_min, self.rate_max = limits
-        if self.kp.ndim:
+        if self.pairing is not None:
+            self._inputs(max(self.pairing) + 1)
+        elif self.kp.ndim:
             require_input_sizes(self, len(self.kp), kaw=self.kaw)
+
+    @classmethod
+    def from_times(cls, gain: Any, integral_time: Any = np.inf, **arguments: Any) -> Self:
+        """The standard form `gain (1 + 1 / (integral_time s))`. The rest is as for `PI`.
+
+        An infinite `integral_time` gives no integral action.
+        """
+        return cls(gain, forms.integral_gain(gain, integral_time), **arguments)
+
+    @property
+    def integral_time(self) -> Numbers:
+        """`kp / ki` in time units, and infinite where there is no integral action."""
+        return forms.ratio(self.kp, self.ki, np.inf)
+
+    def _followed(self, signal: Any) -> Any:
+        return signal if self.pairing is None else signal[np.array(self.pairing)]
+
+    def _needed(self, y: Any) -> Any:
+        if self.pairing is None or is_traced(y):
+            return y
+        self._inputs(np.size(y))
+        return self._followed(np.ravel(y))
+
+    def _structure(self) -> str:
+        return "" if self.pairing is None else f"pairing {self.pairing}"
 
     def _gains(self) -> dict[str, Numbers]:
         return {"kp": self.kp, "ki": self.ki}
 
     def _inputs(self, measurements: int) -> int:
+        if self.pairing is not None:
+            if max(self.pairing) >= measurements:
+                raise ValueError(
+                    f"pairing = {list(self.pairing)} names measurement {max(self.pairing)}, but "
+                    f"there are {measurements}; they are counted from 0"
+                )
+            require_input_sizes(self, len(self.pairing), kaw=self.kaw, **self._gains())
+            return len(self.pairing)
         inputs = next((len(gain) for gain in self._gains().values() if gain.ndim), measurements)
         for name, gain in self._gains().items():
             shape = gain.shape if gain.ndim == 2 else (gain.size if gain.ndim else inputs,) * 2
@@ -77,7 +121,7 @@ class PI(LinearController):
     def _propose(
         self, memory: Array, y: Array, setpoint: Array, sample_time: Array
     ) -> tuple[Array, Array]:
-        error = setpoint - y
+        error = self._followed(setpoint) - self._followed(y)
         integral = memory + sample_time * _times(self.ki, error)
         return self.u_bias + _times(self.kp, error) + integral, integral
 
@@ -91,6 +135,8 @@ class PI(LinearController):
     def _tuning(self, measurements: int) -> dict[str, Array]:
         # The integral is kept in the input's units, so a new ki makes no jump.
         gains = {name: gain for name, gain in self._gains().items() if name != "ki"}
+        if self.pairing is not None:
+            return {name: gain + jnp.zeros(len(self.pairing)) for name, gain in gains.items()}
         return {
             name: jnp.asarray(gain) if gain.ndim == 2 else gain * jnp.eye(measurements)
             for name, gain in gains.items()
@@ -118,7 +164,8 @@ class PID(PI):
 
     Args:
         kd: shaped as `kp`, in input units times time units per measurement unit.
-        filter_time: scalar or `(ny,)`, in time units. The other arguments are those of `PI`.
+        filter_time: scalar or `(ny,)`, or `(nu,)` with a pairing, in time units. The other
+            arguments are those of `PI`.
     """
 
     kd: Numbers
@@ -127,31 +174,59 @@ class PID(PI):
     def __init__(
         self, kp: Any, ki: Any = 0.0, kd: Any = 0.0, *, filter_time: Any, **pi_arguments: Any
     ) -> None:
-        kp, ki, self.kd = _alike(kp=kp, ki=ki, kd=kd)
+        kp, ki, self.kd = forms.alike(kp=kp, ki=ki, kd=kd)
         self.filter_time = as_positive("filter_time", filter_time, 1, or_zero=True)
         super().__init__(kp, ki, **pi_arguments)
+
+    @classmethod
+    def from_times(
+        cls,
+        gain: Any,
+        integral_time: Any = np.inf,
+        derivative_time: Any = 0.0,
+        filter_time: Any = None,
+        **arguments: Any,
+    ) -> Self:
+        """The standard form `gain (1 + 1 / (integral_time s) + derivative_time s)`.
+
+        `filter_time` defaults to a tenth of `derivative_time`. The rest is as for `PI`.
+        """
+        ki = forms.integral_gain(gain, integral_time)
+        time = as_positive("derivative_time", derivative_time, 2, or_zero=True)
+        if filter_time is None:  # one filter serves a whole column of a matrix
+            filter_time = _FILTER_SHARE * (time.max(axis=0) if time.ndim == 2 else time)
+        gain = as_numbers("gain", gain)
+        forms.require_like_gain("derivative_time", time, gain)
+        return cls(gain, ki, gain * time, filter_time=filter_time, **arguments)
+
+    @property
+    def derivative_time(self) -> Numbers:
+        """`kd / kp` in time units, and 0 where there is no derivative action."""
+        return forms.ratio(self.kd, self.kp, 0.0)
 
     def _gains(self) -> dict[str, Numbers]:
         return {**super()._gains(), "kd": self.kd}
 
     def _tuning(self, measurements: int) -> dict[str, Array]:
-        filter_time = self.filter_time + jnp.zeros(measurements)
+        filter_time = self.filter_time + self._followed(jnp.zeros(measurements))
         return super()._tuning(measurements) | {"filter_time": filter_time}
 
     def _start(self, y: Array, setpoint: Array, sample_time: Array, u: Array | None) -> Array:
-        if self.filter_time.shape not in ((), y.shape):
+        followed = self._followed(y)
+        if self.filter_time.shape not in ((), followed.shape):
             raise ValueError(
-                f"filter_time must be a scalar or have shape {y.shape}, "
+                f"filter_time must be a scalar or have shape {followed.shape}, "
                 f"got {self.filter_time.shape}"
             )
-        return jnp.concatenate([super()._start(y, setpoint, sample_time, u), y])
+        return jnp.concatenate([super()._start(y, setpoint, sample_time, u), followed])
 
     def _propose(
         self, memory: Array, y: Array, setpoint: Array, sample_time: Array
     ) -> tuple[Array, Array]:
-        filtered = memory[-y.size :]
-        slope = (y - filtered) / (self.filter_time + sample_time)
-        u, integral = super()._propose(memory[: -y.size], y, setpoint, sample_time)
+        followed = self._followed(y)
+        filtered = memory[-followed.size :]
+        slope = (followed - filtered) / (self.filter_time + sample_time)
+        u, integral = super()._propose(memory[: -followed.size], y, setpoint, sample_time)
         memory = jnp.concatenate([integral, filtered + sample_time * slope])
         return u - _times(self.kd, slope), memory
 
@@ -162,19 +237,3 @@ class PID(PI):
 
 def _times(gain: Array, signal: Array) -> Array:
     return gain @ signal if gain.ndim == 2 else gain * signal
-
-
-def _alike(**given: Any) -> list[Numbers]:
-    """Gains that fit together. Beside a matrix that is not square, a scalar 0 is a zero matrix."""
-    gains = {name: as_numbers(name, value) for name, value in given.items()}
-    shapes = {name: (gain.shape * 2)[:2] for name, gain in gains.items() if gain.ndim}
-    if len(set(shapes.values())) > 1 or any(0 in shape for shape in shapes.values()):
-        found = ", ".join(f"{name} {gains[name].shape}" for name in shapes)
-        raise ValueError(f"the gains must describe the same loops, got shapes {found}")
-    shape = next(iter(shapes.values()), (1, 1))
-    for name, gain in gains.items():
-        if gain.ndim == 0 and shape[0] != shape[1]:
-            if is_traced(gain) or gain != 0:
-                raise ValueError(f"{name} must be a matrix of shape {shape}, got a scalar")
-            gains[name] = as_numbers(name, np.zeros(shape))
-    return list(gains.values())

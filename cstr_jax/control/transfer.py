@@ -32,17 +32,24 @@ class Transfer(NamedTuple):
         )
 
 
+def tuning_of(law: Any, measurements: int) -> dict[str, Array]:
+    """The law's gains by name, and an empty entry whose name is the loop structure, if any."""
+    marker = {law._structure(): jnp.zeros(0)} if law._structure() else {}
+    return law._tuning(measurements) | marker
+
+
 def take_over(law: Any, state: Any) -> Any:
     """A `LinearState` that any tuning of this law left, made ready for `law`."""
-    past, tuning = state.transfer, law._tuning(state.y.size)
+    past, tuning = state.transfer, tuning_of(law, state.y.size)
     shapes = [{name: each[name].shape for name in each} for each in (past.tuning, tuning)]
     if shapes[0] != shapes[1]:
         raise ValueError(
-            "this state comes from another kind or size of controller than this "
+            "this state comes from another kind, size or pairing of controller than this "
             f"{type(law).__name__}; start again with init(y, setpoint, sample_time, u=last_move)"
         )
 
     def proposal(numbers: dict[str, Array]) -> Array:
+        numbers = {name: gain for name, gain in numbers.items() if name != law._structure()}
         tuned = eqx.tree_at(
             lambda law: [getattr(law, name) for name in numbers], law, list(numbers.values())
         )
