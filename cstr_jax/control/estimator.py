@@ -35,8 +35,8 @@ class Estimator(NamedTuple):
     process_cov: Numbers | None  # None where the state is read from the measurement
     measurement_cov: Numbers | None
 
-    def start(self, dy: Array, du: Array) -> Array:
-        return self.at_rest @ jnp.concatenate([self.B @ du + self.offset, dy])
+    def start(self, dy: Array, du: Array, drive: Array | float = 0.0) -> Array:
+        return self.at_rest @ jnp.concatenate([self.B @ du + self.offset + drive, dy])
 
     def correct(self, prior: Array, dy: Array) -> Array:
         return prior + self.gain @ (dy - self.C @ prior)
@@ -45,11 +45,16 @@ class Estimator(NamedTuple):
         return self.A @ estimate + self.B @ du + self.offset
 
 
-def design_estimator(model: LinearModel, kind: str, **covariances: Any) -> Estimator:
+def design_estimator(
+    model: LinearModel, kind: str, has_spares: bool = False, **covariances: Any
+) -> Estimator:
     """Read the state from the measurement where that is possible, unless a filter is asked for."""
     one_of("estimator", kind, ("auto", "kalman"))
     (outputs, states), traced = model.C.shape, is_traced(model.C)
     readable = outputs >= states if traced else rank(model.C) == states
+    # Spare sensors that can disagree need a filter, to weigh their noise and learn their offsets.
+    if has_spares and outputs > states and not is_traced(model):
+        readable = False
     if kind == "auto" and readable and all(value is None for value in covariances.values()):
         gain = jnp.linalg.pinv(model.C) if traced else pseudo_inverse(model.C)
         at_rest = gain @ np.eye(outputs, states + outputs, k=states)

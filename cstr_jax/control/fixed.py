@@ -14,11 +14,11 @@ class Fixed(NamedTuple):
 
     controller: LinearController | MPC
 
-    def init(self, y: Any, setpoint: Any, sample_time: Any, u: Any = None) -> Any:
-        return self.controller._begin(y, setpoint, sample_time, u, may_change=False)
+    def init(self, y: Any, setpoint: Any, sample_time: Any, u: Any = None, **told: Any) -> Any:
+        return self.controller._begin(y, setpoint, sample_time, u, may_change=False, **told)
 
-    def step(self, state: Any, y: Any, setpoint: Any) -> Move:
-        return self.controller.step(state, y, setpoint)
+    def step(self, state: Any, y: Any, setpoint: Any, **told: Any) -> Move:
+        return self.controller.step(state, y, setpoint, **told)
 
 
 def fixed_controller(controller: Any) -> Controller:

@@ -18,6 +18,7 @@ from cstr_jax.control.loop import matched_cost, matched_gamma
 from cstr_jax.control.matching import MatchedCost
 from cstr_jax.control.mpc_step import MPCState, first_state, next_move
 from cstr_jax.control.protocol import Move
+from cstr_jax.control.readings import as_measured, spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
 from cstr_jax.model.linear import LinearModel
 from cstr_jax.model.plant import require_sample_time
@@ -45,18 +46,28 @@ class MPC(Record):
     max_iterations: int | None = eqx.field(static=True)
     own_gamma: bool = eqx.field(static=True)
 
-    def init(self, y: Any, setpoint: Any, sample_time: Any, u: Any = None) -> MPCState:
-        """The state before the first step. Given the present input `u`, a PI starts bumplessly."""
-        return self._begin(y, setpoint, sample_time, u, may_change=True)
+    def init(
+        self, y: Any, setpoint: Any, sample_time: Any, u: Any = None, measured: Any = None
+    ) -> MPCState:
+        """The state before the first step. Given the present input `u`, a PI starts bumplessly.
 
-    def step(self, state: MPCState, y: Any, setpoint: Any) -> Move:
+        `measured` is as in `step`. The plant is taken to have been at rest with those values.
+        """
+        return self._begin(y, setpoint, sample_time, u, may_change=True, measured=measured)
+
+    def step(self, state: MPCState, y: Any, setpoint: Any, measured: Any = None) -> Move:
         """The move for `y` (ny,) and `setpoint` (ny,).
 
         For a NaN or an overloaded sensor, the input is held and `ok` is False. `state` may come
         from before a `replace`: the new gains and limits take over without a bump.
+
+        `measured` has the present, absolute values of the model's measured disturbances, as a
+        dict by name or as one vector. For a NaN there the last good value is held, and a lost
+        spare sensor is left out of the estimate. Control then goes on, but `ok` is False.
         """
-        traced = checks.is_traced(self, state, y, setpoint)
-        return next_move(as_jax(self), state, *self._signals(y, setpoint), keep_shapes=traced)
+        traced = checks.is_traced(self, state, y, setpoint, measured)
+        signals = (*self._signals(y, setpoint), as_measured(self.model, measured))
+        return next_move(as_jax(self), state, *signals, keep_shapes=traced)
 
     def matched_cost(self) -> MatchedCost:
         """Solve the SDP for Q, R, S and P, on the model's state followed by the law's."""
@@ -81,10 +92,21 @@ class MPC(Record):
         warn_of_limits_out_of_reach(changed, before=self)
         return changed
 
-    def _begin(self, y: Any, setpoint: Any, sample_time: Any, u: Any, may_change: bool) -> MPCState:
+    def _begin(
+        self,
+        y: Any,
+        setpoint: Any,
+        sample_time: Any,
+        u: Any,
+        may_change: bool,
+        measured: Any = None,
+    ) -> MPCState:
         self._require_sample_time(checks.as_positive("sample_time", sample_time))
         law = self.controller._begin(*self._signals(y, setpoint), sample_time, u, may_change)
-        return first_state(as_jax(self), law)
+        values = as_measured(self.model, measured)
+        if values is not None:
+            checks.as_numbers("measured", values)  # there is no good value to hold yet
+        return first_state(as_jax(self), law, values)
 
     @property
     def _runs_a_block(self) -> int | None:
@@ -130,7 +152,8 @@ def matched_mpc(
     Moves are differentiable with respect to every number here, which may also be traced.
 
     Args:
-        model: from `linearize`. Its sample time becomes the MPC's.
+        model: from `linearize`. Its sample time becomes the MPC's. If it has measured
+            disturbances, `init` and `step` need their values.
         controller: a `PI` or `PID`, or an `(nu, nx)` state-feedback gain K for `u = -K x`.
             It must stabilise the model.
         horizon: in samples. Make it longer than the dead time; a warning says if it is not.
@@ -152,6 +175,7 @@ def matched_mpc(
     observer = design_estimator(
         model,
         estimator,
+        has_spares=bool(spare_sensors(controller, model.y.size).any()),
         process_cov=process_cov,
         measurement_cov=measurement_cov,
         disturbance_cov=disturbance_cov,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cstr_jax.backend.precision import Wide, evaluate_wide
-from cstr_jax.control import overload
+from cstr_jax.control import overload, readings
 from cstr_jax.control.linear import LinearState, finish_step, propose
 from cstr_jax.control.prediction import Situation, predictive_qp, qp_shape, soft_rows
 from cstr_jax.control.protocol import Move
@@ -29,20 +29,28 @@ class MPCState(NamedTuple):
     prior: Array
     problem: Problem
     built_from: Array | None  # the MPC's numbers; None where they cannot change
+    measured: Array | None = None  # the history of the measured disturbances
 
 
 @jax.jit
-def first_state(mpc: Any, law: LinearState) -> MPCState:
+def first_state(mpc: Any, law: LinearState, measured: Array | None) -> MPCState:
     model, problem = mpc.model, _build(mpc)
-    prior = mpc.estimator.start(law.y - model.y, law.u - model.u)
+    history = readings.first_history(model, measured)
+    effects = readings.effects_of(mpc, history)
+    prior = mpc.estimator.start(law.y - model.y - effects.y, law.u - model.u, effects.state)
     built_from = None if law.transfer is None else _numbers(mpc)
-    return MPCState(_checked(mpc, problem, law), prior, problem, built_from)
+    return MPCState(_checked(mpc, problem, law), prior, problem, built_from, history)
 
 
 @partial(jax.jit, static_argnames="keep_shapes")
-def next_move(mpc: Any, state: MPCState, y: Array, setpoint: Array, keep_shapes: bool) -> Move:
+def next_move(
+    mpc: Any, state: MPCState, y: Array, setpoint: Array, measured: Array | None, keep_shapes: bool
+) -> Move:
     """With `keep_shapes`, the next state has the shapes of this one, as a `scan` needs."""
     model, law = mpc.model, mpc.controller
+    history, told = readings.next_history(model, state.measured, measured)
+    effects = readings.effects_of(mpc, history)
+    y, sensed = readings.with_lost_spares_replaced(mpc, y, state.prior, effects)
     # The law acts on the measurement. The estimate serves only the prediction.
     running, proposed, memory = propose(law, state.law, y, setpoint)
     problem, previous = state.problem, running.u
@@ -53,18 +61,21 @@ def next_move(mpc: Any, state: MPCState, y: Array, setpoint: Array, keep_shapes:
         previous = jnp.where(previous > law.u_max, law.u_max, previous)
         previous = jnp.where(previous < law.u_min, law.u_min, previous)
 
-    estimate = mpc.estimator.correct(state.prior, y - model.y)
+    estimate = mpc.estimator.correct(state.prior, y - model.y - effects.y)
     absurd = overload.absurd_move(law, proposed, running.u) | overload.absurd_output(
-        model.z + mpc.estimator.Cz @ estimate, mpc.z_min, mpc.z_max
+        model.z + mpc.estimator.Cz @ estimate + effects.z, mpc.z_min, mpc.z_max
     )
     overloaded = overload.leaps(y, running.y, setpoint) & absurd
-    now = Situation(estimate, memory, proposed - model.u, previous - model.u, setpoint - model.y)
+    now = Situation(
+        estimate, memory, proposed - model.u, previous - model.u, setpoint - model.y, history
+    )
     departure, solved = _departure(mpc, problem, now, running.u)
     wanted = proposed + departure
     move = finish_step(law, running, (y, setpoint), memory, proposed, wanted, overloaded)
     estimate = jnp.where(jnp.isfinite(estimate).all() & ~overloaded, estimate, state.prior)
-    prior = mpc.estimator.predict(estimate, move.u - model.u)
-    return Move(move.u, state._replace(law=move.state, prior=prior), move.ok & solved)
+    prior = mpc.estimator.predict(estimate, move.u - model.u) + effects.state
+    state = state._replace(law=move.state, prior=prior, measured=history)
+    return Move(move.u, state, move.ok & solved & told & sensed)
 
 
 def _departure(mpc: Any, problem: Problem, now: Situation, u: Array) -> tuple[Array, Array]:
@@ -98,6 +109,7 @@ def _numbers(mpc: Any) -> Array:
     """All that the QP depends on, as one vector. The sizes tell which limits are absent."""
     leaves = jax.tree.leaves(mpc, is_leaf=lambda node: node is None)
     sizes = [mpc.horizon, *(0 if leaf is None else jnp.size(leaf) for leaf in leaves)]
+    sizes += getattr(mpc.controller, "pairing", None) or ()
     values = (jnp.zeros(1) if leaf is None else jnp.ravel(leaf) for leaf in leaves)
     return lax.stop_gradient(jnp.concatenate([jnp.array(sizes, float), *values]))
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cstr_jax.control.linear import move_limits
+from cstr_jax.control.readings import effects_of, held
 from cstr_jax.qp.problem import QP
 
 # Default slack weights, and the range that they are kept in relative to the cost of moving the
@@ -28,9 +29,10 @@ class Situation(NamedTuple):
     proposed: Array
     previous: Array
     setpoint: Array
+    measured: Array | None = None  # the measured disturbances' history, up to the present
 
     def flat(self) -> Array:
-        return jnp.concatenate(self)
+        return jnp.concatenate([part.ravel() for part in self if part is not None])
 
 
 def predictive_qp(mpc: Any, unscale: Array, memory: Array) -> QP:
@@ -43,6 +45,8 @@ def predictive_qp(mpc: Any, unscale: Array, memory: Array) -> QP:
     origin = Situation(
         jnp.zeros(len(mpc.estimator.A)), 0 * memory, inputs, inputs, jnp.zeros_like(model.y)
     )
+    if model.measured is not None:
+        origin = origin._replace(measured=jnp.zeros(model.measured.B.shape[1:]))
 
     def rows(now: Situation, w: Array) -> tuple[Any, Any]:
         kinds = [signal.ravel() for signal in _predict(mpc, now, w @ unscale.T)]
@@ -58,7 +62,8 @@ def predictive_qp(mpc: Any, unscale: Array, memory: Array) -> QP:
 
         to_situation, to_w = slopes[kind]
         lower, upper = (each_row(limit - rest) - at_origin[kind] for limit in limits)
-        G, F = to_w.reshape(lower.size, -1), jnp.concatenate(to_situation, axis=1)
+        G = to_w.reshape(lower.size, -1)
+        F = jnp.hstack([jax.vmap(jnp.ravel)(part) for part in jax.tree.leaves(to_situation)])
         return QP(G, F, lower, upper, *map(each_row, weights))
 
     blocks = [block(0, model.u, (law.u_min, law.u_max))]
@@ -90,11 +95,13 @@ def _predict(mpc: Any, start: Situation, departures: Array) -> tuple[Array, Arra
     def one_sample(now: Situation, v: Array) -> tuple[Situation, tuple[Array, Array, Array]]:
         du = now.proposed + v
         memory = law._track(now.memory, model.u + now.proposed, model.u + du, model.sample_time)
-        state = estimator.predict(now.estimate, du)
-        y, setpoint = model.y + estimator.C @ state, model.y + now.setpoint
+        state = estimator.predict(now.estimate, du) + effects_of(mpc, now.measured).state
+        history = held(now.measured)
+        effects = effects_of(mpc, history)
+        y, setpoint = model.y + estimator.C @ state + effects.y, model.y + now.setpoint
         proposed, memory = law._propose(memory, y, setpoint, model.sample_time)
-        following = Situation(state, memory, proposed - model.u, du, now.setpoint)
-        return following, (du, du - now.previous, estimator.Cz @ state)
+        following = Situation(state, memory, proposed - model.u, du, now.setpoint, history)
+        return following, (du, du - now.previous, estimator.Cz @ state + effects.z)
 
     return lax.scan(one_sample, start, departures)[1]
 

@@ -18,6 +18,7 @@ from cstr_jax.backend.checks import (
 from cstr_jax.backend.limits import MOST_MODEL_STATES, require_at_most
 from cstr_jax.backend.record import Record
 from cstr_jax.model.local import Local, local_model, warn_of_flat_measurements
+from cstr_jax.model.measured import Measured, measured_effects, measured_names
 from cstr_jax.model.plant import Plant, feedthrough_age, require_sample_time
 
 
@@ -33,6 +34,7 @@ class LinearModel(Record):
         Cz: `(nz, nx)`. None makes the outputs the measurements.
         x, u, y, z, offset: vectors in the plant's units. `y` and `z` default to `C x`, `Cz x`.
         process_cov, measurement_cov: covariances of `w` and `v`, for a Kalman filter.
+        measured: the effect of measured disturbances, as `linearize(..., measured=)` finds it.
     """
 
     A: Numbers
@@ -47,6 +49,7 @@ class LinearModel(Record):
     offset: Numbers
     process_cov: Numbers
     measurement_cov: Numbers
+    measured: Measured | None
 
     def __init__(
         self,
@@ -63,6 +66,7 @@ class LinearModel(Record):
         offset: Any = 0.0,
         process_cov: Any = 0.0,
         measurement_cov: Any = 0.0,
+        measured: Measured | None = None,
     ) -> None:
         self.A = as_square("A", A)
         states = len(self.A)
@@ -77,6 +81,10 @@ class LinearModel(Record):
         self.offset = as_vector("offset", offset, states)
         self.process_cov = covariance_matrix("process_cov", process_cov, states)
         self.measurement_cov = covariance_matrix("measurement_cov", measurement_cov, len(self.C))
+        self.measured = measured
+        if measured is not None:
+            require_type("measured", measured, Measured, " from linearize(..., measured=names)")
+            measured.require_fit(states, len(self.C), len(self.Cz))
 
     def to_control(self) -> Any:
         """The python-control `StateSpace` from `du` to `dy`. Needs the `control` extra."""
@@ -92,14 +100,18 @@ def import_control() -> Any:
     return control
 
 
-def linearize(plant: Plant, x: Any, u: Any, sample_time: Any) -> LinearModel:
+def linearize(plant: Plant, x: Any, u: Any, sample_time: Any, *, measured: Any = ()) -> LinearModel:
     """Linearise at `x` (nx,) and `u` (nu,) by autodiff, and discretise exactly, in float64.
 
     The input is held between samples. Dead time, whole or fractional, adds past inputs as
     states after the plant's own. Away from a steady state it warns, and the model keeps the
     drift there as its `offset`.
+
+    `measured` names the plant's parameters whose present values an MPC is told at each sample;
+    "u" is the load on the input. Their effect, with their dead time, is kept outside A, B and C.
     """
     require_type("plant", plant, Plant)
+    names = measured_names(plant, measured)
     require_concrete("linearize", plant, x, u, sample_time)
     x, u = as_vector("x", x), as_vector("u", u)
     step = float(as_positive("sample_time", sample_time))
@@ -117,7 +129,11 @@ def linearize(plant: Plant, x: Any, u: Any, sample_time: Any) -> LinearModel:
     warn_of_flat_measurements([local], "the model cannot see the plant through it")
     transition, hold = _discretise(plant, local.A, step)
     A, B, past = _with_past_inputs(plant, local, transition, step)
-    extra = (0, past.size)
+    extra, effects = (0, past.size), None
+    if names:
+        effects = measured_effects(
+            plant, names, (x, u), step, B, lambda time: _discretise(plant, local.A, time)[1]
+        )
     return LinearModel(
         A,
         B,
@@ -131,6 +147,7 @@ def linearize(plant: Plant, x: Any, u: Any, sample_time: Any) -> LinearModel:
         offset=np.pad(hold @ local.rate, extra),
         process_cov=np.pad(_noise_in_a_sample(plant, local, step), extra),
         measurement_cov=plant.measurement_cov,
+        measured=effects,
     )
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cstr_jax.backend.precision import on_host_in_float64
+from cstr_jax.model.parameters import named_parameters, set_parameters
 from cstr_jax.model.plant import (
     Plant,
     diffusion_at,
@@ -40,17 +41,29 @@ class Local(NamedTuple):
 
 def local_model(plant: Plant, states: int, inputs: int) -> Callable[[Any, Any], Local]:
     """`(x, u) -> Local`, compiled once for a plant's functions and sizes."""
+    return _compiled(_local, plant, states, inputs)
+
+
+def parameter_slopes(plant: Plant, x: Any, u: Any, shapes: tuple[tuple[str, Any], ...]) -> Any:
+    """`(y, z)`, and the Jacobians of the drift, y and z for parameters broadcast to `shapes`."""
+    return _compiled(_parameter_slopes, plant, x.size, u.size, shapes)(x, u)
+
+
+def _compiled(
+    function: Callable[..., Any], plant: Plant, states: int, inputs: int, *static: Any
+) -> Callable[[Any, Any], Any]:
     numbers, rest = eqx.partition(plant, eqx.is_array)
     leaves, structure = jax.tree.flatten(numbers)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     rest_leaves, rest_structure = jax.tree.flatten(rest)
     x64 = jax.config.read("jax_enable_x64")
-    identity = (structure, shapes, tuple(rest_leaves), rest_structure, states, inputs, x64)
+    sizes = (structure, shapes, tuple(rest_leaves), rest_structure, states, inputs, x64)
+    identity = (function, static, sizes)
     if identity not in _COMPILED:
         if len(_COMPILED) >= _MOST_COMPILED:
             del _COMPILED[next(iter(_COMPILED))]
         _COMPILED[identity] = on_host_in_float64(
-            lambda numbers, x, u: _local(eqx.combine(numbers, rest), x, u),
+            lambda numbers, x, u: function(eqx.combine(numbers, rest), x, u, *static),
             numbers,
             np.zeros(states),
             np.zeros(inputs),
@@ -110,5 +123,17 @@ def _local(plant: Plant, x: jax.Array, u: jax.Array) -> Local:
     return Local(rate, y, z, diffusion, A, B, C, Cz, D, Dz)
 
 
-_COMPILED: dict[Any, Callable[..., Local]] = {}
+def _parameter_slopes(plant: Plant, x: jax.Array, u: jax.Array, shapes: Any) -> Any:
+    t, own = jnp.zeros(()), named_parameters(plant.params)
+    taps = jnp.broadcast_to(u, tap_shape(plant, u.size))
+
+    def signals(values: dict[str, jax.Array]) -> Any:
+        params = set_parameters(plant.params, values)
+        return drift_at(plant, t, x, taps, params), *signals_at(plant, t, x, params, taps)
+
+    values = {name: jnp.broadcast_to(own[name], shape) for name, shape in shapes}
+    return signals(values)[1:], [of[0] for of in jacobians(signals, values)] if values else []
+
+
+_COMPILED: dict[Any, Callable[..., Any]] = {}
 _MOST_COMPILED = 32

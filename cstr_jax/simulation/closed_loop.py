@@ -15,7 +15,7 @@ from cstr_jax.control.fixed import fixed_controller
 from cstr_jax.control.protocol import Controller, Move
 from cstr_jax.model import plant as plants
 from cstr_jax.model.plant import Plant
-from cstr_jax.simulation.inputs import DelayLine, Held, scheduled_parameters
+from cstr_jax.simulation.inputs import DelayLine, Held, measured_values, scheduled_parameters
 from cstr_jax.simulation.integrators import Euler, Exponential, is_exponential
 from cstr_jax.simulation.noise import NoiseShape, NoiseSource, covariance_factor
 from cstr_jax.simulation.run import Run
@@ -51,6 +51,7 @@ class _Sample(NamedTuple):
     setpoint: Array
     load: Array | None
     scheduled: dict[str, Held]
+    told: dict[str, Array]  # further arguments of the controller's step
 
 
 def closed_loop(
@@ -60,7 +61,8 @@ def closed_loop(
     scenario = _drawn(scenario, noise.key)
     shape = noise_shape(scenario, controller)
     substeps = shape.substeps if substeps is None else substeps
-    samples = _samples(scenario, shape._replace(substeps=substeps))
+    told_before, told = measured_values(scenario, controller)
+    samples = _samples(scenario, shape._replace(substeps=substeps), told)
     factor = covariance_factor(scenario.plant.measurement_cov)
     loop = _Loop(scenario.plant, controller, scenario.sample_time, factor, None)
 
@@ -76,7 +78,9 @@ def closed_loop(
     first = jax.tree.map(lambda rows: rows[0], samples)
     v = jnp.stack(noise.measurement(shape, first.number))
     y, _, _ = _observe(loop, scenario.x0, history, first, v)
-    state = fixed_controller(controller).init(y, first.setpoint, scenario.sample_time, scenario.u0)
+    state = fixed_controller(controller).init(
+        y, first.setpoint, scenario.sample_time, scenario.u0, **told_before
+    )
     state = jax.tree.map(jnp.asarray, state)
     integrator: Euler | Exponential = Euler(scenario.plant, substeps)
     if is_exponential(scenario):
@@ -149,8 +153,11 @@ def first_input(scenario: Scenario, controller: Controller) -> Array:
     plant = scenario.plant
     y = plants.measurement_at(plant, jnp.zeros(()), scenario.x0, plant.params)
     setpoint = jnp.broadcast_to(scenario.setpoint, (scenario.steps + 1, y.size))[0]
-    state = fixed_controller(controller).init(y, setpoint, scenario.sample_time, scenario.u0)
-    return _step(controller, state, y, setpoint).u
+    told = measured_values(scenario, controller)[0]
+    state = fixed_controller(controller).init(
+        y, setpoint, scenario.sample_time, scenario.u0, **told
+    )
+    return _step(controller, state, y, setpoint, told).u
 
 
 def _drawn(scenario: Scenario, key: Array | None) -> Scenario:
@@ -174,13 +181,15 @@ def _is_none(node: Any) -> bool:
     return node is None
 
 
-def _samples(scenario: Scenario, shape: NoiseShape) -> _Sample:
+def _samples(scenario: Scenario, shape: NoiseShape, told: dict[str, Array]) -> _Sample:
     index = jnp.arange(shape.steps + 1, dtype=jnp.int32)
     # Nothing follows the last sample, so its substeps take no time.
     substep_time = jnp.where(index < shape.steps, scenario.sample_time / shape.substeps, 0.0)
     setpoint = jnp.broadcast_to(scenario.setpoint, (index.size, shape.measurements))
     load, scheduled = scenario.disturbance.get(LOAD), scheduled_parameters(scenario)
-    return _Sample(index, index * scenario.sample_time, substep_time, setpoint, load, scheduled)
+    return _Sample(
+        index, index * scenario.sample_time, substep_time, setpoint, load, scheduled, told
+    )
 
 
 def _input_before(scenario: Scenario, controller: Controller) -> Array:
@@ -206,8 +215,8 @@ def _observe(
     return y, y_true, z
 
 
-def _step(controller: Controller, state: Any, y: Array, setpoint: Array) -> Move:
-    move = controller.step(state, y, setpoint)
+def _step(controller: Controller, state: Any, y: Array, setpoint: Array, told: Any) -> Move:
+    move = controller.step(state, y, setpoint, **told)
     if not isinstance(move, tuple) or len(move) != 3:
         raise TypeError(f"a controller's step must return Move(u, state, ok), got {move!r}")
     u = jnp.atleast_1d(jnp.asarray(move[0], dtype=float))
@@ -218,7 +227,7 @@ def _step(controller: Controller, state: Any, y: Array, setpoint: Array) -> Move
 
 def _decide(loop: _Loop, carry: _Carry, sample: _Sample, v: Array) -> tuple[_Carry, Held, Any]:
     y, y_true, z = _observe(loop, carry.x, carry.history, sample, v)
-    u, state, ok = _step(loop.controller, carry.state, y, sample.setpoint)
+    u, state, ok = _step(loop.controller, carry.state, y, sample.setpoint, sample.told)
     if sample.load is not None and sample.load.shape not in ((), u.shape):
         raise ValueError(f"disturbance['u'] must have {u.size} columns, got {sample.load.size}")
     applied = u if sample.load is None else u + sample.load

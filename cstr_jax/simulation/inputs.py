@@ -2,9 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cstr_jax.control.mpc import MPC
 from cstr_jax.model.plant import feedthrough_age
 from cstr_jax.simulation.scenario import LOAD, Scenario, named_parameters
 
@@ -74,6 +76,25 @@ def scheduled_parameters(scenario: Scenario) -> dict[str, Held]:
         newer, older = (jnp.take_along_axis(values, jnp.maximum(row + i, 0), 0) for i in (1, 0))
         result[name] = Held(newer, older, jnp.broadcast_to(switch, newer.shape))
     return result
+
+
+def measured_values(scenario: Scenario, controller: Any) -> tuple[dict[str, Array], ...]:
+    """Keywords for an MPC with measured disturbances: before the start, and a row per sample."""
+    measured = controller.model.measured if isinstance(controller, MPC) else None
+    if measured is None:
+        return {}, {}
+    own = named_parameters(scenario.plant.params) | {LOAD: jnp.zeros(())}
+    if missing := [name for name in measured.names if name not in own]:
+        raise ValueError(
+            f"the MPC measures {missing[0]!r}, but the scenario's plant has no such parameter; "
+            "add it to the plant's params, or leave it out of measured"
+        )
+    before = {name: own[name] for name in measured.names}
+    rows = {
+        name: scenario.disturbance.get(name, jnp.full((scenario.steps + 1, *value.shape), value))
+        for name, value in before.items()
+    }
+    return {"measured": measured.flat(before)}, {"measured": jax.vmap(measured.flat)(rows)}
 
 
 def _in_samples(delay: Array, scenario: Scenario) -> tuple[Array, Array]:

@@ -99,6 +99,8 @@ def _inspect(scenario: Scenario, controller: Controller) -> _Start | None:
 def _warn_if_action_is_cancelled(pi: PI, y: np.ndarray, scenario: Scenario) -> None:
     setpoint = scenario.setpoint[0] if scenario.setpoint.ndim == 2 else scenario.setpoint
     error = np.where(np.isclose(y, setpoint, rtol=1e-5, atol=0), 0.0, setpoint - y)
+    if pi.pairing is not None:
+        error = error[list(pi.pairing)]
     action = pi.kp @ error if pi.kp.ndim == 2 else pi.kp * error
     integrates = pi.ki.any(axis=1) if pi.ki.ndim == 2 else pi.ki != 0
     if np.any((action != 0) & ~integrates):

@@ -99,6 +99,8 @@ def check_design(design: Any) -> None:
         if type(law) is not type(design.pi):
             raise ValueError(f"{path} is a {type(law).__name__}, but pi is not")
     for path, law in others.items():
+        if law.pairing != design.pi.pairing:
+            raise ValueError(f"pi.pairing differs from {path}.pairing, and they must be one law")
         for name in _LAW:
             if hasattr(law, name) and not _same(getattr(design.pi, name), getattr(law, name)):
                 raise ValueError(f"pi.{name} differs from {path}.{name}, and they must be one law")

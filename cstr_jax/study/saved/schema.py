@@ -13,6 +13,7 @@ from cstr_jax.control.margins import Margins
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.pid import PI, PID
 from cstr_jax.model.linear import LinearModel
+from cstr_jax.model.measured import Measured
 from cstr_jax.model.signals import Labels, Signal
 from cstr_jax.simulation.monte_carlo import Bands
 from cstr_jax.simulation.statistics import Estimate
@@ -46,6 +47,15 @@ _LAW = Either(
     Part("PID", PID, _PI_FIELDS | {"kd": _GAIN, "filter_time": Array("", "ny")}),
 )
 
+_MEASURED = Part("Measured", Measured, {
+    "names": Several(Text(), least=1),
+    "sizes": Several(Count(1), least=1),
+    "values": Array("nd"),
+    "B": Array("nx ages nd"),
+    "C": Array("ny ages nd"),
+    "Cz": Array("nz ages nd"),
+})  # fmt: skip
+
 _MODEL = Part("LinearModel", LinearModel, {
     "A": Array("nx nx"),
     "B": Array("nx nu"),
@@ -59,6 +69,7 @@ _MODEL = Part("LinearModel", LinearModel, {
     "offset": Array("nx"),
     "process_cov": Array("nx nx"),
     "measurement_cov": Array("ny ny"),
+    "measured": Field(Maybe(_MEASURED), since=2),
 })  # fmt: skip
 
 _ESTIMATOR = Part("Estimator", Estimator, {

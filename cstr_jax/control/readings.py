@@ -1,0 +1,92 @@
+"""What an MPC is told besides its loops' measurements: measured disturbances and spare sensors."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cstr_jax.model.linear import LinearModel
+
+# No law acts on these readings, so only their size can tell an overload value such as 9.9e37.
+_OVERLOAD = 1e30
+
+
+class Effects(NamedTuple):
+    """What measured disturbances add to the estimator's next state, and to the present y and z."""
+
+    state: Array | float = 0.0
+    y: Array | float = 0.0
+    z: Array | float = 0.0
+
+
+def effects_of(mpc: Any, history: Array | None) -> Effects:
+    if history is None:
+        return Effects()
+    measured = mpc.model.measured
+    state, y, z = (jnp.tensordot(each, history) for each in (measured.B, measured.C, measured.Cz))
+    return Effects(jnp.pad(state, (0, len(mpc.estimator.A) - state.size)), y, z)
+
+
+def as_measured(model: LinearModel, given: Any) -> Array | None:
+    if model.measured is None:
+        if given is not None and not (isinstance(given, dict | list | tuple) and not given):
+            raise ValueError(
+                "this MPC's model has no measured disturbances; name them in "
+                "linearize(..., measured=...)"
+            )
+        return None
+    if given is None:
+        raise ValueError(
+            f"this MPC predicts with measured {', '.join(model.measured.names)}: give init and "
+            f"step their present values, as in measured={{{model.measured.names[0]!r}: value}}"
+        )
+    return model.measured.flat(given)
+
+
+def first_history(model: LinearModel, values: Array | None) -> Array | None:
+    """As if the values had always held."""
+    if model.measured is None or values is None:
+        return None
+    deviation = jnp.where(_is_good(values), values - model.measured.values, 0.0)
+    return jnp.broadcast_to(deviation, model.measured.B.shape[1:])
+
+
+def next_history(
+    model: LinearModel, history: Array | None, values: Array | None
+) -> tuple[Array | None, Array | bool]:
+    """The history one sample on, and whether all `values` were good. A bad one is held."""
+    wanted = None if model.measured is None else model.measured.B.shape[1:]
+    if wanted != (None if history is None else history.shape):
+        raise ValueError("the state is from an MPC with other measured disturbances; call init")
+    if model.measured is None or history is None or values is None:
+        return None, True
+    good = _is_good(values)
+    newest = jnp.where(good, values - model.measured.values, history[0])
+    return jnp.concatenate([newest[None], history[:-1]]), good.all()
+
+
+def held(history: Array | None) -> Array | None:
+    """The history one sample on, if nothing changes."""
+    return None if history is None else jnp.concatenate([history[:1], history[:-1]])
+
+
+def spare_sensors(law: Any, measurements: int) -> np.ndarray:
+    """For each measurement, whether the law's pairing leaves it out."""
+    pairing = getattr(law, "pairing", None)
+    return ~np.isin(np.arange(measurements), range(measurements) if pairing is None else pairing)
+
+
+def with_lost_spares_replaced(
+    mpc: Any, y: Array, prior: Array, effects: Effects
+) -> tuple[Array, Array | bool]:
+    """A lost spare sensor reads what the model expects, so it corrects nothing. Also: none is."""
+    spare = spare_sensors(mpc.controller, y.size)
+    if not spare.any():
+        return y, True
+    lost = spare & ~_is_good(y)
+    return jnp.where(lost, mpc.model.y + mpc.estimator.C @ prior + effects.y, y), ~lost.any()
+
+
+def _is_good(readings: Array) -> Array:
+    return jnp.abs(readings) < _OVERLOAD
