@@ -53,9 +53,11 @@ def law_response(law: Any) -> FrequencyResponse:
 
 
 def input_sensitivity(model_values: np.ndarray, law_values: np.ndarray) -> np.ndarray:
-    """Each input's sensitivity, (angles, nu), from the two responses at the same angles."""
+    """Each input's sensitivity, (..., angles, nu), from the two responses at the same angles."""
+    if law_values.shape[-2] == 1:  # many times quicker
+        return 1 / (1 - (law_values.swapaxes(-1, -2) * model_values).sum(axis=-2))
     loop = law_values @ model_values
-    return np.diagonal(np.linalg.inv(np.eye(loop.shape[-1]) - loop), axis1=1, axis2=2)
+    return np.diagonal(np.linalg.inv(np.eye(loop.shape[-1]) - loop), axis1=-2, axis2=-1)
 
 
 def resolving_angles(poles: np.ndarray, landmarks: Any = ()) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cstr_jax.backend.checks import require_concrete, require_type
+from cstr_jax.control.disk import disk_margin
 from cstr_jax.control.frequency import FrequencyResponse, resolving_angles, summits
 from cstr_jax.control.linear import LinearController
 from cstr_jax.control.loop import law_matrices, stable_feedback
@@ -17,7 +18,7 @@ _LEAST_FACTOR = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Margins:
-    """Margins at each input, with the other loops closed; every field is (nu,).
+    """Margins at each input, with the other loops closed, as (nu,), and at all inputs at once.
 
     Attributes:
         gain, gain_reduction: the factors, above and below 1, by which that input's gain can
@@ -25,6 +26,10 @@ class Margins:
         phase: in degrees.
         delay: the extra dead time that the loop survives, in time units.
         peak_sensitivity: the inverse of the Nyquist curve's least distance from -1.
+        at: the name of the operating point, where these are the worst of several.
+        together_gain, together_phase: the disk margin, or None for one loop. Every input's gain
+            can change at once, each in its own way, by up to this factor or its inverse; or
+            every input's phase by up to this many degrees.
     """
 
     gain: np.ndarray
@@ -32,6 +37,9 @@ class Margins:
     phase: np.ndarray
     delay: np.ndarray
     peak_sensitivity: np.ndarray
+    at: str = ""
+    together_gain: float | None = None
+    together_phase: float | None = None
 
     @property
     def thin(self) -> bool:
@@ -57,7 +65,9 @@ def stability_margins(model: LinearModel, controller: LinearController) -> Margi
         angles, order = np.unique(np.concatenate([angles, closer]), return_index=True)
         T = T[order]
     loops = (_one_loop(angles, column, float(model.sample_time)) for column in T.T)
-    return Margins(*map(np.array, zip(*loops, strict=True)))
+    gain, reduction, phase, delay, peak = map(np.array, zip(*loops, strict=True))
+    together = disk_margin(response, angles) if len(K) > 1 else (None, None)
+    return Margins(gain, reduction, phase, delay, peak, "", *together)
 
 
 def _telling_angles(angles: np.ndarray, T: np.ndarray) -> np.ndarray:
