@@ -1,0 +1,126 @@
+"""MPCs that differ only in their back-off and their filter's speed, and so share one program."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cstr_jax.backend.checks import as_positive, as_vector
+from cstr_jax.control.estimator import Estimator
+from cstr_jax.control.mpc import MPC, matched_mpc
+from cstr_jax.control.pid import PI
+from cstr_jax.model.linear import LinearModel
+from cstr_jax.tuning.objectives import TimeOutOfRange
+
+# The disturbances' steps in the filter, as a multiple of `matched_mpc`'s default. None leaves the
+# estimator as the options make it.
+Speed = float | None
+
+
+def check_settings(
+    model: LinearModel,
+    pi: PI,
+    limits: TimeOutOfRange | None,
+    *,
+    back_off: Any = None,
+    at_most: Any = None,
+    options: Mapping[str, Any],
+) -> None:
+    """Raise for a mistake in the MPC's settings, so that it does not cost a whole tuning."""
+    require_share(at_most, limits)
+    soft = soft_limits(limits, as_back_off(back_off, limits, model.z.size))
+    _quickly_matched(model, pi, {**options, **soft})
+
+
+def require_share(at_most: Any, limits: TimeOutOfRange | None) -> None:
+    if at_most is None:
+        return
+    if as_positive("at_most", at_most) >= 1:
+        raise ValueError(f"at_most is a share of time, below 1: for 1% give 0.01. Got {at_most}")
+    if limits is None:
+        raise ValueError("at_most needs a limit to count against: give z_min or z_max")
+
+
+def as_back_off(back_off: Any, limits: TimeOutOfRange | None, outputs: int) -> np.ndarray:
+    given = as_positive("back_off", 0.0 if back_off is None else back_off, 1, or_zero=True)
+    room = np.asarray(as_vector("back_off", given, outputs))
+    if limits is None:
+        if room.any():
+            raise ValueError("back_off needs a limit to back away from: give z_min or z_max")
+        return room
+    low, high = bounds(limits, outputs)
+    if np.any(high - low < 2 * room):
+        raise ValueError(f"back_off = {back_off} leaves no room between z_min and z_max")
+    return room
+
+
+def bounds(limits: TimeOutOfRange, outputs: int) -> tuple[np.ndarray, np.ndarray]:
+    low = as_vector("z_min", limits.z_min, outputs, infinite=True)
+    return np.asarray(low), np.asarray(as_vector("z_max", limits.z_max, outputs, infinite=True))
+
+
+def limited_outputs(limits: TimeOutOfRange, outputs: int) -> np.ndarray:
+    return np.isfinite(bounds(limits, outputs)).any(axis=0)
+
+
+def soft_limits(limits: TimeOutOfRange | None, room: np.ndarray) -> dict[str, Any]:
+    if limits is None:
+        return {}
+    low, high = bounds(limits, room.size)
+    sides = {"z_min": low + room, "z_max": high - room}
+    return {name: side if np.isfinite(side).any() else None for name, side in sides.items()}
+
+
+class Candidates:
+    """Variations of the MPC that `options` describe, which is matched only once."""
+
+    def __init__(
+        self,
+        model: LinearModel,
+        pi: PI,
+        limits: TimeOutOfRange,
+        room: np.ndarray,
+        options: Mapping[str, Any],
+    ) -> None:
+        self.limits, self.options = limits, options
+        self.base = matched_mpc(model, pi, **{**options, **soft_limits(limits, room)})
+        self.reads_state = self.base.estimator.process_cov is None
+        fixed = options.get("disturbance_cov") is not None
+        self.filter_is_open = not (fixed or (self.reads_state and "estimator" in options))
+        self.usual_speed: Speed = 1.0 if self.filter_is_open and not self.reads_state else None
+        self._estimators: dict[Speed, Estimator | None] = {self.usual_speed: self.base.estimator}
+
+    def mpc(self, speed: Speed, room: np.ndarray) -> MPC:
+        changes = {"estimator": self._estimator(speed), **soft_limits(self.limits, room)}
+        return dataclasses.replace(self.base, **changes)
+
+    def exists(self, speed: Speed) -> bool:
+        """Whether there is a stable filter of that speed."""
+        return self._estimator(speed) is not None
+
+    def disturbance_cov(self, speed: float) -> np.ndarray:
+        usual, model = self._estimator(1.0), self.base.model
+        if usual is None or usual.process_cov is None:
+            raise ValueError("this model has no Kalman filter")
+        return speed**2 * np.diag(usual.process_cov)[len(model.A) :][: model.y.size]
+
+    def _estimator(self, speed: Speed) -> Estimator | None:
+        if speed not in self._estimators:
+            assert speed is not None
+            try:
+                cov = None if speed == 1 else self.disturbance_cov(speed)
+                options = {**self.options, "estimator": "kalman", "disturbance_cov": cov}
+                made = _quickly_matched(self.base.model, self.base.controller, options)
+                self._estimators[speed] = made.estimator
+            except ValueError:
+                self._estimators[speed] = None
+        return self._estimators[speed]
+
+
+def _quickly_matched(model: LinearModel, law: Any, options: Mapping[str, Any]) -> MPC:
+    """A Gamma skips the SDP, and the MPC that is kept repeats any warnings."""
+    gamma = options.get("Gamma")
+    with warnings.catch_warnings(action="ignore"):
+        return matched_mpc(model, law, **{**options, "Gamma": 1.0 if gamma is None else gamma})

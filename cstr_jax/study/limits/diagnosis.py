@@ -1,0 +1,213 @@
+"""Why an MPC is still out of range, from the evidence in its runs."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from cstr_jax.control.linear import move_limits
+from cstr_jax.control.mpc import MPC
+from cstr_jax.model.linear import LinearModel
+from cstr_jax.model.scaling import rank
+from cstr_jax.study.comparison import Comparison
+from cstr_jax.study.limits.candidates import bounds
+from cstr_jax.study.limits.reach import Reach
+from cstr_jax.study.limits.trials import FEW_RUNS, MUCH, TRIVIAL, Paths, Trials
+from cstr_jax.tuning.objectives import TimeOutOfRange
+from cstr_jax.tuning.problem import Problem
+
+_NOTABLE = 0.25  # of the violation, for a cause to be named
+_WIDER = 10.0  # times an input's limits, to see whether they are what holds the MPC back
+_LEAST_DEAD_TIME = 3  # samples: any sampled loop takes one or two
+
+
+class Blame(NamedTuple):
+    """Shares of time out of range, for each output. All but `total` exclude each other."""
+
+    total: np.ndarray
+    start: np.ndarray  # out of range since the first sample
+    scatter: np.ndarray  # while the typical run is at or inside the limit
+    early: np.ndarray  # too soon after leaving the range for a move to be felt
+    lasting: np.ndarray
+
+
+def explain(
+    problem: Problem,
+    model: LinearModel,
+    mpc: MPC,
+    limits: TimeOutOfRange | None,
+    comparison: Comparison,
+    at_most: float | None,
+    key: Array,
+) -> tuple[str, ...]:
+    """Nothing if the MPC keeps its limits; else that it does not, and the likely causes."""
+    if limits is None or comparison.out_of_range is None:
+        return ()
+    share, pi_share = comparison.out_of_range.mpc.mean, comparison.out_of_range.pi.mean
+    if not np.isfinite(share):  # the comparison has warned of the failed runs
+        return ()
+    if share <= (max(MUCH * min(pi_share, 1.0), TRIVIAL) if at_most is None else at_most):
+        return ()
+    against = f"the PI's {_percent(pi_share)}" if np.isfinite(pi_share) else "a PI that fails"
+    missed = "" if at_most is None else f", and so misses at_most = {at_most:g}"
+    verdict = f"The MPC is out of range {_percent(share)} of the time, against {against}{missed}."
+    # A rare violation takes more runs to be seen at all.
+    runs = min(comparison.runs, max(FEW_RUNS, int(1 / share)))
+    return (verdict, *_causes(Trials(problem, model, limits, key), mpc, runs))
+
+
+def _causes(trials: Trials, mpc: MPC, runs: int) -> list[str]:
+    problem, model = trials.problem, trials.model
+    reach = Reach.of(model, mpc.controller, max(each.steps for each in problem.scenarios))
+    paths = trials.paths(mpc, runs)
+    parts = [_blame(each, trials.limits, reach) for each in paths]
+    blame = Blame(*np.tensordot(problem.weights / problem.weights.sum(), parts, 1))
+    if not blame.total.any():
+        return ["It happens too seldom to show a cause. Give a larger back_off, or more runs."]
+    held = list(_input_limits(trials, mpc, paths, runs))
+    outputs = np.flatnonzero(blame.total >= _NOTABLE * blame.total.max())
+    causes = held + [
+        cause
+        for output in outputs
+        for cause in _output_causes(trials, mpc, reach, blame, output, bool(held))
+    ]
+    return [sentence for _, sentence in sorted(causes, key=lambda cause: -cause[0])]
+
+
+def _blame(paths: Paths, limits: TimeOutOfRange, reach: Reach) -> Blame:
+    z = paths.z
+    if not len(z):
+        return Blame(*np.zeros((5, z.shape[2])))
+    low, high = bounds(limits, z.shape[2])
+    excess = np.maximum(low - z, z - high)
+    out, sample = excess > 0, np.arange(z.shape[1])[:, None]
+    last_inside = np.maximum.accumulate(np.where(out, -1, sample), axis=1)
+    # A run that starts outside and never comes back has more wrong with it than its start.
+    start = out & (last_inside < 0) & ~out.all(axis=1, keepdims=True)
+    scatter = out & ~start & (np.median(excess, axis=0) < 0.5 * z.std(axis=0))
+    rest = out & ~start & ~scatter
+    early = rest & (sample - last_inside <= reach.felt)
+    return Blame(*(each.mean(axis=(0, 1)) for each in (out, start, scatter, early, rest & ~early)))
+
+
+def _input_limits(
+    trials: Trials, mpc: MPC, paths: list[Paths], runs: int
+) -> Iterator[tuple[float, str]]:
+    """An MPC often touches an input's limit. It is a cause only if more room would help."""
+    law, inputs = mpc.controller, trials.model.u.size
+    u = np.concatenate([each.u.reshape(-1, inputs) for each in paths])
+    du = np.concatenate([np.diff(each.u, axis=1).reshape(-1, inputs) for each in paths])
+    span = law.u_max - law.u_min
+    more = (_WIDER - 1) / 2 * np.where(np.isfinite(span) & (span > 0), span, np.abs(u).max() + 1)
+    more = more if np.ndim(law.u_min) and np.ndim(law.u_max) else more.max()
+    level = {"u_min": law.u_min - more, "u_max": law.u_max + more}
+    kinds = {"limit": (_touching(u, law.u_min, law.u_max), level)}
+    if (moves := move_limits(law, trials.model.sample_time)) is not None:
+        rates = {name: getattr(law, name) for name in ("rate_min", "rate_max")}
+        faster = {name: _WIDER * rate for name, rate in rates.items() if rate is not None}
+        kinds["rate limit"] = (_touching(du, *map(np.asarray, moves)), faster)
+    kinds = {name: kind for name, kind in kinds.items() if kind[0].any()}
+    if not kinds:
+        return
+    share, found = trials.outcome(mpc, runs).share.mean, False
+    for names in [*([name] for name in kinds), *[list(kinds)] * (len(kinds) > 1)]:
+        if len(names) > 1 and found:
+            return
+        changes = {key: value for name in names for key, value in kinds[name][1].items()}
+        freed = dataclasses.replace(mpc, controller=law.replace(**changes))
+        left = trials.outcome(freed, runs).share.mean
+        if np.isfinite(share) and left < (1 - _NOTABLE) * share:
+            found, touched = True, np.max([kinds[name][0] for name in names], axis=0)
+            sentence = (
+                f"An input is at its {' or '.join(names)}: u[{touched.argmax()}], for "
+                f"{_percent(touched.max())} of the time. With {_WIDER:g} times the room, the time "
+                f"out of range is {_percent(left)}. Widen {' and '.join(changes)} if the plant "
+                "allows it, or move the setpoint away from the output's limit."
+            )
+            yield 1 - left / share, sentence
+
+
+def _touching(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    near = 1e-3 * np.ptp(values, axis=0)
+    return ((values <= low + near) | (values >= high - near)).mean(axis=0)
+
+
+def _output_causes(
+    trials: Trials, mpc: MPC, reach: Reach, blame: Blame, output: int, held: bool
+) -> Iterator[tuple[float, str]]:
+    """Each with the part of the violation that it accounts for."""
+    model, name = trials.model, f"z[{output}]"
+    _, start, scatter, early, lasting = (each[output] / blame.total[output] for each in blame)
+    first, felt = int(reach.first[output]), int(reach.felt[output])
+    if first == 0:
+        yield 1.0, f"No input reaches {name} in the model. Add one that does, or drop its limit."
+        return
+    if mpc.horizon < felt:
+        needed = reach.horizon(np.arange(model.z.size) == output)
+        yield (
+            1.0,
+            (
+                f"The horizon of {mpc.horizon} samples ends before a move is felt in {name}, after "
+                f"dead time and lag. Give horizon={needed}, or leave it open."
+            ),
+        )
+        return
+    if start >= _NOTABLE:
+        yield (
+            start,
+            (
+                f"{name} starts outside its limits, and the way back is {_percent(start)} of its time "
+                "out of range. Start the scenario inside them."
+            ),
+        )
+    unmeasured = rank(np.vstack([model.C, model.Cz[output]])) > rank(model.C)
+    if unmeasured and 1 - start >= _NOTABLE:
+        yield (
+            early + lasting + scatter / 2,
+            (
+                f"{name} is an unmeasured output, so the MPC keeps only its estimate in range, and a "
+                "load or model error biases that. Add a sensor for it, with pairing= if no loop is "
+                "to act on it, or give a larger back_off."
+            ),
+        )
+    if scatter >= _NOTABLE:
+        drawn = any(each.draw_params is not None for each in trials.problem.scenarios)
+        yield (
+            scatter,
+            (
+                f"Noise{' or the spread of the drawn parameters' * drawn} carries {name} over a limit "
+                f"that the typical run keeps, for {_percent(scatter)} of its time out of range. Give "
+                "a larger back_off, or give at_most and leave back_off open."
+            ),
+        )
+    # A load gathers way for as long as it goes unanswered, so the way back takes as long again.
+    slow = felt > _LEAST_DEAD_TIME and early >= _NOTABLE * (early + lasting)
+    if early + lasting < _NOTABLE:
+        return
+    if slow or (early > lasting and not held and not unmeasured):
+        wait = "dead time" if first > _LEAST_DEAD_TIME else "dead time, lag or inverse response"
+        yield (
+            early,
+            (
+                f"Because of {wait}, a move takes {felt} sample{'s' * (felt > 1)} to be felt in {name}, "
+                f"and {_percent(early)} of its time out of range comes sooner than that after it "
+                "leaves the range. Measure the disturbance and name it in measured=, so that the MPC "
+                "acts earlier, or give a larger back_off."
+            ),
+        )
+    elif not held and not unmeasured:
+        yield (
+            lasting,
+            (
+                f"The model is the likely cause: {name} stays out of range after a move has had time "
+                "to act, and the inputs' limits do not explain it. Give a model that is nearer the "
+                "plant at the limit, leave disturbance_cov and the slack weights open, and check that "
+                "all the limits can hold at once."
+            ),
+        )
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%" if share < 0.1 else f"{share:.0%}"

@@ -1,0 +1,157 @@
+"""Search the filter's speed, and the back-off that meets a share of time out of range."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cstr_jax.study.limits.candidates import Candidates, Speed, bounds, limited_outputs
+from cstr_jax.study.limits.trials import FEW_RUNS, TRIVIAL, Outcome, Trials
+
+_SPEEDS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
+_LITTLE = 0.05  # of the PI's time out of range
+# In standard errors. A check on as many fresh runs then fails about one time in fifty.
+_MARGIN = 3.0
+_SAMPLES_TO_SEE = 300  # out of range, to rank the filters
+_WIDEST = 32.0  # back-off, in units of the usual excess
+_COST_TOLERANCE = 0.005
+_MOST_HALVINGS = 8
+
+
+class Setting(NamedTuple):
+    speed: Speed
+    room: np.ndarray
+    outcome: Outcome
+
+
+def slowest_sufficient_filter(
+    trials: Trials, candidates: Candidates, room: np.ndarray, runs: int, pi_share: float
+) -> Setting:
+    """A faster filter passes on more noise and model error, so it has to earn its place."""
+    little = max(_LITTLE * pi_share, TRIVIAL / 2)
+    tried: list[Setting] = []
+    for speed in dict.fromkeys([candidates.usual_speed, *_SPEEDS * candidates.filter_is_open]):
+        if candidates.exists(speed):
+            tried.append(Setting(speed, room, trials.outcome(candidates.mpc(speed, room), runs)))
+            if tried[-1].outcome.share.mean <= little:
+                break
+    least = min(each.outcome.share.mean for each in tried)
+    return next(each for each in tried if each.outcome.share.mean <= least + little / 2)
+
+
+def meets(outcome: Outcome, at_most: float) -> bool:
+    spread = outcome.share.stderr if np.isfinite(outcome.share.stderr) else 0.0  # of a single run
+    return outcome.share.mean + _MARGIN * spread <= at_most
+
+
+def cheapest_setting(
+    trials: Trials, candidates: Candidates, room: np.ndarray | None, at_most: float, runs: int
+) -> Setting:
+    """The least cost within `at_most`, or else the nearest miss. A `room` of None is left open."""
+    samples = min(scenario.steps for scenario in trials.problem.scenarios) + 1
+    few = min(runs, max(FEW_RUNS, min(int(_SAMPLES_TO_SEE / (at_most * samples)), runs // 4)))
+    start = np.zeros(trials.model.z.size) if room is None else room
+    usual = candidates.mpc(candidates.usual_speed, start)
+    if trials.outcome(usual, few).share.mean <= at_most / 10:  # the limits are hardly in reach
+        plain = Setting(candidates.usual_speed, start, trials.outcome(usual, runs))
+        if meets(plain.outcome, at_most):
+            return plain
+    units: dict[Speed, np.ndarray] = {}
+    found: dict[Speed, Setting] = {}
+
+    def settle(speed: Speed, count: int, good: Callable[[Outcome], bool]) -> Setting:
+        def attempt(back_off: np.ndarray) -> Setting:
+            return Setting(speed, back_off, trials.outcome(candidates.mpc(speed, back_off), count))
+
+        if room is not None:
+            return attempt(room)
+        if speed not in units:
+            units[speed] = _usual_excess(trials, candidates, speed, min(runs, FEW_RUNS))
+        known = found[speed].room if speed in found else start
+        low, high = bounds(trials.limits, start.size)
+        return _least_back_off(attempt, good, units[speed], (high - low) / 2, known)
+
+    def within(outcome: Outcome) -> bool:
+        # Where the back-off is open, the margin is added afterwards, from more runs.
+        return outcome.share.mean <= at_most if room is None else meets(outcome, at_most)
+
+    def best_with(*speeds: Speed) -> Setting:
+        for speed in speeds:
+            if speed not in found and candidates.exists(speed):
+                found[speed] = settle(speed, few if room is None else runs, within)
+        return _best(list(found.values()), within)
+
+    best = best_with(candidates.usual_speed)
+    if candidates.filter_is_open:
+        best = best_with(1.0, 10.0, 100.0)
+        if best.speed in (1.0, 100.0):
+            best = best_with(0.1 if best.speed == 1 else 1000.0)
+        for factor in (10**0.5, 10**0.25):
+            if best.speed is not None:
+                best = best_with(_rounded(best.speed / factor), _rounded(best.speed * factor))
+    if room is not None or not within(best.outcome):
+        return best
+    return settle(best.speed, runs, lambda outcome: meets(outcome, at_most))
+
+
+def _rounded(speed: float) -> float:
+    return float(f"{speed:.2g}")
+
+
+def _best(settings: list[Setting], good: Callable[[Outcome], bool]) -> Setting:
+    """The cheapest good one, or else the cheapest that is about as seldom out of range as any."""
+    least = min(each.outcome.share.mean for each in settings)
+    near = [each for each in settings if each.outcome.share.mean <= 1.1 * least]
+    fit = [each for each in settings if good(each.outcome)]
+    return min(fit or near, key=lambda each: each.outcome.cost)
+
+
+def _usual_excess(trials: Trials, candidates: Candidates, speed: Speed, runs: int) -> np.ndarray:
+    """How far each output passes its limit with no back-off; if it never does, its noise."""
+    outputs = trials.model.z.size
+    low, high = bounds(trials.limits, outputs)
+    paths = trials.paths(candidates.mpc(speed, np.zeros(outputs)), runs)
+    excesses, noise = [np.zeros((0, outputs))], np.zeros(outputs)
+    for z, _ in (each for each in paths if len(each.z)):
+        excess = np.maximum(np.maximum(low - z, z - high), 0)
+        # No back-off mends a start outside the limits.
+        excesses.append((excess * ~np.logical_and.accumulate(excess > 0, 1)).reshape(-1, outputs))
+        noise = np.maximum(noise, np.median(z.std(axis=0), axis=0))
+    excess = np.concatenate(excesses)
+    count = (excess > 0).sum(axis=0)
+    unit = np.where(count > 0, excess.sum(axis=0) / np.maximum(count, 1), noise)
+    return unit * limited_outputs(trials.limits, outputs)
+
+
+def _least_back_off(
+    attempt: Callable[[np.ndarray], Setting],
+    good: Callable[[Outcome], bool],
+    unit: np.ndarray,
+    most: np.ndarray,
+    guess: np.ndarray,
+) -> Setting:
+    """Bracket a multiple of `unit`, then halve the bracket until its ends cost the same."""
+    tried: dict[float, Setting] = {}
+
+    def is_enough(size: float) -> bool:
+        if size not in tried:
+            tried[size] = attempt(np.minimum(size * unit, most))
+        return good(tried[size].outcome)
+
+    low = high = float(np.max(guess / np.where(unit > 0, unit, np.inf)))
+    step = 0.2 * high or 1.0
+    while is_enough(low):
+        if low == 0:
+            return _best(list(tried.values()), good)
+        low, high, step = max(low - step, 0.0), low, 2 * step
+    while not is_enough(high):
+        if high >= _WIDEST or np.all(high * unit >= np.where(unit > 0, most, 0)):
+            return _best(list(tried.values()), good)
+        low, high, step = high, high + step, 2 * step
+    for _ in range(_MOST_HALVINGS):
+        cheap, dear = tried[low].outcome.cost, tried[high].outcome.cost
+        if abs(dear - cheap) <= _COST_TOLERANCE * abs(dear) and high - low <= max(high / 4, 0.25):
+            break
+        middle = (low + high) / 2
+        low, high = (low, middle) if is_enough(middle) else (middle, high)
+    return _best(list(tried.values()), good)
