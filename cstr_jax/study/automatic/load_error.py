@@ -1,0 +1,39 @@
+"""The absolute error that a load step leaves in PI loops on a linear model."""
+
+import numpy as np
+
+from cstr_jax.model.linear import LinearModel
+
+_BLOCK = 64  # samples in each doubling of time
+_MOST_DOUBLINGS = 26
+
+
+def load_errors(
+    model: LinearModel, inputs: list[int], rows: list[int], kp: np.ndarray, ki: np.ndarray
+) -> np.ndarray:
+    """Each loop's `∫ |error| dt` after a unit step at its own input; infinite if it never settles.
+
+    That integral is the distance that the integrator travels, over `ki`. So it can be read at
+    ever longer strides, and a slow loop costs little more than a fast one.
+    """
+    B, C, loops = model.B[:, inputs], model.C[rows], len(inputs)
+    added = float(model.sample_time) * ki[:, None] * C
+    stride = np.block([[model.A - B @ (kp[:, None] * C + added), B], [-added, np.eye(loops)]])
+    # Measured from where the loop ends, a load is an offset in its integrator.
+    states, leap = np.eye(len(stride))[:, -loops:], stride
+    own = np.arange(loops)
+    with np.errstate(all="ignore"):
+        while states.shape[1] < _BLOCK * loops:
+            states, leap = np.hstack([states, leap @ states]), leap @ leap
+        path = [states[-loops:].reshape(loops, -1, loops)[own, :, own]]
+        for _ in range(_MOST_DOUBLINGS):
+            later = leap @ states
+            path.append(later[-loops:].reshape(loops, -1, loops)[own, :, own])
+            left = np.abs(path[-1]).max()
+            if left < 1e-7:
+                return np.abs(np.diff(np.hstack(path))).sum(axis=1) / np.abs(ki)
+            if not left < 1e4:
+                break
+            both = np.hstack([states, later]).reshape(len(states), -1, loops)
+            states, leap = both[:, ::2].reshape(len(states), -1), leap @ leap
+    return np.full(loops, np.inf)
