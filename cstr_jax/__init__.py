@@ -20,7 +20,8 @@ from cstr_jax.simulation.noise import Noise
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.simulate import simulate
-from cstr_jax.study.design import Design, design
+from cstr_jax.study.design import design
+from cstr_jax.study.result import Design
 from cstr_jax.study.storage import load_design
 from cstr_jax.study.tuners import compare_tuners
 from cstr_jax.tuning.gradient import tune_gradient

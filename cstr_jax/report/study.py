@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from cstr_jax.report.loops import panel_count
+from cstr_jax.report.loops import panel_count, plot_sensitivity
 from cstr_jax.report.page import Page, results_json
-from cstr_jax.report.summaries import design_tables, numbers
+from cstr_jax.report.summaries import design_remarks, design_tables, numbers
 from cstr_jax.report.table import Table
 
 
@@ -15,12 +15,19 @@ def study_files(title: str, design: Any, warnings: Sequence[str]) -> dict[str, b
     page.heading("Result")
     for table in design_tables(design):
         page.table(table)
+    for heading, lines in design_remarks(design).items():
+        page.bullets(heading, lines)
     page.heading("Closed loops")
     for index, (bands, _) in enumerate(comparison.bands):
         which = f"Scenario {index + 1}: " if len(comparison.bands) > 1 else ""
         caption = f"{which}PI and MPC on the same noise: the median, and the band of 95% of runs."
         with page.figure(caption, rows=panel_count(bands)) as axes:
             design.plot(axes, index)
+    if design.sensitivity is not None:
+        page.heading("Robustness")
+        caption = "Each input's sensitivity with the other loops closed, at the worst point."
+        with page.figure(caption) as ax:
+            plot_sensitivity(design.sensitivity, comparison.bands[0][0].labels, ax)
     if design.tuning is not None:
         page.heading("Tuning")
         with page.figure(f"The PI's tuning, by {design.tuning.simulated:,} closed loops.") as ax:
@@ -41,6 +48,8 @@ def study_files(title: str, design: Any, warnings: Sequence[str]) -> dict[str, b
     results = {
         "title": title,
         "warnings": warnings,
+        "choices": design.choices,
+        "diagnosis": design.diagnosis,
         "start": design.start,
         "pi": design.pi,
         "mpc": settings | {"state": state},

@@ -1,5 +1,6 @@
 """The tables by which results show themselves."""
 
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ def numbers(value: Any) -> str:
 
 
 def with_error(estimate: Any, scale: float = 1.0) -> str:
+    if estimate.upper_bound is not None:
+        return f"under {scale * estimate.upper_bound:.2g}"
     return f"{scale * estimate.mean:.4g} ± {scale * estimate.stderr:.2g}"
 
 
@@ -31,19 +34,63 @@ def paired_row(name: str, pair: Any, scale: float = 1.0) -> list[str]:
 PAIRED_HEADER = ("", "PI", "MPC", "MPC less PI (95% interval)")
 
 
+def design_text(design: Any) -> str:
+    parts = [table.text() for table in design_tables(design)]
+    for heading, lines in design_remarks(design).items():
+        parts.append("\n- ".join([heading, *lines]))
+    return "\n\n".join(parts)
+
+
+def design_html(design: Any) -> str:
+    parts = [table.html() for table in design_tables(design)]
+    for heading, lines in design_remarks(design).items():
+        items = "".join(f"<li>{escape(line)}</li>" for line in lines)
+        parts.append(f"<p><b>{heading}</b></p><ul>{items}</ul>")
+    return "".join(parts)
+
+
 def design_tables(design: Any) -> list[Table]:
-    comparison, margins = design.comparison, design.margins
-    labels = comparison.bands[0][0].labels
-    gains = [
-        [name, numbers(getattr(design.start, name)), numbers(getattr(design.pi, name))]
-        for name in ("kp", "ki", "kd", "filter_time", "kaw")
-        if hasattr(design.pi, name)
+    return [_gain_table(design), _figure_table(design.comparison), _margin_table(design)]
+
+
+def design_remarks(design: Any) -> dict[str, Any]:
+    """Lists of sentences, by heading."""
+    remarks = {"Chosen": design.choices, "What is left out of range": design.diagnosis}
+    return {heading: lines for heading, lines in remarks.items() if lines}
+
+
+def _gain_table(design: Any) -> Table:
+    unit = design.comparison.bands[0][0].labels.time_unit
+    names = {name: name for name in ("kp", "ki", "kd", "filter_time", "kaw")}
+    if design.pi.kp.ndim < 2 and design.pi.ki.ndim < 2:  # a matrix has no such times
+        for name in ("integral_time", "derivative_time"):
+            names[name] = f"{name.replace('_', ' ').capitalize()}, {unit}".rstrip(", ")
+        names["kp"] = "kp, the gain"
+    rows = [
+        [label, numbers(getattr(design.start, name)), numbers(getattr(design.pi, name))]
+        for name, label in names.items()
+        if hasattr(design.pi, "kd" if name == "derivative_time" else name)
     ]
+    if design.pi.pairing is not None:
+        rows.append(["pairing", *[numbers(design.pi.pairing)] * 2])
     settled = "" if getattr(design.tuning, "converged", True) else "; the tuning did not converge"
-    figures = [paired_row("Cost", comparison.cost)]
-    if comparison.out_of_range is not None:
-        figures.append(paired_row("Time out of range, %", comparison.out_of_range, 100))
-    figures.append(["Failed runs", *map(str, comparison.failed), ""])
+    return Table(f"Gains, in the plant's units{settled}", ["", "Start", "Tuned"], rows)
+
+
+def _figure_table(comparison: Any) -> Table:
+    pairs = [("Cost", comparison.cost, 1), ("Time out of range, %", comparison.out_of_range, 100)]
+    pairs = [each for each in pairs if each[1] is not None]
+    header, rows = list(PAIRED_HEADER), [paired_row(*each) for each in pairs]
+    rows.append(["Failed runs", *map(str, comparison.failed), ""])
+    if comparison.cost.start is not None:
+        column = ["Start", *(with_error(pair.start, scale) for _, pair, scale in pairs), ""]
+        for row, cell in zip([header, *rows], column, strict=True):
+            row.insert(1, cell)
+    return Table(f"On the same {comparison.runs:,} runs, with standard errors", header, rows)
+
+
+def _margin_table(design: Any) -> Table:
+    margins, labels = design.margins, design.comparison.bands[0][0].labels
     columns = {
         "Gain margin": margins.gain,
         "Phase margin, °": margins.phase,
@@ -52,17 +99,15 @@ def design_tables(design: Any) -> list[Table]:
     }
     if (margins.gain_reduction > 0.01).any():
         columns["Least gain factor"] = margins.gain_reduction
-    loops = [
+    rows = [
         [labels.signal("u", i).name, *(f"{value:.3g}" for value in values)]
         for i, values in enumerate(zip(*columns.values(), strict=True))
     ]
-    return [
-        Table(f"Gains, in the plant's units{settled}", ["", "Start", "Tuned"], gains),
-        Table(
-            f"On the same {comparison.runs:,} runs, with standard errors", PAIRED_HEADER, figures
-        ),
-        Table("Stability margins" + (": THIN" if margins.thin else ""), ["Input", *columns], loops),
-    ]
+    if len(rows) > 1 and margins.together_gain is not None:
+        together = (f"{value:.3g}" for value in (margins.together_gain, margins.together_phase))
+        rows.append(["All at once", *together, *[""] * (len(columns) - 2)])
+    where = f", at the worst point ({margins.at})" if margins.at else ""
+    return Table(f"Stability margins{where}{': THIN' * margins.thin}", ["Input", *columns], rows)
 
 
 TUNERS = {"in_turn": "One gain at a time", "joint": "Joint grid", "gradient": "Gradient"}

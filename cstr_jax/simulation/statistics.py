@@ -11,20 +11,26 @@ Z_95 = 1.959964
 class Estimate:
     """A mean over runs, with its standard error. Both are infinite if a run failed.
 
-    One run gives no measure of spread, so its standard error is infinite too.
+    One run gives no measure of spread, so its standard error is infinite too. For a share that no
+    run showed, `upper_bound` is the most that it can be, with 95% confidence.
     """
 
     mean: float
     stderr: float
+    upper_bound: float | None = None
 
     @property
     def interval(self) -> tuple[float, float]:
         """The 95% confidence interval, by the normal approximation."""
+        if self.upper_bound is not None:
+            return 0.0, self.upper_bound
         if not np.isfinite(self.stderr):
             return -np.inf, np.inf
         return self.mean - Z_95 * self.stderr, self.mean + Z_95 * self.stderr
 
     def __str__(self) -> str:
+        if self.upper_bound is not None:
+            return f"under {self.upper_bound:.2g}"
         return f"{self.mean:.5g} ± {self.stderr:.2g}"
 
 
@@ -39,6 +45,11 @@ def mean_and_stderr(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def estimate(values: np.ndarray) -> Estimate:
     return Estimate(*map(float, mean_and_stderr(values)))
+
+
+def estimate_share(shares: np.ndarray) -> Estimate:
+    """No run out of range says only that fewer than 3 in so many runs would be."""
+    return estimate(shares) if shares.any() else Estimate(0.0, 0.0, min(3 / len(shares), 1.0))
 
 
 def paired_difference(values: np.ndarray, reference: np.ndarray) -> Estimate:

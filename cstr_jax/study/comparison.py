@@ -1,5 +1,6 @@
 """A PI and its MPC on the same noise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,22 +10,32 @@ from jax import Array
 from cstr_jax.control.protocol import Controller
 from cstr_jax.simulation.batch import measure_runs
 from cstr_jax.simulation.monte_carlo import Bands, Figures, bands_of, warn_of_failures
-from cstr_jax.simulation.statistics import Estimate, estimate, paired_difference
+from cstr_jax.simulation.statistics import Estimate, estimate, estimate_share, paired_difference
 from cstr_jax.tuning.objectives import TimeOutOfRange
 from cstr_jax.tuning.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
 class Paired:
-    """One figure for the `pi` and for the `mpc`, and the MPC's less the PI's, run by run."""
+    """One figure for the `pi` and for the `mpc`, and the MPC's less the PI's, run by run.
+
+    `start` is the figure for the gains before tuning, where they differ from the PI's.
+    """
 
     pi: Estimate
     mpc: Estimate
     difference: Estimate
+    start: Estimate | None = None
 
 
-def paired(pi: np.ndarray, mpc: np.ndarray) -> Paired:
-    return Paired(estimate(pi), estimate(mpc), paired_difference(mpc, pi))
+def paired(
+    pi: np.ndarray,
+    mpc: np.ndarray,
+    start: np.ndarray | None = None,
+    summary: Callable[[np.ndarray], Estimate] = estimate,
+) -> Paired:
+    before = None if start is None else summary(start)
+    return Paired(summary(pi), summary(mpc), paired_difference(mpc, pi), before)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +43,8 @@ class Comparison:
     """The `cost` and the share of time `out_of_range` over `runs` runs, each as a `Paired`.
 
     `failed` counts the PI's and the MPC's failed runs, and `bands` has their `Bands` for each
-    scenario. `out_of_range` is None where there is no output limit.
+    scenario. `out_of_range` is None where there is no output limit. `start_bands` are those of
+    the gains before tuning, if they differ from the PI's.
     """
 
     runs: int
@@ -40,16 +52,18 @@ class Comparison:
     out_of_range: Paired | None
     failed: tuple[int, int]
     bands: tuple[tuple[Bands, Bands], ...]
+    start_bands: tuple[Bands, ...] = ()
 
 
 def compare(
     problem: Problem,
-    controllers: tuple[Controller, Controller],
+    controllers: tuple[Controller, ...],
     limits: TimeOutOfRange | None,
     key: Array,
     runs: int,
     progress: bool,
 ) -> Comparison:
+    """`controllers` are the PI, the MPC and perhaps the start."""
     objectives = problem.figures.objectives[:1] + (() if limits is None else (limits,))
     figures = Figures(objectives, trajectories=True)
     label = "Comparing" if progress else None
@@ -64,13 +78,15 @@ def compare(
             bands.append(bands_of(scenario, controller, results))
         return np.stack(values), bands
 
-    (pi, pi_bands), (mpc, mpc_bands) = map(outcome, controllers)
-    pi_failed, mpc_failed = (int(np.isinf(problem.costs(each)).sum()) for each in (pi, mpc))
+    results, bands = zip(*map(outcome, controllers), strict=True)
+    costs = [problem.costs(each) for each in results]
+    pi_failed, mpc_failed = (int(np.isinf(each).sum()) for each in costs[:2])
     warn_of_failures(pi_failed + mpc_failed, 2 * runs)
     return Comparison(
         runs,
-        paired(problem.costs(pi), problem.costs(mpc)),
-        None if limits is None else paired(problem.shares(pi), problem.shares(mpc)),
+        paired(*costs),
+        None if limits is None else paired(*map(problem.shares, results), summary=estimate_share),
         (pi_failed, mpc_failed),
-        tuple(zip(pi_bands, mpc_bands, strict=True)),
+        tuple(zip(*bands[:2], strict=True)),
+        tuple(bands[2]) if len(bands) > 2 else (),
     )

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from cstr_jax.backend.limits import MOST_DESIGN_BYTES
 from cstr_jax.study.bounded import read_at_most
-from cstr_jax.study.design import Design
 from cstr_jax.study.files.reading import section
+from cstr_jax.study.result import Design
 from cstr_jax.study.saved.reading import design_parts
 
 

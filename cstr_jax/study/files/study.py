@@ -11,25 +11,28 @@ from cstr_jax.backend import limits
 from cstr_jax.backend.checks import as_count, as_numbers, as_positive, require_type
 from cstr_jax.backend.machine import require_memory
 from cstr_jax.backend.quoting import quoted
-from cstr_jax.control.pid import PI, PID
 from cstr_jax.model.plant import Plant
 from cstr_jax.simulation.batch import require_result_memory
 from cstr_jax.simulation.scenario import Scenario
-from cstr_jax.study.design import Design, design
+from cstr_jax.study.design import design
+from cstr_jax.study.files.controller import read_controller
 from cstr_jax.study.files.plants import blaming_user_code, python_file, read_plant
 from cstr_jax.study.files.reading import keys_of, read_toml, section
+from cstr_jax.study.result import Design
 from cstr_jax.tuning.grid import require_few_candidates
 from cstr_jax.tuning.objectives import TrackingCost
 from cstr_jax.tuning.risk import CVaR
 
 _FORMAT = 1
 _DEFAULT_RUNS = inspect.signature(design).parameters["runs"].default
-_REQUIRED = ("plant", "scenario", "controller")
-_OPTIONAL = ("format", "title", "seed", "runs", "model", "objective", "limits", "tuning", "mpc")
-_CONTROLLER = ("ki", "kd", "filter_time", "kaw", "u_bias", "u_min", "u_max", "rate_min", "rate_max")
+_REQUIRED = ("plant", "scenario")
+_OPTIONAL = (
+    "format", "title", "seed", "runs", "model", "controller", "objective", "limits", "tuning",
+    "mpc",
+)  # fmt: skip
 _MPC = (
     "horizon", "slack_quadratic", "slack_linear", "solver", "max_iterations", "Gamma", "estimator",
-    "process_cov", "measurement_cov", "disturbance_cov",
+    "process_cov", "measurement_cov", "disturbance_cov", "measured",
 )  # fmt: skip
 
 
@@ -40,7 +43,7 @@ def run_study(path: Path) -> tuple[str, Design]:
         code = [python_file(tables.get(name), path.parent) for name in ("plant", "model")]
         with blaming_user_code([file for file in code if file is not None]):
             title, arguments = read_study(tables, path)
-            return title, design(**arguments)
+            return title, design(**arguments, _announce=False)
 
 
 def read_study(tables: dict[str, Any], path: Path) -> tuple[str, dict[str, Any]]:
@@ -68,13 +71,17 @@ def read_study(tables: dict[str, Any], path: Path) -> tuple[str, dict[str, Any]]
         if any("weight" in table for table in listed):
             arguments["weights"] = [table.get("weight", 1.0) for table in listed]
     with section("[controller]"):
-        arguments["controller"] = _controller(tables["controller"], plant)
-    with section("[objective]"):
-        arguments["objective"] = _objective(tables.get("objective", {}))
+        arguments |= read_controller(tables.get("controller", {}), plant)
+    if "objective" in tables or "controller" in arguments:
+        with section("[objective]"):
+            arguments["objective"] = _objective(tables.get("objective", {}))
     with section("[limits]"):
-        arguments |= keys_of(tables.get("limits", {}), (), ("z_min", "z_max", "back_off"))
+        arguments |= keys_of(
+            tables.get("limits", {}), (), ("z_min", "z_max", "back_off", "at_most")
+        )
     with section("[tuning]"):
         arguments["tuning"] = _tuning(tables.get("tuning", {}))
+        arguments["max_sensitivity"] = arguments["tuning"].pop("max_sensitivity", None)
     with section("[mpc]"):
         arguments |= keys_of(tables.get("mpc", {}), (), _MPC)
         as_count("horizon", arguments.get("horizon", 1), most=limits.MOST_HORIZON)
@@ -120,15 +127,6 @@ def _schedule(table: Any, sample_time: float, steps: int) -> np.ndarray:
     return values[np.searchsorted(starts / sample_time - 1e-9, np.arange(steps + 1), "right") - 1]
 
 
-def _controller(table: Any, plant: Plant) -> PI:
-    table = keys_of(table, ["kp"], _CONTROLLER)
-    if plant.u_nominal is not None:
-        table.setdefault("u_bias", plant.u_nominal)
-    if ("kd" in table) != ("filter_time" in table):
-        raise ValueError("kd and filter_time must be given together")
-    return PID(**table) if "kd" in table else PI(**table)
-
-
 def _objective(table: Any) -> Any:
     table = keys_of(table, (), ("output_weight", "move_weight", "signal", "cvar_level"))
     level = table.pop("cvar_level", None)
@@ -137,8 +135,9 @@ def _objective(table: Any) -> Any:
 
 def _tuning(table: Any) -> dict[str, Any]:
     of_gradient = ("tune", "bounds", "fresh_runs", "max_steps", "tolerance")
-    table = keys_of(table, (), ("runs", "grid", "race", *of_gradient))
-    keys_of(table, (), ("runs", "grid", "race") if "grid" in table else ("runs", *of_gradient))
+    shared, of_grid = ("runs", "max_sensitivity"), ("grid", "race")
+    table = keys_of(table, (), (*shared, *of_grid, *of_gradient))
+    keys_of(table, (), (*shared, *(of_grid if "grid" in table else of_gradient)))
     for key, kind in (("tune", list), ("bounds", dict), ("grid", dict), ("race", bool)):
         require_type(key, table.get(key, kind()), kind)
     for key in ("runs", "fresh_runs"):

@@ -79,6 +79,8 @@ def check_paired(pair: Paired) -> None:
 def check_comparison(comparison: Comparison) -> None:
     if max(comparison.failed) > comparison.runs:
         raise ValueError(f"failed is {comparison.failed}, of only {comparison.runs} runs")
+    if len(comparison.start_bands) not in (0, len(comparison.bands)):
+        raise ValueError("start_bands must be empty, or have an entry for each of bands")
     costs = (comparison.cost.pi.mean, comparison.cost.mpc.mean)
     for index, pair in enumerate(comparison.bands):
         if pair[0].z.shape != pair[1].z.shape:

@@ -18,6 +18,7 @@ from cstr_jax.model.signals import Labels, Signal
 from cstr_jax.simulation.monte_carlo import Bands
 from cstr_jax.simulation.statistics import Estimate
 from cstr_jax.study.comparison import Comparison, Paired
+from cstr_jax.study.robustness import Sensitivity
 from cstr_jax.study.saved import consistency
 from cstr_jax.study.saved.containers import ByName, Either, Field, Maybe, Part, Several
 from cstr_jax.study.saved.values import Array, Count, Flag, Kind, Number, NumberOrArray, Text
@@ -41,6 +42,7 @@ _PI_FIELDS: dict[str, Kind | Field] = {
     "kp": _GAIN,
     "ki": _GAIN,
     "kaw": Array("", "nu"),
+    "pairing": Field(Maybe(Several(Count(), least=1)), since=2),
 }
 _LAW = Either(
     Part("PI", PI, _PI_FIELDS),
@@ -113,6 +115,7 @@ _GRID_RESULT = Part("GridResult", GridResult, {
     "at_edge": Several(Text()),
     "simulated": Count(),
     "seconds": Number(),
+    "peak_sensitivity": Field(Maybe(_UNBOUNDED), since=2),
 }, consistency.check_grid)  # fmt: skip
 
 _TUNING_STEP = Part("TuningStep", TuningStep, {
@@ -134,6 +137,7 @@ _GRADIENT_RESULT = Part("GradientResult", GradientResult, {
     "no_effect": Several(Text()),
     "simulated": Count(),
     "history": Several(_TUNING_STEP, least=1),
+    "peak_sensitivity": Field(Maybe(_UNBOUNDED), since=2),
 }, consistency.check_history)  # fmt: skip
 
 _MARGINS = Part("Margins", Margins, {
@@ -142,13 +146,29 @@ _MARGINS = Part("Margins", Margins, {
     "phase": _MARGIN,
     "delay": _MARGIN,
     "peak_sensitivity": _MARGIN,
+    "at": Field(Text(), since=2, default=""),
+    "together_gain": Field(Maybe(_UNBOUNDED), since=2),
+    "together_phase": Field(Maybe(_UNBOUNDED), since=2),
 })  # fmt: skip
 
-_ESTIMATE = Part("Estimate", Estimate, {"mean": _NAN_IF_RUNS_FAILED, "stderr": _UNBOUNDED})
+_SENSITIVITY = Part("Sensitivity", Sensitivity, {
+    "frequency": Array("frequencies"),
+    "tuned": Array("frequencies nu"),
+    "start": Maybe(Array("frequencies nu")),
+    "bound": Maybe(Number()),
+})  # fmt: skip
+
+_ESTIMATE = Part("Estimate", Estimate, {
+    "mean": _NAN_IF_RUNS_FAILED,
+    "stderr": _UNBOUNDED,
+    "upper_bound": Field(Maybe(Number()), since=2),
+})  # fmt: skip
+
 _PAIRED = Part("Paired", Paired, {
     "pi": _ESTIMATE,
     "mpc": _ESTIMATE,
     "difference": _ESTIMATE,
+    "start": Field(Maybe(_ESTIMATE), since=2),
 }, consistency.check_paired)  # fmt: skip
 
 _SIGNALS = Several(Part("Signal", Signal, {
@@ -181,6 +201,7 @@ _COMPARISON = Part("Comparison", Comparison, {
     "out_of_range": Maybe(_PAIRED),
     "failed": Several(Count(), exactly=2),
     "bands": Several(Several(_BANDS, exactly=2), least=1),
+    "start_bands": Field(Several(_BANDS), since=2, default=()),
 }, consistency.check_comparison)  # fmt: skip
 
 _LIMITS = Part("TimeOutOfRange", TimeOutOfRange, {"z_min": _OUTPUT_LIMIT, "z_max": _OUTPUT_LIMIT})
@@ -194,6 +215,9 @@ DESIGN = Part("Design", SimpleNamespace, {
     "margins": _MARGINS,
     "comparison": _COMPARISON,
     "limits": Maybe(_LIMITS),
+    "choices": Field(Several(Text()), since=2, default=()),
+    "diagnosis": Field(Several(Text()), since=2, default=()),
+    "sensitivity": Field(Maybe(_SENSITIVITY), since=2),
 }, consistency.check_design)  # fmt: skip
 
 FORMAT = DESIGN.since
