@@ -17,9 +17,12 @@ from cstr_jax.simulation.monte_carlo import warn_of_failures
 from cstr_jax.simulation.preflight import warn_if_gradient_is_blind
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.tuning import descent
+from cstr_jax.tuning.bounded_descent import BoundedLandscape, then_along_the_bound, trust_region
 from cstr_jax.tuning.landscape import Landscape, Point
 from cstr_jax.tuning.parameters import Parameters
 from cstr_jax.tuning.problem import Problem
+from cstr_jax.tuning.region import Region
+from cstr_jax.tuning.robustness import sensitivity_bound
 
 _MOST_ROUNDS = 12  # of the chance constraint's multiplier
 
@@ -45,6 +48,7 @@ class GradientResult:
         no_effect: the names on which the cost does not depend at the result.
         simulated: the number of closed loops, counting one with derivatives once.
         history: a `TuningStep` for the start and for each step.
+        peak_sensitivity: under `max_sensitivity`, the highest that the bound applies to.
     """
 
     controller: Any = field(repr=False)
@@ -58,6 +62,7 @@ class GradientResult:
     no_effect: tuple[str, ...]
     simulated: int
     history: tuple[TuningStep, ...] = field(repr=False)
+    peak_sensitivity: float | None = None
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the cost against the steps taken, and return the matplotlib axes."""
@@ -82,6 +87,7 @@ def tune_gradient(
     tolerance: float = 1e-4,
     mode: str = "auto",
     progress: bool = True,
+    max_sensitivity: float | None = None,
 ) -> GradientResult:
     """Minimise the expected cost by differentiating it through the closed loop.
 
@@ -96,6 +102,8 @@ def tune_gradient(
             cost and of the gains, so `optax.adam(0.1)` takes steps of about 10%.
         tolerance: the relative gain in cost below which the search stops.
         mode: "forward" or "reverse" differentiation; "auto" picks forward up to 10 numbers.
+        max_sensitivity: a bound, such as 1.6, on each input's peak sensitivity at every held
+            setpoint, and there on 95% of any drawn parameters. A start outside is moved inside.
     """
     started = time.perf_counter()
     problem = Problem.of(scenario, controller, objective, weights)
@@ -105,12 +113,17 @@ def tune_gradient(
     limits = _bounds(parameters, bounds, max(float(s.sample_time) for s in problem.scenarios))
     few = len(parameters.places) <= descent.MOST_FORWARD
     forward = {"auto": few, "forward": True, "reverse": False}
-    landscape = Landscape(problem, parameters, key, runs, forward[one_of("mode", mode, forward)])
+    setting = (problem, parameters, key, runs, forward[one_of("mode", mode, forward)])
+    landscape = Landscape(*setting)
     descend: Callable[..., Iterator[Point]] = descent.quasi_newton
     if optimizer is not None:
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise TypeError(f"optimizer must be like optax.adam(0.1), got {optimizer!r}")
         descend = partial(descent.with_optimizer, optimizer=optimizer)
+    if bound := sensitivity_bound(max_sensitivity, problem.scenarios, controller):
+        region = Region(bound.sensitivity, parameters, limits, bound.at_most)
+        landscape = BoundedLandscape(region, *setting)
+        descend = trust_region if optimizer is None else partial(then_along_the_bound, descend)
 
     warn_if_gradient_is_blind(problem.scenarios[0], controller)
     search = _Search(landscape, limits, float(tolerance), fresh_runs, descend)
@@ -133,6 +146,8 @@ def tune_gradient(
     no_effect = tuple(name for name, part in parameters.slices.items() if search.idle[part].all())
     warn_of_failures(fresh.failed, fresh_runs)
     problem.warn_if_inaccurate(tuned)
+    peak = bound.checked_peak(tuned, _BOUND_REMEDY) if bound else None
+    robust = bound is None or (peak or 0) <= bound.at_most
     for applies, message in (
         (no_effect, f"{' and '.join(no_effect)} had no effect on the cost: {_NO_EFFECT}"),
         (not search.converged, f"the tuning did not converge in {len(history) - 1} steps"),
@@ -148,13 +163,15 @@ def tune_gradient(
         failed=fresh.failed,
         out_of_range=fresh.out_of_range,
         out_of_range_interval=fresh.out_of_range_interval,
-        converged=search.converged and holds and not fresh.failed,
+        converged=search.converged and holds and robust and not fresh.failed,
         no_effect=no_effect,
         simulated=landscape.simulated + fresh_runs * len(problem.scenarios),
         history=tuple(history),
+        peak_sensitivity=peak,
     )
 
 
+_BOUND_REMEDY = "Raise it, tune more of the gains, or widen their bounds"
 _NO_EFFECT = "kaw needs a scenario in which the input saturates, and a limit one that reaches it"
 
 

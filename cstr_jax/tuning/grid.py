@@ -1,6 +1,5 @@
 """Tuning by a sweep, with the same noise for every candidate."""
 
-import itertools
 import math
 import os
 import time
@@ -14,14 +13,16 @@ import numpy as np
 from cstr_jax.backend.checks import as_count, as_key, as_numbers
 from cstr_jax.backend.limits import MOST_CANDIDATES, require_at_most
 from cstr_jax.backend.quoting import quoted
-from cstr_jax.control.protocol import Controller, require_fit
-from cstr_jax.simulation.batch import progress_bar, require_result_memory
+from cstr_jax.control.protocol import Controller
+from cstr_jax.simulation.batch import require_result_memory
 from cstr_jax.simulation.checkpoint import Checkpoint
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.statistics import estimate, paired_difference
 from cstr_jax.tuning import racing
+from cstr_jax.tuning.candidates import built_candidates, grid_vectors
 from cstr_jax.tuning.parameters import Parameters, plain
 from cstr_jax.tuning.problem import Problem
+from cstr_jax.tuning.robustness import sensitivity_bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class GridResult:
         out_of_range: likewise, the share of time, under a `ChanceConstraint`.
         at_edge: the names whose best value is the lowest or highest tried.
         simulated, seconds: the number of closed loops, and the time taken.
+        peak_sensitivity: under `max_sensitivity`, the highest that the bound applies to.
     """
 
     controller: Any = field(repr=False)
@@ -52,6 +54,7 @@ class GridResult:
     at_edge: tuple[str, ...]
     simulated: int
     seconds: float = field(repr=False)
+    peak_sensitivity: float | None = None
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the cost against one parameter, or over two, and return the matplotlib axes."""
@@ -72,6 +75,7 @@ def tune_grid(
     race: bool = False,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
+    max_sensitivity: float | None = None,
 ) -> GridResult:
     """Try every combination of the values in `grid`, on `runs` closed loops each.
 
@@ -83,6 +87,8 @@ def tune_grid(
         grid: values by name, such as `{"kp": kps}`; `"kp[0]"` is one entry of a vector.
         race: stop simulating a candidate once paired differences show that it cannot win.
         progress, checkpoint: as for `monte_carlo`.
+        max_sensitivity: as for `tune_gradient`. A candidate that breaks it is not simulated: it
+            has no runs, and costs infinity.
     """
     started = time.perf_counter()
     problem = Problem.of(scenario, controller, objective, weights)
@@ -93,7 +99,8 @@ def tune_grid(
     figures = len(problem.scenarios) * len(problem.figures.objectives)
     require_result_memory(math.prod(shape), runs, figures)
     label = f"Sweeping {', '.join(axes)}" if progress else None
-    candidates = _candidates(problem, parameters, axes, label)
+    bound = sensitivity_bound(max_sensitivity, problem.scenarios, controller)
+    candidates = built_candidates(problem, parameters, grid_vectors(parameters, axes, bound), label)
     valid = list(candidates)
     store = None if checkpoint is None else Checkpoint(checkpoint)
 
@@ -121,6 +128,8 @@ def tune_grid(
             stacklevel=2,
         )
     problem.warn_if_inaccurate(candidates[best])
+    remedy = "Raise it, or add other gains to the grid"
+    peak = bound.checked_peak(candidates[best], remedy) if bound else None
     return GridResult(
         controller=candidates[best],
         parameters={name: plain(axes[name][i]) for name, i in zip(axes, best, strict=True)},
@@ -131,6 +140,7 @@ def tune_grid(
         at_edge=_edges(axes, table["costs"], best),
         simulated=int(table["runs"].sum()) * len(problem.scenarios),
         seconds=time.perf_counter() - started,
+        peak_sensitivity=peak,
     )
 
 
@@ -156,31 +166,6 @@ def checked_grid(controller: Controller, grid: Any) -> tuple[Parameters, dict[st
 def require_few_candidates(count: int) -> None:
     way_out = "give fewer values, or tune by gradient"
     require_at_most("the number of candidates in the grid", count, MOST_CANDIDATES, way_out)
-
-
-def _candidates(
-    problem: Problem, parameters: Parameters, axes: Mapping[str, Any], label: Any
-) -> dict[Any, Any]:
-    """The controllers that can be built, by their place in the grid."""
-    rows = [[parameters.entries(name, value) for value in axes[name]] for name in axes]
-    built, refusals, latest = {}, [], None
-    with progress_bar(label, math.prod(map(len, rows)), "controllers") as bar:
-        for place in itertools.product(*(range(len(row)) for row in rows)):
-            vector = np.concatenate([row[i] for row, i in zip(rows, place, strict=True)])
-            try:
-                latest = parameters.finished(vector, latest)
-                for scenario in problem.scenarios:
-                    require_fit(latest, scenario.sample_time)
-                built[place] = latest
-            except ValueError as refusal:
-                refusals.append(refusal)
-            bar.update()
-    if not built:
-        raise ValueError(f"no candidate of the grid is a valid controller: {refusals[0]}")
-    if refusals:
-        message = f"{len(refusals)} candidates are not valid controllers, and cost infinity"
-        warnings.warn(f"{message}; the first because {refusals[0]}", stacklevel=3)
-    return built
 
 
 def _tabulate(problem: Problem, results: dict[Any, np.ndarray], shape: Any) -> tuple[Any, Any]:

@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from cstr_jax.control.frequency import (
 from cstr_jax.control.loop import Law, as_state_feedback, law_matrices
 from cstr_jax.control.margins import Margins, stability_margins
 from cstr_jax.model.linear import LinearModel
-from cstr_jax.tuning.operating_points import OperatingPoint, linear_law
+from cstr_jax.tuning.operating_points import OperatingPoint, linear_law, operating_points
 
 QUANTILE = 0.95  # of the drawn plants
 _SLOWEST = 1e-5  # the slowest closed-loop pole that the angles resolve, per sample
@@ -33,13 +34,34 @@ def worst_margins(points: Sequence[OperatingPoint], controller: Any) -> Margins:
     return PeakSensitivity(points).margins(controller)
 
 
-def as_max_sensitivity(value: Any) -> float:
+def sensitivity_bound(value: Any, scenarios: Any, controller: Any) -> "SensitivityBound | None":
+    """A tuner's `max_sensitivity`, checked, with the means to judge it."""
+    if value is None:
+        return None
     bound = float(as_numbers("max_sensitivity", value, 0))
     if not bound > 1:
         raise ValueError(
             f"max_sensitivity must be above 1, got {value}; 1.2 is cautious and 2 is aggressive"
         )
-    return bound
+    return SensitivityBound(PeakSensitivity(operating_points(scenarios, controller)), bound)
+
+
+class SensitivityBound(NamedTuple):
+    sensitivity: "PeakSensitivity"
+    at_most: float
+
+    def checked_peak(self, controller: Any, remedy: str) -> float:
+        """A tuner's final peak, with a warning if it is above the bound."""
+        margins = self.sensitivity.margins(controller)
+        peak = float(margins.peak_sensitivity.max())
+        if peak > self.at_most:
+            warnings.warn(
+                f"max_sensitivity = {self.at_most:g} was not met: the nearest found is a peak "
+                f"sensitivity of {peak:.4g}, for input {margins.peak_sensitivity.argmax()} at "
+                f"{margins.at}. {remedy}",
+                stacklevel=3,
+            )
+        return peak
 
 
 class PeakSensitivity:
