@@ -1,100 +1,160 @@
-import math
-
 import jax
 import numpy as np
 import pytest
 
 import cstr_jax as cj
-from cstr_jax import cli
-from cstr_jax.backend.checks import as_count, as_covariance, as_key, as_numbers, one_of
-from cstr_jax.backend.limits import MOST_STUDY_BYTES
-from tests.study.test_files import CLEAN, read, written
-from tests.support import COST, PI, lag
+from cstr_jax.simulation.statistics import Estimate
+from cstr_jax.study.comparison import compare
+from cstr_jax.study.limits import check_settings, choose_mpc, explain
+from cstr_jax.study.limits.candidates import Candidates
+from cstr_jax.study.limits.reach import Reach
+from cstr_jax.study.limits.search import Setting, _least_back_off
+from cstr_jax.study.limits.trials import Outcome
+from cstr_jax.tuning.problem import Problem
 
-RANGE = "{ from = 0.2, to = 3.0, count = 8 }"
-WIDE = RANGE.replace("8", "5000")
-ABSURD = {
-    "steps": ("steps = 24", "steps = 1_000_000_000", "steps is 1,000,000,000, and the limit"),
-    "steps of many runs": ("runs = 64\n\n", "runs = 4e9\n\n", "24 steps: keeping"),
-    "substeps": ("substeps = 2", "substeps = 1e12", "the limit is"),
-    "delay": ("lag = 4.0", "lag = 4.0\ndelay = 1e7", "the limit is"),
-    "horizon": ("horizon = 4", "horizon = 1_000_000", "horizon is 1,000,000, and the limit"),
-    "pivots": ("horizon = 4", "max_iterations = 1e12", "the limit is 2,147,483,647"),
-    "states": ("gain = 2.0", f"gain = {[[1] * 80] * 80}", "states is 6,400, and the limit"),
-    "seed": ("seed = 3", "seed = 1e30", "seed is over"),
-    "runs": ("runs = 64\ngrid", "runs = 1e12\ngrid", "runs is 1,000,000,000,000, and the limit"),
-    "grid": ("count = 8", "count = 1e9", "grid is 1,000,000,000, and the limit"),
-    "joint grid": (RANGE, f"{WIDE}, ki = {WIDE}", "grid is 25,000,000, and the limit"),
-    "brackets": ("gain = 2.0", f"gain = {'[' * 10_000}2{']' * 10_000}", "nesting is deeper"),
-    "dotted key": ("gain = 2.0", "'a'." * 100_000 + "b = 2", "nesting is deeper"),
-    "both": ("gain = 2.0", f"gain = {'{a.a.a = ' * 20}2{'}' * 20}", "nesting is deeper"),
-    "huge integer": ("offset = 20.0", f"offset = {10**400}", "y_signals: a number is too large"),
-    "long value": ("kp = 1.0", f"kp = {['x'] * 10_000}", "kp must be a number"),
-    "long line": ("kp = 1.0", "kp = " + "x" * 100_000, "not valid TOML"),
-    "long key": ("kp = 1.0", "k" * 100_000 + " = 1", "unknown key"),
-}
+LAG = cj.LinearModel([[0.9]], [[0.1]], [[1.0]], 1.0, measurement_cov=1e-4)
+PI = cj.PI(1.0, 0.1, 0.2, u_min=-5, u_max=5)
+ONE = np.array([True])
 
 
-@pytest.mark.parametrize(("old", "new", "words"), ABSURD.values(), ids=ABSURD)
-def test_an_absurd_study_ends_with_one_short_message(tmp_path, capsys, old, new, words):
-    study = written(tmp_path, CLEAN.replace(old, new))
-    assert cli.main(["run", str(study), "--out", str(tmp_path)]) == 2
-    said = capsys.readouterr().err
-    assert words in said and len(said) < 1000
+def delayed(samples):
+    A = np.eye(samples + 1, k=1)
+    A[0, :2] = 0.9, 0.1
+    return cj.LinearModel(A, np.eye(samples + 1)[-1], np.eye(samples + 1)[0], 1.0)
 
 
-def test_a_huge_study_is_refused_unread(tmp_path):
-    with (tmp_path / "study.toml").open("wb") as stream:
-        stream.truncate(MOST_STUDY_BYTES + 1)
-    with pytest.raises(ValueError, match="size in bytes"):
-        read(tmp_path / "study.toml")
+def test_the_horizon_is_the_usual_one_where_that_is_enough():
+    assert Reach.of(LAG, PI, 200).horizon(ONE) == 20
 
 
-@pytest.mark.parametrize("quote", ['"', "'", '"""', "'''"])
-def test_brackets_and_dots_in_text_and_comments_are_not_nesting(tmp_path, quote):
-    title = "[{a." * 50 + "a." * 50
-    text = CLEAN.replace('"Kühler <b>$x$</b>"', f"{quote}{title}{quote} # it's {title}")
-    assert read(written(tmp_path, text))[0] == title
+@pytest.mark.parametrize("delay", [18, 60])
+def test_the_horizon_passes_the_dead_time_but_not_by_far(delay):
+    reach = Reach.of(delayed(delay), cj.PI(0.1, 0.3 / delay), 400)
+    assert reach.first == delay + 1
+    assert delay + 8 <= reach.horizon(ONE) <= 2 * delay
+
+
+def test_the_horizon_passes_an_inverse_response():
+    model = cj.LinearModel([[0.95, 0], [0.05, 0.95]], [[0.05], [0]], [[-1.0, 2.0]], 1.0)
+    x, wrong_way = np.zeros(2), 0
+    for _ in range(200):
+        x = model.A @ x + model.B[:, 0]
+        wrong_way += (model.C @ x)[0] < 0
+    assert wrong_way > 20
+    assert Reach.of(model, cj.PI(0.2, 0.008), 400).horizon(ONE) > 1.5 * wrong_way
+
+
+@pytest.mark.parametrize("bounded", [True, False])
+def test_the_inputs_share_a_departure_whatever_their_units(bounded, x64):
+    def move(unit):
+        B = np.array([[0.1, 0.06], [0.03, 0.1]]) / unit
+        model = cj.LinearModel(0.9 * np.eye(2), B, np.eye(2), 1.0)
+        limits = {"u_min": -50 * unit, "u_max": 50 * unit} if bounded else {}
+        pi = cj.PI(unit, 0.1 * unit, 0.2, **limits)
+        gamma = Reach.of(model, pi, 100).gamma
+        mpc = cj.matched_mpc(model, pi, 3, z_max=[0.05, np.inf], Gamma=gamma)
+        y, setpoint = np.zeros(2), np.ones(2)
+        return np.asarray(mpc.step(mpc.init(y, setpoint, 1.0), y, setpoint).u) / unit
+
+    plain = move(np.ones(2))
+    assert np.all(np.abs(plain - 1.1) > 0.1)  # both leave the PI's move
+    np.testing.assert_allclose(move(np.array([1.0, 1000.0])), plain, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
-    ("tuner", "grid", "runs"),
+    ("limits", "settings", "message"),
     [
-        (cj.tune_grid, {"kp": range(10**30)}, 8),
-        (cj.tune_grid, {"kp": np.ones(5000), "ki": np.ones(5000)}, 8),
-        (cj.tune_grid, {"kp": [1]}, 10**400),
-        (cj.tune_in_turn, {"kp": [1], "ki": np.broadcast_to(1.0, 10**12)}, 8),
-        (cj.tune_in_turn, {"kp": [1]}, 1e12),
-        (lambda *common: cj.tune_gradient(*common[:4], fresh_runs=common[5]), None, 1e12),
+        (None, {"back_off": 0.1}, "back_off needs a limit"),
+        (None, {"at_most": 0.1}, "at_most needs a limit"),
+        ((0, 1), {"back_off": 0.6}, "leaves no room"),
+        ((0, 1), {"back_off": -1}, "back_off"),
+        ((0, 1), {"at_most": 5}, "for 1% give 0.01"),
+        ((0, 1), {"at_most": 0}, "at_most"),
+        ((0, 1), {"options": {"horizon": 0}}, "horizon"),
     ],
-    ids=range(6),
 )
-def test_an_absurd_tuning_is_refused(tuner, grid, runs):
-    with pytest.raises(ValueError, match="and the limit is"):
-        tuner(lag(), PI, COST, 0, grid, runs)
+def test_bad_settings_are_named(limits, settings, message):
+    with pytest.raises(ValueError, match=message):
+        check_settings(LAG, PI, limits and cj.TimeOutOfRange(*limits), **{"options": {}} | settings)
 
 
-@pytest.mark.parametrize("value", [math.inf, -math.inf, math.nan, np.float32("inf"), 0.5])
-def test_a_count_is_a_whole_number(value):
-    with pytest.raises(TypeError, match="whole number"):
-        as_count("steps", value)
+def test_a_faster_filter_is_the_one_that_its_disturbance_cov_gives():
+    candidates = Candidates(LAG, PI, cj.TimeOutOfRange(None, 1), np.zeros(1), {"Gamma": 1})
+    assert candidates.reads_state
+    slow, fast = (candidates.mpc(speed, np.array([0.25])) for speed in (1.0, 10.0))
+    by_hand = cj.matched_mpc(LAG, PI, Gamma=1, disturbance_cov=candidates.disturbance_cov(10.0))
+    np.testing.assert_allclose(fast.estimator.gain, by_hand.estimator.gain)
+    assert fast.estimator.gain[1] > 3 * slow.estimator.gain[1]
+    assert fast.z_max == 0.75
+    assert fast.z_min is None
 
 
-def test_a_seed_has_64_bits():
-    assert jax.random.key_data(as_key(2**64 - 1)).tolist() == [2**32 - 1] * 2
-    for seed in (2**64, -(2**63) - 1, 10**5000):
-        with pytest.raises(ValueError, match="must fit in 64 bits"):
-            as_key(seed)
+@pytest.mark.parametrize("options", [{"disturbance_cov": 1e-3}, {"estimator": "auto"}])
+def test_a_filter_that_the_user_set_is_not_searched(options):
+    limits = cj.TimeOutOfRange(None, 1)
+    assert not Candidates(LAG, PI, limits, np.zeros(1), {"Gamma": 1} | options).filter_is_open
 
 
-def test_many_variances_are_checked_without_their_matrix():
-    assert as_covariance("R", np.ones(10**6)).shape == (10**6,)
-    with pytest.raises(ValueError, match="eigenvalue -2"):
-        as_covariance("R", np.append(np.ones(10**6), -2))
+@pytest.mark.parametrize("guess", [0.0, 1.0, 9.0])
+@pytest.mark.parametrize("most", [np.inf, 2.0])
+def test_the_back_off_is_the_least_that_is_enough_or_the_most_there_is_room_for(guess, most):
+    def attempt(room):
+        return Setting(1.0, room, Outcome(1 + room[0], Estimate(np.exp(-room[0]), 0.0)))
+
+    def good(outcome):
+        return outcome.share.mean <= 0.01
+
+    found = _least_back_off(attempt, good, np.array([0.5]), np.array([most]), np.array([guess]))
+    exact = min(np.log(100), most)
+    assert exact <= found.room[0] <= 1.01 * exact
 
 
-@pytest.mark.parametrize("check", [as_numbers, as_count, lambda *given: one_of(*given, ["a"])])
-def test_a_message_does_not_repeat_a_huge_value(check):
-    with pytest.raises((TypeError, ValueError)) as caught:
-        check("it", [["x" * 1000] * 100] * 10)
-    assert len(str(caught.value)) < 400
+def designed(
+    load=0.5, x0=0.0, noise=0.02, pi=PI, z_max=0.2, back_off=0.05, at_most=None, **options
+):
+    """A lag with a load that its model does not know. All of these share their programs."""
+    plant = cj.plants.state_space([[-0.1]], [[0.1]], diffusion=[[noise]], measurement_cov=1e-6)
+    schedule = {"u": load * (np.arange(81) >= 10)}
+    scenario = cj.Scenario(plant, [x0], 0, 1, 80, 2, disturbance=schedule)
+    model = cj.linearize(plant, [0], [0], 1)
+    limits, (key, fresh) = cj.TimeOutOfRange(None, z_max), jax.random.split(jax.random.key(0))
+    problem = Problem.of(scenario, pi, cj.TrackingCost(), None)
+    settings = {"back_off": back_off, "at_most": at_most, "options": {"horizon": 4} | options}
+    choice = choose_mpc(problem, model, pi, limits, key=key, runs=512, progress=False, **settings)
+    comparison = compare(problem, (pi, choice.mpc), limits, fresh, 512, False)
+    why = explain(problem, model, choice.mpc, limits, comparison, at_most, fresh)
+    return choice, comparison.out_of_range, why
+
+
+@pytest.mark.slow
+def test_a_state_that_is_read_gets_a_filter_only_where_a_load_calls_for_it():
+    choice, shares, why = designed(load=0.0, noise=1e-3)
+    assert (choice.mpc.estimator.process_cov, choice.notes, why) == (None, (), ())
+    choice, shares, why = designed(load=1.0, noise=1e-3, back_off=0.01)
+    assert "Kalman filter" in choice.notes[0]
+    assert shares.mpc.mean < 0.3 * shares.pi.mean
+    assert why == ()
+
+
+@pytest.mark.slow
+def test_at_most_holds_on_fresh_noise_with_little_to_spare():
+    choice, shares, why = designed(z_max=0.05, back_off=None, at_most=0.02)
+    assert 0.012 < shares.mpc.mean <= 0.02
+    assert choice.mpc.z_max < 0.05
+    assert why == ()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"load": 1.0, "pi": PI.replace(u_min=-0.5), "noise": 1e-3}, "An input is at its limit"),
+        ({"load": 0.0, "z_max": 0.0, "back_off": 0.0}, "Noise carries"),
+        ({"load": 1.0, "noise": 1e-3, "back_off": 0.01, "estimator": "auto"}, "The model"),
+        ({"load": 0.0, "x0": 0.5, "noise": 1e-3, "at_most": 1e-3}, "starts outside"),
+    ],
+)
+def test_the_cause_that_was_planted_is_named_first(settings, cause):
+    verdict, first, *_ = designed(**settings)[2]
+    assert "out of range" in verdict
+    assert cause in first

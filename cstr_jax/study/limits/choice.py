@@ -16,6 +16,7 @@ from cstr_jax.study.limits.candidates import (
     limited_outputs,
     require_share,
 )
+from cstr_jax.study.limits.diagnosis import likely_causes
 from cstr_jax.study.limits.reach import USUAL_HORIZON, Reach
 from cstr_jax.study.limits.search import Setting, cheapest_setting, slowest_sufficient_filter
 from cstr_jax.study.limits.trials import FEW_RUNS, MUCH, TRIVIAL, Trials
@@ -91,11 +92,15 @@ def choose_mpc(
             others, other = search(chosen | remedy)
             if other.outcome.share.mean < max(_CLEARLY_LESS * share, enough):
                 chosen, candidates, best = chosen | remedy, others, other
+        mpc, share = candidates.mpc(best.speed, best.room), best.outcome.share.mean
+        notes = list(_notes(chosen, candidates, best))
+        if at_most is None and TRIVIAL < share <= enough:  # more than that is for `explain`
+            notes.append(f"About {share / pi_share:.0%} of the PI's time out of range remains.")
+            notes += likely_causes(trials, mpc, few)
 
-    notes = list(_notes(chosen, candidates, best))
     if at_most is not None:
         notes += _notes_on_share(problem, best, back_off is None, enough, runs)
-    return Choice(candidates.mpc(best.speed, best.room), tuple(notes))
+    return Choice(mpc, tuple(notes))
 
 
 def _remedies(
@@ -120,7 +125,7 @@ def _notes(chosen: Mapping[str, Any], candidates: Candidates, best: Setting) -> 
         if candidates.reads_state:
             yield f"A Kalman filter estimates loads and model error, with {cov}."
         else:
-            yield f"The filter expects loads to change {best.speed:g} times as fast as usual: {cov}."
+            yield f"The filter expects {best.speed:g} times the usual change in the loads: {cov}."
 
 
 def _notes_on_share(

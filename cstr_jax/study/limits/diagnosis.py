@@ -22,6 +22,35 @@ _NOTABLE = 0.25  # of the violation, for a cause to be named
 _WIDER = 10.0  # times an input's limits, to see whether they are what holds the MPC back
 _LEAST_DEAD_TIME = 3  # samples: any sampled loop takes one or two
 
+_UNREACHED = "No input reaches {z} in the model. Add one that does, or drop its limit."
+_SHORT_HORIZON = (
+    "The horizon of {horizon} samples ends before a move is felt in {z}, after dead time and lag. "
+    "Give horizon={needed}, or leave it open."
+)
+_START = (
+    "{z} starts outside its limits, and the way back is {part} of its time out of range. Start "
+    "the scenario inside them."
+)
+_UNMEASURED = (
+    "{z} is an unmeasured output, so the MPC keeps only its estimate in range, and a load or "
+    "model error biases that. Add a sensor for it, with pairing= if no loop is to act on it, or "
+    "give a larger back_off."
+)
+_SCATTER = (
+    "Noise{drawn} carries {z} over a limit that the typical run keeps, for {part} of its time out "
+    "of range. Give a larger back_off, or give at_most and leave back_off open."
+)
+_DEAD_TIME = (
+    "Because of {wait}, a move takes {felt} to be felt in {z}, and {part} of its time out of "
+    "range comes within that long of leaving the range. Measure the disturbance and name it in "
+    "measured=, so that the MPC acts earlier, or give a larger back_off."
+)
+_MODEL = (
+    "The model is the likely cause: {z} stays out of range after a move has had time to act, and "
+    "the inputs' limits do not explain it. Give a model that is nearer the plant at the limit, "
+    "leave disturbance_cov and the slack weights open, and check that all limits can hold at once."
+)
+
 
 class Blame(NamedTuple):
     """Shares of time out of range, for each output. All but `total` exclude each other."""
@@ -55,10 +84,11 @@ def explain(
     verdict = f"The MPC is out of range {_percent(share)} of the time, against {against}{missed}."
     # A rare violation takes more runs to be seen at all.
     runs = min(comparison.runs, max(FEW_RUNS, int(1 / share)))
-    return (verdict, *_causes(Trials(problem, model, limits, key), mpc, runs))
+    return (verdict, *likely_causes(Trials(problem, model, limits, key), mpc, runs))
 
 
-def _causes(trials: Trials, mpc: MPC, runs: int) -> list[str]:
+def likely_causes(trials: Trials, mpc: MPC, runs: int) -> list[str]:
+    """A sentence for each, with its remedy, the weightiest first."""
     problem, model = trials.problem, trials.model
     reach = Reach.of(model, mpc.controller, max(each.steps for each in problem.scenarios))
     paths = trials.paths(mpc, runs)
@@ -138,75 +168,37 @@ def _output_causes(
     trials: Trials, mpc: MPC, reach: Reach, blame: Blame, output: int, held: bool
 ) -> Iterator[tuple[float, str]]:
     """Each with the part of the violation that it accounts for."""
-    model, name = trials.model, f"z[{output}]"
+    model = trials.model
     _, start, scatter, early, lasting = (each[output] / blame.total[output] for each in blame)
     first, felt = int(reach.first[output]), int(reach.felt[output])
+
+    def cause(part: float, sentence: str, **details: object) -> tuple[float, str]:
+        return part, sentence.format(z=f"z[{output}]", part=_percent(part), **details)
+
     if first == 0:
-        yield 1.0, f"No input reaches {name} in the model. Add one that does, or drop its limit."
+        yield cause(1.0, _UNREACHED)
         return
     if mpc.horizon < felt:
         needed = reach.horizon(np.arange(model.z.size) == output)
-        yield (
-            1.0,
-            (
-                f"The horizon of {mpc.horizon} samples ends before a move is felt in {name}, after "
-                f"dead time and lag. Give horizon={needed}, or leave it open."
-            ),
-        )
+        yield cause(1.0, _SHORT_HORIZON, horizon=mpc.horizon, needed=needed)
         return
     if start >= _NOTABLE:
-        yield (
-            start,
-            (
-                f"{name} starts outside its limits, and the way back is {_percent(start)} of its time "
-                "out of range. Start the scenario inside them."
-            ),
-        )
+        yield cause(start, _START)
     unmeasured = rank(np.vstack([model.C, model.Cz[output]])) > rank(model.C)
     if unmeasured and 1 - start >= _NOTABLE:
-        yield (
-            early + lasting + scatter / 2,
-            (
-                f"{name} is an unmeasured output, so the MPC keeps only its estimate in range, and a "
-                "load or model error biases that. Add a sensor for it, with pairing= if no loop is "
-                "to act on it, or give a larger back_off."
-            ),
-        )
+        yield cause(early + lasting + scatter / 2, _UNMEASURED)
     if scatter >= _NOTABLE:
         drawn = any(each.draw_params is not None for each in trials.problem.scenarios)
-        yield (
-            scatter,
-            (
-                f"Noise{' or the spread of the drawn parameters' * drawn} carries {name} over a limit "
-                f"that the typical run keeps, for {_percent(scatter)} of its time out of range. Give "
-                "a larger back_off, or give at_most and leave back_off open."
-            ),
-        )
-    # A load gathers way for as long as it goes unanswered, so the way back takes as long again.
-    slow = felt > _LEAST_DEAD_TIME and early >= _NOTABLE * (early + lasting)
+        yield cause(scatter, _SCATTER, drawn=" or the spread of the drawn parameters" * drawn)
     if early + lasting < _NOTABLE:
         return
+    # A load gathers way for as long as it goes unanswered, so the way back takes longer still.
+    slow = felt > _LEAST_DEAD_TIME and early >= _NOTABLE * (early + lasting)
     if slow or (early > lasting and not held and not unmeasured):
         wait = "dead time" if first > _LEAST_DEAD_TIME else "dead time, lag or inverse response"
-        yield (
-            early,
-            (
-                f"Because of {wait}, a move takes {felt} sample{'s' * (felt > 1)} to be felt in {name}, "
-                f"and {_percent(early)} of its time out of range comes sooner than that after it "
-                "leaves the range. Measure the disturbance and name it in measured=, so that the MPC "
-                "acts earlier, or give a larger back_off."
-            ),
-        )
+        yield cause(early, _DEAD_TIME, wait=wait, felt=f"{felt} sample{'s' * (felt > 1)}")
     elif not held and not unmeasured:
-        yield (
-            lasting,
-            (
-                f"The model is the likely cause: {name} stays out of range after a move has had time "
-                "to act, and the inputs' limits do not explain it. Give a model that is nearer the "
-                "plant at the limit, leave disturbance_cov and the slack weights open, and check that "
-                "all the limits can hold at once."
-            ),
-        )
+        yield cause(lasting, _MODEL)
 
 
 def _percent(share: float) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from cstr_jax.study.limits.candidates import Candidates, Speed, bounds, limited_outputs
 from cstr_jax.study.limits.trials import FEW_RUNS, TRIVIAL, Outcome, Trials
 
-_SPEEDS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
+_SPEEDS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0, 3000.0, 10000.0)
 _LITTLE = 0.05  # of the PI's time out of range
 # In standard errors. A check on as many fresh runs then fails about one time in fifty.
 _MARGIN = 3.0
@@ -84,8 +84,9 @@ def cheapest_setting(
     best = best_with(candidates.usual_speed)
     if candidates.filter_is_open:
         best = best_with(1.0, 10.0, 100.0)
-        if best.speed in (1.0, 100.0):
-            best = best_with(0.1 if best.speed == 1 else 1000.0)
+        for edge, beyond in ((1.0, 0.1), (100.0, 1000.0), (1000.0, 10000.0)):
+            if best.speed == edge:
+                best = best_with(beyond)
         for factor in (10**0.5, 10**0.25):
             if best.speed is not None:
                 best = best_with(_rounded(best.speed / factor), _rounded(best.speed * factor))
