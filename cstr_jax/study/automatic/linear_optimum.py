@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cstr_jax.control.frequency import model_response
 from cstr_jax.control.pid import PI
 from cstr_jax.study.automatic.load_error import load_errors
-from cstr_jax.study.automatic.stabilising import stabilising_gains
+from cstr_jax.study.automatic.pairing import ANGLES
+from cstr_jax.study.automatic.stabilising import Gains, stabilising_gains
 from cstr_jax.tuning.operating_points import OperatingPoint
 from cstr_jax.tuning.robustness import PeakSensitivity
 
@@ -18,6 +20,7 @@ _SHORTEST = 0.1  # integral time, in samples
 _NEAR = 0.05  # where the bound cannot be met, the share of the peak that buys integral action
 _NOISE_PRICE = 5.0  # above what a gain earns, and below the price of the peak
 _UNSTABLE = 1e3
+_BAND = 20  # angles that share a constraint
 
 
 class Optimum(NamedTuple):
@@ -31,7 +34,8 @@ def linear_optimum(
     """`blank` with the best gains, or None if no stable ones are found.
 
     The loops' errors are multiplied, so their units do not matter. `most_gain` limits each
-    loop's answer to one reading, as far as the bound allows.
+    loop's answer to one reading, as far as the bound allows. A loop that can work alone keeps
+    the bound alone too, since the others open whenever their inputs reach a limit.
     """
     peak, models = PeakSensitivity(points), [point.model for point in points]
     rows = blank._followed(np.arange(models[0].y.size))
@@ -40,7 +44,7 @@ def linear_optimum(
         gains = stabilising_gains(models, rows, first)
         if gains is None:
             return None
-        search = _Search(peak, blank, np.sign(gains[1]), bound, most_gain)
+        search = _Search(peak, blank, gains, bound, most_gain)
         place = search.best(np.log(np.abs([gains[1], gains[0] / gains[1]])).ravel(), price)
         found = search.result(place)
         if bound < found.peak < bound * (1 + 2 * _NEAR):
@@ -55,12 +59,13 @@ class _Search:
     """A place is the logarithms of each loop's `|ki|`, then of each integral time."""
 
     def __init__(
-        self, peak: PeakSensitivity, blank: PI, signs: np.ndarray, bound: float, most: np.ndarray
+        self, peak: PeakSensitivity, blank: PI, start: Gains, bound: float, most: np.ndarray
     ) -> None:
-        self.peak, self.blank, self.signs, self.most_gain = peak, blank, signs, most
+        self.peak, self.blank, self.signs, self.most_gain = peak, blank, np.sign(start[1]), most
         self.level, self.models = np.log(_INSIDE * bound), [point.model for point in peak.points]
         self.rows = blank._followed(np.arange(self.models[0].y.size)).tolist()
         self.sample_time = max(float(model.sample_time) for model in self.models)
+        self.alone = self._alone(start) if len(self.rows) > 1 else []
 
     def result(self, place: np.ndarray) -> Optimum:
         controller = self._controller(place)
@@ -100,6 +105,19 @@ class _Search:
             options={"maxiter": 20, "ftol": 1e-4, "eps": 1e-4},
         ).x[:-1]
 
+    def _alone(self, start: Gains) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        """Each loop that needs no other, with its loop gain for a unit kp and for a unit ki."""
+        found = []
+        for model in self.models:
+            response = model_response(model)
+            if np.abs(response.poles).max() > 1 + 1e-7:
+                continue
+            values, summed = response(ANGLES), float(model.sample_time) / -np.expm1(-1j * ANGLES)
+            for i, row in enumerate(self.rows):
+                if np.isfinite(load_errors(model, [i], [row], start[0][[i]], start[1][[i]])).all():
+                    found.append((i, values[:, row, i], summed * values[:, row, i]))
+        return found
+
     def _gains(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ki, time = np.exp(place).reshape(2, -1)
         return self.signs * ki * time, self.signs * ki
@@ -109,7 +127,11 @@ class _Search:
         return self.blank.replace(kp=kp, ki=ki)
 
     def _excess(self, place: np.ndarray) -> np.ndarray:
-        return np.log(np.maximum(self.peak.bands(self._controller(place)), 0.1)) - self.level
+        (kp, ki), peaks = self._gains(place), [self.peak.bands(self._controller(place))]
+        for i, by_kp, by_ki in self.alone:
+            distances = np.abs(1 + kp[i] * by_kp + ki[i] * by_ki)
+            peaks.append(1 / distances.reshape(-1, _BAND).min(axis=1))
+        return np.log(np.maximum(np.concatenate(peaks), 0.1)) - self.level
 
     def _cost(self, place: np.ndarray) -> float:
         (kp, ki), inputs = self._gains(place), list(range(len(self.rows)))

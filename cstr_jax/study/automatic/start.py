@@ -17,6 +17,7 @@ USUAL_BOUND = 1.6
 _LIMITS = ("u_min", "u_max", "rate_min", "rate_max")
 # The least ki that tuning may leave, as a share of the best for a load step.
 _WITHOUT_LOAD, _WITH_LOAD = 0.9, 0.5
+_POLISH = 1.1  # the factor by which tuning may raise the gains of several loops
 _NOISY = 0.9  # of the gain that noise allows
 
 
@@ -103,6 +104,9 @@ def _bounds(loops: Loops, floor: float, step: float) -> dict[str, Any]:
         "kp": (floor**2 * kp, np.maximum(kp, loops.most_gain - step * ki)),
         "ki": (floor * ki, np.where(_noise_limited(loops, step), ki / floor, np.inf)),
     }
+    if kp.size > 1:  # the tuner's bound does not see a loop that is left alone
+        ranges["kp"] = (kp / _POLISH**2, np.minimum(ranges["kp"][1], _POLISH * kp))
+        ranges["ki"] = (floor * ki, _POLISH * ki)
     return {name: tuple(np.sort(np.sign(pi.ki) * ends, axis=0)) for name, ends in ranges.items()}
 
 
@@ -133,6 +137,11 @@ def _notes(loops: Loops, bound: float, floor: float, step: float) -> list[str]:
         notes.append(f"The input's limits cannot hold {'; '.join(beyond)}.")
     cause = "No scenario has a load, so tuning" if floor == _WITHOUT_LOAD else "Tuning"
     notes.append(f"{cause} keeps at least {floor:.0%} of that integral action.")
+    if len(rows) > 1:
+        notes.append(
+            f"Tuning raises no gain by more than {_POLISH - 1:.0%}, so that a loop stays robust "
+            "while another's input is at a limit."
+        )
     notes.append(f"u_bias is {_text(pi.u_bias)}, and the anti-windup gain kaw is {_text(pi.kaw)}.")
     return notes
 
