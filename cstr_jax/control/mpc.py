@@ -102,11 +102,12 @@ class MPC(Record):
         measured: Any = None,
     ) -> MPCState:
         self._require_sample_time(checks.as_positive("sample_time", sample_time))
-        law = self.controller._begin(*self._signals(y, setpoint), sample_time, u, may_change)
+        y, setpoint = self._signals(y, setpoint)
+        law = self.controller._begin(y, setpoint, sample_time, u, may_change)
         values = as_measured(self.model, measured)
         if values is not None:
             checks.as_numbers("measured", values)  # there is no good value to hold yet
-        return first_state(as_jax(self), law, values)
+        return first_state(as_jax(self), law, y, values)
 
     @property
     def _runs_a_block(self) -> int | None:

@@ -33,11 +33,12 @@ class MPCState(NamedTuple):
 
 
 @jax.jit
-def first_state(mpc: Any, law: LinearState, measured: Array | None) -> MPCState:
+def first_state(mpc: Any, law: LinearState, y: Array, measured: Array | None) -> MPCState:
     model, problem = mpc.model, _build(mpc)
     history = readings.first_history(model, measured)
     effects = readings.effects_of(mpc, history)
-    prior = mpc.estimator.start(law.y - model.y - effects.y, law.u - model.u, effects.state)
+    y = jnp.where(readings.lost_spares(mpc.controller, y), model.y + effects.y, law.y)
+    prior = mpc.estimator.start(y - model.y - effects.y, law.u - model.u, effects.state)
     built_from = None if law.transfer is None else _numbers(mpc)
     return MPCState(_checked(mpc, problem, law), prior, problem, built_from, history)
 
@@ -109,7 +110,6 @@ def _numbers(mpc: Any) -> Array:
     """All that the QP depends on, as one vector. The sizes tell which limits are absent."""
     leaves = jax.tree.leaves(mpc, is_leaf=lambda node: node is None)
     sizes = [mpc.horizon, *(0 if leaf is None else jnp.size(leaf) for leaf in leaves)]
-    sizes += getattr(mpc.controller, "pairing", None) or ()
     values = (jnp.zeros(1) if leaf is None else jnp.ravel(leaf) for leaf in leaves)
     return lax.stop_gradient(jnp.concatenate([jnp.array(sizes, float), *values]))
 

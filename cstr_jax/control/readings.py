@@ -77,14 +77,17 @@ def spare_sensors(law: Any, measurements: int) -> np.ndarray:
     return ~np.isin(np.arange(measurements), range(measurements) if pairing is None else pairing)
 
 
+def lost_spares(law: Any, y: Array) -> Array:
+    return spare_sensors(law, y.size) & ~_is_good(y)
+
+
 def with_lost_spares_replaced(
     mpc: Any, y: Array, prior: Array, effects: Effects
 ) -> tuple[Array, Array | bool]:
     """A lost spare sensor reads what the model expects, so it corrects nothing. Also: none is."""
-    spare = spare_sensors(mpc.controller, y.size)
-    if not spare.any():
+    if not spare_sensors(mpc.controller, y.size).any():
         return y, True
-    lost = spare & ~_is_good(y)
+    lost = lost_spares(mpc.controller, y)
     return jnp.where(lost, mpc.model.y + mpc.estimator.C @ prior + effects.y, y), ~lost.any()
 
 
