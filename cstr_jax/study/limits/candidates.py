@@ -62,7 +62,7 @@ def bounds(limits: TimeOutOfRange, outputs: int) -> tuple[np.ndarray, np.ndarray
 
 
 def limited_outputs(limits: TimeOutOfRange, outputs: int) -> np.ndarray:
-    return np.isfinite(bounds(limits, outputs)).any(axis=0)
+    return np.asarray(np.isfinite(bounds(limits, outputs)).any(axis=0))
 
 
 def soft_limits(limits: TimeOutOfRange | None, room: np.ndarray) -> dict[str, Any]:

@@ -97,7 +97,7 @@ def likely_causes(trials: Trials, mpc: MPC, runs: int) -> list[str]:
     if not blame.total.any():
         return ["It happens too seldom to show a cause. Give a larger back_off, or more runs."]
     held = list(_input_limits(trials, mpc, paths, runs))
-    outputs = np.flatnonzero(blame.total >= _NOTABLE * blame.total.max())
+    outputs = np.flatnonzero(blame.total >= _NOTABLE * blame.total.max()).tolist()
     causes = held + [
         cause
         for output in outputs

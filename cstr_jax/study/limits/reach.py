@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cstr_jax.control.horizon import samples_to_reach
+from cstr_jax.control.linear import LinearController
 from cstr_jax.control.loop import as_state_feedback, law_matrices
-from cstr_jax.control.pid import PI
 from cstr_jax.model.linear import LinearModel
 
 USUAL_HORIZON = 20
@@ -27,7 +27,7 @@ class Reach(NamedTuple):
     scale: np.ndarray  # (nu,): changes of the inputs that count as equal
 
     @classmethod
-    def of(cls, model: LinearModel, pi: PI, steps: int) -> "Reach":
+    def of(cls, model: LinearModel, pi: LinearController, steps: int) -> "Reach":
         y, z = _load_responses(model, pi, max(steps, 2 * len(model.A), USUAL_HORIZON))
         scale = _input_scale(model, pi, np.abs(y).max(axis=0))
         top = np.take_along_axis(z, np.abs(z).argmax(axis=0)[None], axis=0)[0]
@@ -60,7 +60,9 @@ class Reach(NamedTuple):
         return np.diag(self.scale**-2.0)
 
 
-def _load_responses(model: LinearModel, pi: PI, samples: int) -> tuple[np.ndarray, np.ndarray]:
+def _load_responses(
+    model: LinearModel, pi: LinearController, samples: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Of y and z in closed loop, (samples, signals, inputs), from the sample after a unit load."""
     A, B, K = as_state_feedback(model.A, model.B, model.C, law_matrices(model, pi))
     closed, states = A - B @ K, len(model.A)
@@ -75,7 +77,7 @@ def _load_responses(model: LinearModel, pi: PI, samples: int) -> tuple[np.ndarra
     return y, z
 
 
-def _input_scale(model: LinearModel, pi: PI, effects: np.ndarray) -> np.ndarray:
+def _input_scale(model: LinearModel, pi: LinearController, effects: np.ndarray) -> np.ndarray:
     """Each input's span, or without spans the changes that upset the measurements equally."""
     span = pi.u_max - pi.u_min + np.zeros(model.u.size)
     if np.all(np.isfinite(span) & (span > 0)):

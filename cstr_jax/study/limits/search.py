@@ -9,6 +9,7 @@ from cstr_jax.study.limits.candidates import Candidates, Speed, bounds, limited_
 from cstr_jax.study.limits.trials import FEW_RUNS, TRIVIAL, Outcome, Trials
 
 _SPEEDS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0, 3000.0, 10000.0)
+_SLOWEST = 0.1  # a slower filter saves next to nothing, and misses loads that the scenario lacks
 _LITTLE = 0.05  # of the PI's time out of range
 # In standard errors. A check on as many fresh runs then fails about one time in fifty.
 _MARGIN = 3.0
@@ -69,7 +70,10 @@ def cheapest_setting(
             units[speed] = _usual_excess(trials, candidates, speed, min(runs, FEW_RUNS))
         known = found[speed].room if speed in found else start
         low, high = bounds(trials.limits, start.size)
-        return _least_back_off(attempt, good, units[speed], (high - low) / 2, known)
+        rivals = [each for other, each in found.items() if other != speed and good(each.outcome)]
+        to_beat = min((each.outcome.cost for each in rivals), default=np.inf)
+        to_beat = np.inf if speed in found else to_beat  # the winner is being settled for good
+        return _least_back_off(attempt, good, units[speed], (high - low) / 2, known, to_beat)
 
     def within(outcome: Outcome) -> bool:
         # Where the back-off is open, the margin is added afterwards, from more runs.
@@ -77,14 +81,15 @@ def cheapest_setting(
 
     def best_with(*speeds: Speed) -> Setting:
         for speed in speeds:
-            if speed not in found and candidates.exists(speed):
+            sane = speed is None or _SLOWEST <= speed <= _SPEEDS[-1]
+            if sane and speed not in found and candidates.exists(speed):
                 found[speed] = settle(speed, few if room is None else runs, within)
         return _best(list(found.values()), within)
 
     best = best_with(candidates.usual_speed)
     if candidates.filter_is_open:
         best = best_with(1.0, 10.0, 100.0)
-        for edge, beyond in ((1.0, 0.1), (100.0, 1000.0), (1000.0, 10000.0)):
+        for edge, beyond in ((1.0, _SLOWEST), (100.0, 1000.0), (1000.0, 10000.0)):
             if best.speed == edge:
                 best = best_with(beyond)
         for factor in (10**0.5, 10**0.25):
@@ -130,8 +135,9 @@ def _least_back_off(
     unit: np.ndarray,
     most: np.ndarray,
     guess: np.ndarray,
+    to_beat: float = np.inf,
 ) -> Setting:
-    """Bracket a multiple of `unit`, then halve the bracket until its ends cost the same."""
+    """Bracket a multiple of `unit`, then halve the bracket until its ends cost the same or too much."""
     tried: dict[float, Setting] = {}
 
     def is_enough(size: float) -> bool:
@@ -151,6 +157,8 @@ def _least_back_off(
         low, high, step = high, high + step, 2 * step
     for _ in range(_MOST_HALVINGS):
         cheap, dear = tried[low].outcome.cost, tried[high].outcome.cost
+        if to_beat < cheap < dear:
+            break
         if abs(dear - cheap) <= _COST_TOLERANCE * abs(dear) and high - low <= max(high / 4, 0.25):
             break
         middle = (low + high) / 2
