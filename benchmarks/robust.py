@@ -85,17 +85,25 @@ def peak_by_control(process: Process, model: Any, gains: np.ndarray) -> float:
     return float(np.abs(sensitivity(np.exp(1j * _ANGLES))).max()) if stable else np.inf
 
 
-def load_step(process: Process) -> cj.Scenario:
-    plant = cj.plants.from_control(process.tf, dead_time=process.dead_time or None)
+def load_step(process: Process, states: int = 0) -> cj.Scenario:
+    """With `states`, the sampled model padded to that size, so that processes share a program."""
+    if states:
+        model = sampled(process)
+        spare = (0, states - model.nstates)
+        A, B, C = np.pad(model.A, spare), np.pad(model.B[:, 0], spare), np.pad(model.C[0], spare)
+        plant = cj.plants.state_space(A, B[:, None], C[None], sample_time=process.sample_time)
+    else:
+        plant = cj.plants.from_control(process.tf, dead_time=process.dead_time or None)
     timing, load = (process.sample_time, process.steps, 1), {"u": np.ones(process.steps + 1)}
-    return cj.Scenario(plant, 0, 0, *timing, disturbance=load, integrator="exponential")
+    integrator = "euler" if states else "exponential"
+    return cj.Scenario(plant, 0, 0, *timing, disturbance=load, integrator=integrator)
 
 
-def against_brute_force(process: Process, start: Any, **options: Any) -> Outcome:
+def against_brute_force(process: Process, start: Any, states: int = 0, **options: Any) -> Outcome:
     names = ("kp", "ki", "kd") if isinstance(start, cj.PID) else ("kp", "ki")
     cost = cj.TrackingCost(1, MOVE_WEIGHT)
     options = {"runs": 1, "fresh_runs": 1, "progress": False, "max_sensitivity": BOUND} | options
-    result = cj.tune_gradient(load_step(process), start, cost, 0, names, **options)
+    result = cj.tune_gradient(load_step(process, states), start, cost, 0, names, **options)
     gains = np.array([result.parameters.get(name, 0.0) for name in ("kp", "ki", "kd")])
     model = sampled(process)
     ratio = costs(process, model, gains[None])[0] / brute_force(process, model, "kd" in names)
@@ -106,11 +114,11 @@ def main() -> int:
     print(f"\n## Tuning within a peak sensitivity of {BOUND}, from kp = ki = 1 and kd = 0.1\n")
     print("| process | law | kp, ki, kd | cost / brute force | peak | steps | CPU s |")
     print("|---" * 7 + "|")
-    missed = 0
+    missed, states = 0, max(sampled(process).nstates for process in PROCESSES.values())
     for name, process in PROCESSES.items():
         for start in (cj.PI(1, 1), cj.PID(1, 1, 0.1, filter_time=process.sample_time)):
             began = time.process_time()
-            gains, ratio, peak, result = against_brute_force(process, start)
+            gains, ratio, peak, result = against_brute_force(process, start, states)
             missed += not (ratio <= 1.02 and peak <= BOUND)
             cells = [name, type(start).__name__, ", ".join(f"{gain:.3g}" for gain in gains)]
             cells += [f"{ratio:.4f}", f"{peak:.4f}", str(len(result.history) - 1)]

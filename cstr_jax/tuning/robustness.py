@@ -158,7 +158,9 @@ class _Sweep:
         law_values = law_response(law)(self.angles)
         sizes = np.abs(input_sensitivity(self.values, law_values)).swapaxes(1, 2)
         starts = np.arange(0, len(self.angles), _BAND)
-        tops = np.maximum.reduceat(_with_summits(self.angles, sizes), starts, axis=-1)
+        # The squared distance from -1 is nearly a parabola, even where the peak is sharp.
+        nearness = _with_summits(self.angles, -(np.maximum(sizes, 1e-3) ** -2))
+        tops = np.maximum(-np.maximum.reduceat(nearness, starts, axis=-1), 1e-12) ** -0.5
         return tops.reshape(len(self.models), -1)
 
     def peaks(self, law: Law) -> np.ndarray:
@@ -181,10 +183,14 @@ def _radius(model: LinearModel, law: Law) -> float:
 
 
 def _with_summits(angles: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """`values`, with each local maximum along the last axis raised to the top of its parabola."""
+    """`values`, with which are negative, with each maximum on the last axis raised to its parabola's top."""
     steps = np.diff(angles)
     slopes = np.diff(values) / steps
-    *rows, i = np.nonzero((slopes[..., :-1] > 0) & (slopes[..., 1:] <= 0))
+    # Beside a zero of the sensitivity the values plunge, and no parabola fits.
+    gentle = (values[..., :-2] + values[..., 2:] > 3 * values[..., 1:-1] - 0.05) & (
+        values[..., 1:-1] > -4
+    )
+    *rows, i = np.nonzero((slopes[..., :-1] > 0) & (slopes[..., 1:] <= 0) & gentle)
     rise, fall = slopes[(*rows, i)], slopes[(*rows, i + 1)]
     bend = (rise - fall) / (steps[i] + steps[i + 1])
     raised = values.copy()

@@ -1,0 +1,83 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import cstr_jax as cj
+from cstr_jax.tuning.operating_points import model_at, operating_points
+from cstr_jax.tuning.robustness import PeakSensitivity, worst_margins
+
+# A tank: at level h, the pole is at -outlet / (2 √h). The second sensor reads the outflow.
+TANK = cj.Plant(
+    lambda t, x, u, p: p["gain"] * u - p["outlet"] * jnp.sqrt(x),
+    measurement=lambda t, x, p: jnp.concatenate([p["outlet"] * jnp.sqrt(x), x]),
+    params={"gain": 1.0, "outlet": 1.0},
+    dead_time=1.0,
+    x_nominal=[1.0],
+)
+PI = cj.PI([0.4], [0.1], u_bias=1, pairing=[1])
+
+
+def holding(levels, **options):
+    setpoint = np.column_stack([np.arange(len(levels)), levels])  # the first has no meaning
+    return cj.Scenario(TANK, 1, setpoint, 1, len(levels) - 1, **options)
+
+
+def test_each_held_setpoint_is_a_point_and_a_ramp_adds_none():
+    levels = np.r_[[1] * 10, np.linspace(1.01, 3.99, 300), [4] * 10, [1] * 10]
+    points = operating_points([holding(levels)], PI)
+    assert [point.name for point in points] == ["setpoint 1", "setpoint 4"]
+    np.testing.assert_allclose([p.model.A[0, 0] for p in points], np.exp([-1 / 2, -1 / 4]))
+    assert operating_points([holding(levels)], PI.replace(kp=[2.0])) is points
+    assert len(operating_points(holding(np.repeat(np.linspace(1, 4, 200), 2)), PI)) == 24
+
+
+def test_scheduled_parameters_are_as_they_are_then():
+    scenario = holding([1] * 10 + [4] * 10, disturbance={"outlet": [1] * 15 + [3] * 5})
+    points = operating_points([scenario], PI)
+    assert points[-1].name == "setpoint 4, outlet = 3"
+    np.testing.assert_allclose([point.model.u[0] for point in points], [1, 2, 6])
+    np.testing.assert_allclose(model_at(TANK, scenario, [99, 9], PI).u, 3)
+
+
+def test_a_setpoint_without_a_steady_state_is_reported_and_skipped():
+    with pytest.warns(UserWarning, match="no steady state at setpoint -1"):
+        points = operating_points([holding([-1] * 5 + [1] * 5)], PI)
+    assert [point.name for point in points] == ["setpoint 1"]
+
+
+def test_the_worst_point_is_named_also_when_it_is_unstable():
+    points = operating_points([holding([1] * 9, disturbance={"gain": [2] * 4 + [1] * 5})], PI)
+    worst, own = worst_margins(points, PI), cj.stability_margins(points[0].model, PI)
+    assert worst.at == "setpoint 1, gain = 2"
+    assert worst.peak_sensitivity == own.peak_sensitivity
+    unstable = worst_margins(points, PI.replace(kp=[1.0]))
+    assert (unstable.at, unstable.peak_sensitivity[0]) == (worst.at, np.inf)
+
+
+@pytest.mark.slow
+def test_drawn_plants_count_at_their_quantile():
+    def draw(key, params):
+        return params | {"gain": jax.random.uniform(key, minval=1, maxval=2)}
+
+    points = operating_points([holding([1] * 5, draw_params=draw)], PI)
+    low, high = (
+        worst_margins(operating_points([holding([1] * 5).with_params(gain=gain)], PI), PI)
+        for gain in (1.92, 1.98)
+    )
+    worst = worst_margins(points, PI)
+    assert "drawn" in worst.at
+    assert low.peak_sensitivity < worst.peak_sensitivity < high.peak_sensitivity
+
+
+def test_the_quick_peak_is_the_exact_one():
+    rng, compared = np.random.default_rng(0), 0
+    points = operating_points([holding([1] * 5 + [400] * 5)], PI)
+    quick = PeakSensitivity(points)
+    for kp, ki in 10 ** rng.uniform([-2, -5], [0, -1], (30, 2)):
+        pi = PI.replace(kp=[kp], ki=[ki])
+        if quick(pi) < 4:
+            exact = max(cj.stability_margins(p.model, pi).peak_sensitivity[0] for p in points)
+            assert quick(pi) == pytest.approx(exact, rel=5e-4)
+            compared += 1
+    assert compared > 15
