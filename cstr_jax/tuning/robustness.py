@@ -22,14 +22,14 @@ from cstr_jax.tuning.operating_points import OperatingPoint, linear_law, operati
 
 QUANTILE = 0.95  # of the drawn plants
 _SLOWEST = 1e-5  # the slowest closed-loop pole that the angles resolve, per sample
-_BAND = 12  # angles; two peaks seldom share a band
+_BAND = 24  # angles; two peaks seldom share a band
 _DOUBT = 0.02  # a quick peak this near a bound is worked out exactly
 
 
 def worst_margins(points: Sequence[OperatingPoint], controller: Any) -> Margins:
     """The margins where the peak sensitivity is highest. It is infinite for an unstable loop.
 
-    Of a point's drawn plants, the one at `QUANTILE` counts.
+    Drawn plants count up to `QUANTILE`.
     """
     return PeakSensitivity(points).margins(controller)
 
@@ -148,7 +148,9 @@ class _Sweep:
         responses = [model_response(model) for model in models]
         poles = np.unique(np.concatenate([each.poles for each in responses]).round(7))
         stand_ins = np.append(np.zeros(max(len(model.A) for model in models)), 1 - _SLOWEST)
-        self.angles = resolving_angles(stand_ins, poles)
+        coarse = resolving_angles(stand_ins, poles)
+        # The closed loop's poles are not known yet, so look twice as closely.
+        self.angles = np.union1d(coarse, (coarse[1:] + coarse[:-1]) / 2)
         self.angles[0] = self.angles[1] / 100  # an integrator's pole is at 0
         self.values = np.stack([each(self.angles) for each in responses])
         self._latest: tuple[bytes, np.ndarray] | None = None
@@ -173,8 +175,13 @@ class _Sweep:
 
 
 def _counted(peaks: np.ndarray) -> np.ndarray:
-    """The point's own model, which is first, then the draws within the quantile, lowest first."""
-    return np.append(0, 1 + np.argsort(peaks[1:])[: math.ceil(QUANTILE * (len(peaks) - 1))])
+    """The point's own model, which is first, then the draws within the quantile, lowest first.
+
+    A few more count, by 1.645 standard errors, so that the share holds with 95% confidence.
+    """
+    expected = QUANTILE * (len(peaks) - 1)
+    count = math.ceil(expected + 1.645 * math.sqrt(expected * (1 - QUANTILE)))
+    return np.append(0, 1 + np.argsort(peaks[1:])[:count])
 
 
 def _radius(model: LinearModel, law: Law) -> float:
@@ -183,7 +190,7 @@ def _radius(model: LinearModel, law: Law) -> float:
 
 
 def _with_summits(angles: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """`values`, with which are negative, with each maximum on the last axis raised to its parabola's top."""
+    """Negative `values`, with each maximum on the last axis raised to the top of a parabola."""
     steps = np.diff(angles)
     slopes = np.diff(values) / steps
     # Beside a zero of the sensitivity the values plunge, and no parabola fits.

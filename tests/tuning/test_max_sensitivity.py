@@ -1,5 +1,6 @@
 import itertools
 
+import jax
 import numpy as np
 import optax
 import pytest
@@ -8,6 +9,7 @@ import cstr_jax as cj
 from benchmarks import robust
 from benchmarks.processes import PROCESSES
 from cstr_jax.tuning.operating_points import operating_points
+from cstr_jax.tuning.problem import Problem
 from cstr_jax.tuning.robustness import PeakSensitivity
 
 LAG = PROCESSES["lag dominant"]
@@ -128,12 +130,9 @@ def test_two_loops_beat_a_random_search_and_matrix_gains_beat_them():
     quick = PeakSensitivity(operating_points(scenario, pi))
     factors = np.exp(0.2 * rng.normal(size=(200, 2, 2)))
     others = [cj.PI(pi.kp * a, pi.ki * b) for a, b in factors]
-    own, *costs = (
-        cj.evaluate(scenario, each, cost, 0, 1, progress=False).cost
-        for each in (pi, *others)
-        if quick(each) <= 1.6
-    )
-    assert own < 1.02 * min(costs)
+    problem = Problem.of(scenario, pi, cost, None)
+    inside = [each for each in others if quick(each) <= 1.6]
+    assert tuned.cost < 1.02 * problem.measure(inside, jax.random.key(0), range(1)).min()
     full = cj.tune_gradient(scenario, cj.PI(np.diag(pi.kp), np.diag(pi.ki)), cost, 0, **QUICK)
     assert full.cost < 0.9 * tuned.cost
     assert peak(scenario, full.controller) <= 1.6

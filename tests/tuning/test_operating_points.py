@@ -63,7 +63,7 @@ def test_drawn_plants_count_at_their_quantile():
     points = operating_points([holding([1] * 5, draw_params=draw)], PI)
     low, high = (
         worst_margins(operating_points([holding([1] * 5).with_params(gain=gain)], PI), PI)
-        for gain in (1.92, 1.98)
+        for gain in (1.95, 1.99)
     )
     worst = worst_margins(points, PI)
     assert "drawn" in worst.at
