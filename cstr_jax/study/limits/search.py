@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cstr_jax.study.limits.candidates import Candidates, Speed, bounds, limited_outputs
-from cstr_jax.study.limits.trials import FEW_RUNS, TRIVIAL, Outcome, Trials
+from cstr_jax.study.limits.trials import FEW_RUNS, Outcome, Trials
 
 _SPEEDS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0, 3000.0, 10000.0)
 _SLOWEST = 0.1  # a slower filter saves next to nothing, and misses loads that the scenario lacks
@@ -29,15 +29,17 @@ def slowest_sufficient_filter(
     trials: Trials, candidates: Candidates, room: np.ndarray, runs: int, pi_share: float
 ) -> Setting:
     """A faster filter passes on more noise and model error, so it has to earn its place."""
-    little = max(_LITTLE * pi_share, TRIVIAL / 2)
+    little = _LITTLE * pi_share
     tried: list[Setting] = []
     for speed in dict.fromkeys([candidates.usual_speed, *_SPEEDS * candidates.filter_is_open]):
         if candidates.exists(speed):
             tried.append(Setting(speed, room, trials.outcome(candidates.mpc(speed, room), runs)))
             if tried[-1].outcome.share.mean <= little:
                 break
-    least = min(each.outcome.share.mean for each in tried)
-    return next(each for each in tried if each.outcome.share.mean <= least + little / 2)
+    least = min((each.outcome.share for each in tried), key=lambda share: share.mean)
+    chance = least.stderr if np.isfinite(least.stderr) else 0.0
+    as_good = least.mean + max(little / 2, chance)
+    return next(each for each in tried if each.outcome.share.mean <= as_good)
 
 
 def meets(outcome: Outcome, at_most: float) -> bool:
@@ -137,7 +139,7 @@ def _least_back_off(
     guess: np.ndarray,
     to_beat: float = np.inf,
 ) -> Setting:
-    """Bracket a multiple of `unit`, then halve the bracket until its ends cost the same or too much."""
+    """Bracket a multiple of `unit`, and halve the bracket while that may lower the cost."""
     tried: dict[float, Setting] = {}
 
     def is_enough(size: float) -> bool:
