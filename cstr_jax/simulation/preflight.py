@@ -84,11 +84,11 @@ class _Start(NamedTuple):
 
 def _inspect(scenario: Scenario, controller: Controller) -> _Start | None:
     try:
-        error, y, u, slopes = _at_the_start(*as_jax((scenario, controller)))
+        error, y, u, jacobian = _at_the_start(*as_jax((scenario, controller)))
     except (TypeError, ValueError, NotImplementedError):
         return None  # a real mistake fails again in the run
     least = slowest = 0.0
-    if np.isfinite(slopes := np.asarray(slopes, dtype=float)).all():
+    if np.isfinite(slopes := np.asarray(jacobian, dtype=float)).all():
         first, resting = np.linalg.eigvals(slopes) * float(scenario.sample_time)
         damped, slowest = first[first.real < -1e-4 * np.abs(first)], np.abs(resting).min()
         if scenario.integrator == "euler" and scenario.plant.sample_time is None:
