@@ -204,7 +204,7 @@ def require_input_sizes(law: LinearController, inputs: int, **others: Any) -> No
 
 def _spare_and_lost(law: LinearController, y: Array) -> Array:
     spare = ~np.isin(np.arange(y.size), law._followed(np.arange(y.size)))
-    return spare & ~jnp.isfinite(y)
+    return ~jnp.isfinite(y) & spare
 
 
 @partial(jax.jit, static_argnames="may_change")

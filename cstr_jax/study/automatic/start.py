@@ -33,7 +33,7 @@ class Start(NamedTuple):
 
 
 def choose_start(
-    scenarios: Scenario | Sequence[Scenario],
+    scenario: Scenario | Sequence[Scenario],
     points: Sequence[OperatingPoint] | None = None,
     *,
     objective: Any = None,
@@ -48,7 +48,7 @@ def choose_start(
     `pairing` and `limits` shape a chosen controller; a given one has its own. The scenarios and
     `weights` come back as they are: a bound on ki stands in for a load that they lack.
     """
-    scenarios = tuple(scenarios) if isinstance(scenarios, list | tuple) else (scenarios,)
+    scenarios: Any = tuple(scenario) if isinstance(scenario, list | tuple) else (scenario,)
     for each in scenarios or (None,):
         require_type("scenario", each, Scenario)
     require_concrete("design", scenarios, controller, limits)
