@@ -149,7 +149,7 @@ def test_at_most_holds_on_fresh_noise_with_little_to_spare():
     ("settings", "cause"),
     [
         ({"load": 1.0, "pi": PI.replace(u_min=-0.5), "noise": 1e-3}, "An input is at its limit"),
-        ({"load": 0.0, "z_max": 0.0, "back_off": 0.0}, "Noise carries"),
+        ({"load": 0.0, "z_max": 0.0, "back_off": 0.0, "at_most": 1e-3}, "Noise carries"),
         ({"load": 1.0, "noise": 1e-3, "back_off": 0.01, "estimator": "auto"}, "The model"),
         ({"load": 0.0, "x0": 0.5, "noise": 1e-3, "at_most": 1e-3}, "starts outside"),
     ],
