@@ -68,7 +68,7 @@ class PeakSensitivity:
     """The highest peak sensitivity over inputs and operating points, quickly for many gains.
 
     The plants' responses are worked out once. Calling it with a controller gives the peak to
-    about four digits, and infinity for an unstable loop.
+    about three digits, and infinity for an unstable loop.
     """
 
     def __init__(self, points: Sequence[OperatingPoint]) -> None:

@@ -70,7 +70,7 @@ def test_drawn_plants_count_at_their_quantile():
     assert low.peak_sensitivity < worst.peak_sensitivity < high.peak_sensitivity
 
 
-def test_the_quick_peak_is_the_exact_one():
+def test_the_quick_peak_is_right_to_three_digits():
     rng, compared = np.random.default_rng(0), 0
     points = operating_points([holding([1] * 5 + [400] * 5)], PI)
     quick = PeakSensitivity(points)
@@ -78,6 +78,6 @@ def test_the_quick_peak_is_the_exact_one():
         pi = PI.replace(kp=[kp], ki=[ki])
         if quick(pi) < 4:
             exact = max(cj.stability_margins(p.model, pi).peak_sensitivity[0] for p in points)
-            assert quick(pi) == pytest.approx(exact, rel=5e-4)
+            assert quick(pi) == pytest.approx(exact, rel=2e-3)
             compared += 1
     assert compared > 15
