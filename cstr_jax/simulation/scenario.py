@@ -4,16 +4,15 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from cstr_jax.backend import checks, limits
 from cstr_jax.backend.checks import Numbers
 from cstr_jax.backend.precision import as_jax
 from cstr_jax.backend.record import Record
+from cstr_jax.model.parameters import LOAD, named_parameters, set_parameters
 from cstr_jax.model.plant import Plant, measurement_at, require_sample_time
 
-LOAD = "u"
 INTEGRATORS = ("euler", "exponential")
 
 
@@ -121,20 +120,6 @@ def _require_sane_sizes(plant: Plant, sample_time: Numbers, steps: int, substeps
                 limits.MOST_DELAY_SAMPLES,
                 "check its unit, or use a longer sample time",
             )
-
-
-def named_parameters(params: Any) -> dict[str, Any]:
-    """The arrays at the top of `params`, by their keys or field names."""
-    leaves = jax.tree.leaves_with_path(params)
-    return {_name(path): leaf for path, leaf in leaves if len(path) == 1 and eqx.is_array(leaf)}
-
-
-def set_parameters(params: Any, values: Mapping[str, Any]) -> Any:
-    return jax.tree.map_with_path(lambda path, leaf: values.get(_name(path), leaf), params)
-
-
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 def measurement_count(plant: Plant, x0: Numbers) -> int:

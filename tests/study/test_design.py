@@ -35,8 +35,39 @@ def test_one_call_tunes_matches_and_compares(design):
 
 
 def test_thin_margins_are_reported():
-    with pytest.warns(UserWarning, match="thin stability margins"):
+    with pytest.warns(UserWarning, match="thin stability margins.*max_sensitivity"):
         cj.design(lag(), PI.replace(kp=6), COST, tuning={"tune": ()}, **OPTIONS)
+
+
+def test_the_start_and_the_sensitivity_are_shown_beside_the_result(design):
+    assert design.comparison.cost.start.mean > design.comparison.cost.pi.mean
+    widths = {line.get_label(): line.get_linewidth() for line in design.plot()[0].lines}
+    assert widths["PI"] > 2 * widths["MPC"] and "Start" in widths
+    peak = design.margins.peak_sensitivity[0]
+    assert design.sensitivity.plot().lines[0].get_ydata().max() == pytest.approx(peak, rel=1e-3)
+
+
+def test_a_limit_that_no_run_breaks_gets_an_upper_bound():
+    result = cj.design(lag(), PI, COST, tuning={"tune": ()}, **(OPTIONS | {"z_max": 9}))
+    assert result.comparison.out_of_range.mpc.interval == (0, 3 / 256)
+    assert "under 1.2" in repr(result) and "0 ± 0" not in repr(result)
+
+
+def test_margins_are_those_of_the_worst_setpoint():
+    scenario = lag(growth=-0.5, setpoint=np.where(np.arange(41) < 20, 0.0, 1.4))
+    with pytest.warns(UserWarning, match="margins at setpoint 0:"):
+        result = cj.design(scenario, cj.PI(0.2, 1.2), COST, tuning={"tune": ()}, runs=8)
+    at_zero = cj.stability_margins(cj.linearize(scenario.plant, 0, 0, 0.5), result.pi)
+    assert result.margins.peak_sensitivity == pytest.approx(at_zero.peak_sensitivity)
+
+
+def test_the_plant_and_its_limits_are_enough(capsys, tmp_path):
+    result = cj.design(lag(), u_min=-3, u_max=3, z_max=1.15, at_most=0.01, runs=256, horizon=6)
+    assert "Tuning starts at gain" in capsys.readouterr().out
+    assert result.pi.u_max == 3 and result.margins.peak_sensitivity[0] <= 1.6
+    assert result.comparison.out_of_range.mpc.mean <= 0.01
+    result.save(tmp_path / "design.json")
+    assert repr(cj.load_design(tmp_path / "design.json")) == repr(result)
 
 
 def test_a_start_with_the_wrong_sign_ends_at_the_same_gains(design):
@@ -76,7 +107,7 @@ def test_a_stored_design_of_format_1_gives_the_moves_it_gave():
     ("edit", "words"),
     [
         (lambda text: text[:-50], "damaged"),
-        (lambda text: text.replace('"format": 1', '"format": 2'), "has format 2"),
+        (lambda text: text.replace('"format": 1', '"format": 3'), "has format 3"),
         (lambda text: text.replace('"type": "PI"', '"type": "Popen"'), "damaged"),
     ],
 )

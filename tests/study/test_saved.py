@@ -41,7 +41,16 @@ def array(value):
 def test_a_file_of_format_1_loses_nothing(tmp_path, name):
     source = DATA / f"design-format-1{name}.json"
     cj.load_design(source).save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(source.read_text())
+    old, new = (json.loads(path.read_text()) for path in (source, tmp_path / "again.json"))
+    assert holds_all_of(new["design"], old["design"]) and new["format"] == 2
+
+
+def holds_all_of(new, old):
+    if isinstance(old, dict):
+        return all(holds_all_of(new[name], value) for name, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds_all_of, new, old))
+    return new == old
 
 
 @pytest.mark.slow

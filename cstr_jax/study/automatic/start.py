@@ -16,7 +16,7 @@ from cstr_jax.tuning.operating_points import OperatingPoint
 USUAL_BOUND = 1.6
 _LIMITS = ("u_min", "u_max", "rate_min", "rate_max")
 # The least ki that tuning may leave, as a share of the best for a load step.
-_WITHOUT_LOAD, _WITH_LOAD = 0.9, 0.5
+_WITHOUT_LOAD, _WITH_LOAD, _WITH_OBJECTIVE = 0.9, 0.5, 0.1
 _POLISH = 1.1  # the factor by which tuning may raise the gains of several loops
 _NOISY = 0.9  # of the gain that noise allows
 
@@ -62,6 +62,7 @@ def choose_start(
     if controller is None:
         loops = choose_loops(scenarios, points, pairing, limits or {}, bound)
         floor = _WITH_LOAD if any(map(_has_load, scenarios)) else _WITHOUT_LOAD
+        floor = floor if objective is None else _WITH_OBJECTIVE
         controller = reference = loops.controller
         step = max(float(scenario.sample_time) for scenario in scenarios)
         tuning, notes = {"bounds": _bounds(loops, floor, step)}, _notes(loops, bound, floor, step)
@@ -105,7 +106,10 @@ def _bounds(loops: Loops, floor: float, step: float) -> dict[str, Any]:
         "ki": (floor * ki, np.where(_noise_limited(loops, step), ki / floor, np.inf)),
     }
     if kp.size > 1:  # the tuner's bound does not see a loop that is left alone
-        ranges["kp"] = (kp / _POLISH**2, np.minimum(ranges["kp"][1], _POLISH * kp))
+        ranges["kp"] = (
+            kp * (floor**2 if floor == _WITH_OBJECTIVE else _POLISH**-2),
+            np.minimum(ranges["kp"][1], _POLISH * kp),
+        )
         ranges["ki"] = (floor * ki, _POLISH * ki)
     return {name: tuple(np.sort(np.sign(pi.ki) * ends, axis=0)) for name, ends in ranges.items()}
 
