@@ -10,7 +10,20 @@ from pathlib import Path
 
 import psutil
 
-NAMES = ("sweep", "scaling", "mpc", "matching", "exactness", "tuning", "precision", "paper", "robust", "automatic", "limits", "measured")
+NAMES = (
+    "sweep",
+    "scaling",
+    "mpc",
+    "matching",
+    "exactness",
+    "tuning",
+    "precision",
+    "paper",
+    "robust",
+    "automatic",
+    "limits",
+    "measured",
+)
 _PACKAGES = ("cstr_jax", "jax", "daqp", "qpax", "diffrax", "do_mpc")
 
 

@@ -14,7 +14,7 @@ def test_a_study_file_gives_a_report_whose_names_stay_text(tmp_path, capsys):
     assert cli.main(["run", str(STUDY), "--out", str(tmp_path)]) == 0
     report = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "Kühler &lt;b&gt;$x$&lt;/b&gt;" in report and "<script" not in report
-    assert report.count("data:image/png") == 2
+    assert report.count("data:image/png") == 3
     results, design = (tmp_path / name for name in ("results.json", "design.json"))
     results, design = json.loads(results.read_text()), cj.load_design(design)
     assert results["format"] == 1 and results["pi"]["kp"] == design.pi.kp

@@ -10,7 +10,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from cstr_jax.backend.checks import is_traced
-from cstr_jax.backend.precision import as_jax
+from cstr_jax.backend.precision import as_jax, as_session
 from cstr_jax.control.causes import require_stabilising
 from cstr_jax.control.linear import LinearController
 from cstr_jax.control.matching import MatchedCost, match
@@ -28,13 +28,22 @@ class Law(NamedTuple):
     D: Any
 
 
+class _Point(NamedTuple):
+    """All that a law needs of a model, so that models of any size share one program."""
+
+    y: Any
+    u: Any
+    sample_time: Any
+
+
 def law_matrices(model: LinearModel, controller: LinearController) -> Law:
     """The controller's matrices in float64, without the memory that no measurement reaches.
 
     That part, such as the integrator of a P controller, would be a pole at 1 for ever.
     """
     with jax.enable_x64(), jax.core.eval_context():  # also when called inside a trace
-        law = Law(*map(np.asarray, _differentiate(*as_jax((model, controller)))))
+        point = _Point(model.y, model.u, model.sample_time)
+        law = Law(*map(np.asarray, _differentiate(*as_session((point, controller)))))
     return _without_idle_memory(law)
 
 
@@ -68,7 +77,7 @@ def matched_gamma(model: LinearModel, controller: LinearController) -> Any:
 
 
 @jax.jit
-def _differentiate(model: LinearModel, controller: LinearController) -> Law:
+def _differentiate(model: _Point | LinearModel, controller: LinearController) -> Law:
     def one_step(memory: Array, y: Array, v: Array) -> tuple[Array, Array]:
         u, memory = controller._propose(memory, y, model.y, model.sample_time)
         return controller._track(memory, u, u + v, model.sample_time), u

@@ -36,7 +36,7 @@ def test_one_call_tunes_matches_and_compares(design):
 
 def test_thin_margins_are_reported():
     with pytest.warns(UserWarning, match="thin stability margins.*max_sensitivity"):
-        cj.design(lag(), PI.replace(kp=6), COST, tuning={"tune": ()}, **OPTIONS)
+        cj.design(lag(), PI.replace(kp=6), COST, tuning={"tune": ()}, **(OPTIONS | {"z_max": 9}))
 
 
 def test_the_start_and_the_sensitivity_are_shown_beside_the_result(design):
@@ -62,7 +62,9 @@ def test_margins_are_those_of_the_worst_setpoint():
 
 
 def test_the_plant_and_its_limits_are_enough(capsys, tmp_path):
-    result = cj.design(lag(), u_min=-3, u_max=3, z_max=1.15, at_most=0.01, runs=256, horizon=6)
+    result = cj.design(
+        lag(), key=1, u_min=-3, u_max=3, z_max=1.15, at_most=0.01, runs=256, horizon=6
+    )
     assert "Tuning starts at gain" in capsys.readouterr().out
     assert result.pi.u_max == 3 and result.margins.peak_sensitivity[0] <= 1.6
     assert result.comparison.out_of_range.mpc.mean <= 0.01
