@@ -6,7 +6,7 @@ import numpy as np
 from benchmarks import problems
 from benchmarks.condensed import CondensedMPC
 from benchmarks.harness import heading, row
-from cstr_jax.study.paper import setup
+from cstr_jax.paper import setup
 
 
 def _states(gains: str) -> np.ndarray:

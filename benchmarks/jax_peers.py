@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cstr_jax.study.paper import setup
+from cstr_jax.paper import setup
 
 _FEED, _YIELD = jnp.array([0.8, 1.2, 273.65]), jnp.array([-1.0, -2.0, 560 / 4.186])
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import cstr_jax as cj
 from benchmarks.harness import heading, row
-from cstr_jax.study.paper import setup
+from cstr_jax.paper import setup
 
 
 def _gains(name: str, x64: bool) -> np.ndarray:

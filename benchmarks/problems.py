@@ -9,7 +9,7 @@ import numpy as np
 
 import cstr_jax as cj
 from cstr_jax.control.fixed import fixed_controller
-from cstr_jax.study.paper import setup
+from cstr_jax.paper import setup
 
 
 class Visits(NamedTuple):

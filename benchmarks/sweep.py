@@ -11,7 +11,7 @@ import cstr_jax as cj
 from benchmarks import jax_peers
 from benchmarks.harness import Trial, baseline, heading, interleaved, require_agreement, row, timed
 from benchmarks.spellings import SPELLINGS
-from cstr_jax.study.paper import setup
+from cstr_jax.paper import setup
 
 GAINS, PROBE = -1e-3 - 2e-5 * np.arange(100), 52  # as in baselines/cstr.h
 PI = setup.pi(GAINS[PROBE], -2e-4, 0.1)

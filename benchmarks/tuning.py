@@ -11,12 +11,12 @@ import numpy as np
 
 import cstr_jax as cj
 from benchmarks.harness import heading, in_a_process, row, timed
-from cstr_jax.study.paper import setup
+from cstr_jax.paper import setup
 
 _OPTIMA = {"Φ1": 145.6, "Φ2": 1242.0}  # from an independent float64 program
 _REVERSE = """
 import cstr_jax as cj
-from cstr_jax.study.paper import setup
+from cstr_jax.paper import setup
 scenario, pi = setup.scenario().replace(steps=3000), setup.pi(**setup.UNTUNED)
 cj.tune_gradient(scenario, pi, cj.TrackingCost(), 0, mode="reverse", max_steps=2, fresh_runs=256)
 """

@@ -11,7 +11,7 @@ from cstr_jax.control.matching import match
 from cstr_jax.control.mpc import MPC, matched_mpc
 from cstr_jax.control.pid import PI, PID
 from cstr_jax.control.protocol import Controller, Move
-from cstr_jax.model.linear import LinearModel, linearize
+from cstr_jax.model.linearization import LinearModel, linearize
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.signals import Signal
 from cstr_jax.model.steady import steady_state, steady_state_curve

@@ -9,14 +9,14 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from cstr_jax import __version__
-from cstr_jax.backend.cluster import join_job
-from cstr_jax.backend.files import writable_folder, write_whole
-from cstr_jax.backend.machine import on_first_process, writes_files
-from cstr_jax.backend.quoting import shortened
-from cstr_jax.report.study import study_files
-from cstr_jax.study.files.study import run_study
-from cstr_jax.study.paper.experiments import FULL, QUICK, run_paper
-from cstr_jax.study.paper.report import paper_files, paper_summary
+from cstr_jax.host.cluster import join_job
+from cstr_jax.host.files import writable_folder, write_whole
+from cstr_jax.host.machine import on_first_process, writes_files
+from cstr_jax.host.quoting import shortened
+from cstr_jax.paper.experiments import FULL, QUICK, run_paper
+from cstr_jax.paper.report import paper_files, paper_summary
+from cstr_jax.report.design_report import study_files
+from cstr_jax.study.files.sections import run_study
 from cstr_jax.study.saved.writing import design_bytes
 
 _INTERRUPTED = 130

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 import cstr_jax as cj
-from cstr_jax.study.paper import setup
+from cstr_jax.paper import setup
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"

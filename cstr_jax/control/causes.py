@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.scaling import describe_pole, unreachable_pole
 
 _NO_DERIVATIVE = (

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cstr_jax.backend.checks import Numbers, covariance_matrix, is_traced, one_of, require_concrete
 from cstr_jax.control.causes import flat_measurement
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.host.checks import Numbers, covariance_matrix, is_traced, one_of, require_concrete
+from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.scaling import describe_pole, pseudo_inverse, rank, unreachable_pole
 
 # By default, one sample's change of a disturbance moves the measurements by this many standard

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from cstr_jax.control.linear import LinearController
+from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.pid import PI, PID
 from cstr_jax.control.protocol import Controller, Move

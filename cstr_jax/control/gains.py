@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from cstr_jax.backend.checks import Numbers, as_numbers, is_traced
+from cstr_jax.host.checks import Numbers, as_numbers, is_traced
 
 
 def alike(**given: Any) -> list[Numbers]:

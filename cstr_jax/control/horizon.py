@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from cstr_jax.backend.checks import is_traced
-from cstr_jax.backend.limits import MOST_HORIZON, require_at_most
-from cstr_jax.backend.machine import require_memory
 from cstr_jax.control.prediction import qp_shape
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.host.checks import is_traced
+from cstr_jax.host.limits import MOST_HORIZON, require_at_most
+from cstr_jax.host.machine import require_memory
+from cstr_jax.model.linearization import LinearModel
 
 _SHORTER = "use a shorter horizon, with a longer sample time if it must cover the same time"
 _ROUNDING = 1e-9  # of a response's peak

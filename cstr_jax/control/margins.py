@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cstr_jax.backend.checks import require_concrete, require_type
 from cstr_jax.control.disk import disk_margin
+from cstr_jax.control.feedback_form import law_matrices, stable_feedback
 from cstr_jax.control.frequency import FrequencyResponse, resolving_angles, summits
-from cstr_jax.control.linear import LinearController
-from cstr_jax.control.loop import law_matrices, stable_feedback
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.control.law import LinearController
+from cstr_jax.host.checks import require_concrete, require_type
+from cstr_jax.model.linearization import LinearModel
 
 _POLISHING_ROUNDS = 5
 # A smaller factor on the gain is an integrator's 0, and rounding.

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from cstr_jax.backend.checks import as_matrix, as_square, require_concrete
 from cstr_jax.control.causes import require_stabilising
 from cstr_jax.control.large_matching import bounded_real_match
+from cstr_jax.host.checks import as_matrix, as_square, require_concrete
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,20 +7,20 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from cstr_jax.backend import checks
-from cstr_jax.backend.checks import Numbers
-from cstr_jax.backend.precision import as_jax
-from cstr_jax.backend.record import Record
 from cstr_jax.control.estimator import Estimator, design_estimator
+from cstr_jax.control.feedback_form import matched_cost, matched_gamma
 from cstr_jax.control.horizon import require_room, warn_of_limits_out_of_reach
-from cstr_jax.control.linear import LinearController, as_signals
-from cstr_jax.control.loop import matched_cost, matched_gamma
+from cstr_jax.control.law import LinearController, as_signals
 from cstr_jax.control.matching import MatchedCost
 from cstr_jax.control.mpc_step import MPCState, first_state, next_move
 from cstr_jax.control.protocol import Move
 from cstr_jax.control.readings import as_measured, spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.host import checks
+from cstr_jax.host.arrays import as_jax
+from cstr_jax.host.checks import Numbers
+from cstr_jax.host.record import Record
+from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.plant import require_sample_time
 from cstr_jax.model.scaling import rank
 from cstr_jax.qp.solve import SOLVERS

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cstr_jax.backend.precision import Wide, evaluate_wide
+from cstr_jax.compiler.float64 import Wide, evaluate_wide
 from cstr_jax.control import overload, readings
-from cstr_jax.control.linear import LinearState, finish_step, propose
+from cstr_jax.control.law import LinearState, finish_step, propose
 from cstr_jax.control.prediction import Situation, predictive_qp, qp_shape, soft_rows
 from cstr_jax.control.protocol import Move
 from cstr_jax.qp.certificate import TOLERANCE

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cstr_jax.backend.checks import Numbers, as_numbers, as_positive, is_traced
 from cstr_jax.control import gains as forms
-from cstr_jax.control.linear import LinearController, input_limits, require_input_sizes
+from cstr_jax.control.law import LinearController, input_limits, require_input_sizes
+from cstr_jax.host.checks import Numbers, as_numbers, as_positive, is_traced
 
 _FILTER_SHARE = 0.1  # of the derivative time, as is usual in plant control systems
 

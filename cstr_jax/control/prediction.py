@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cstr_jax.control.linear import move_limits
+from cstr_jax.control.law import move_limits
 from cstr_jax.control.readings import effects_of, held
-from cstr_jax.qp.problem import QP
+from cstr_jax.qp.definition import QP
 
 # Default slack weights, and the range that they are kept in relative to the cost of moving the
 # output: below it a limit would give way, and above it the solution would lose digits.

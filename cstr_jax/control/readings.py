@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.model.linearization import LinearModel
 
 # No law acts on these readings, so only their size can tell an overload value such as 9.9e37.
 _OVERLOAD = 1e30

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cstr_jax.backend.checks import Numbers, as_matrix, as_numbers, require_concrete
 from cstr_jax.control.estimator import Estimator
-from cstr_jax.control.linear import LinearController, input_limits, require_input_sizes
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.control.law import LinearController, input_limits, require_input_sizes
+from cstr_jax.host.checks import Numbers, as_matrix, as_numbers, require_concrete
+from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.plant import require_sample_time
 from cstr_jax.model.scaling import pseudo_inverse
 

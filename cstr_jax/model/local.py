@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cstr_jax.backend.precision import on_host_in_float64
+from cstr_jax.compiler.float64 import on_host_in_float64
 from cstr_jax.model.parameters import named_parameters, set_parameters
 from cstr_jax.model.plant import (
     Plant,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cstr_jax.backend.checks import (
+from cstr_jax.host.checks import (
     Numbers,
     as_covariance,
     as_positive,
@@ -17,7 +17,7 @@ from cstr_jax.backend.checks import (
     is_traced,
     traceable,
 )
-from cstr_jax.backend.record import Record
+from cstr_jax.host.record import Record
 from cstr_jax.model.signals import Labels, Signal, as_signals
 
 

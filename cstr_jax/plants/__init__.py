@@ -1,6 +1,6 @@
 """Benchmark plants, and plants from the linear models that people already hold."""
 
-from cstr_jax.plants.linear import from_control, state_space
+from cstr_jax.plants.matrices import from_control, state_space
 from cstr_jax.plants.reactor import cstr, cstr_one_state
 from cstr_jax.plants.table import gain_lag_delay, wood_berry
 from cstr_jax.plants.tanks import quadruple_tank

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from cstr_jax.backend.checks import as_numbers, as_positive, one_of
+from cstr_jax.host.checks import as_numbers, as_positive, one_of
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.signals import Signal
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cstr_jax.backend.checks import as_matrix, as_numbers, as_positive, as_vector, is_traced
+from cstr_jax.host.checks import as_matrix, as_numbers, as_positive, as_vector, is_traced
 from cstr_jax.model.plant import Feedthrough, Plant
 from cstr_jax.model.signals import Signal
-from cstr_jax.plants.linear import with_disturbance_levels
+from cstr_jax.plants.matrices import with_disturbance_levels
 from cstr_jax.plants.table_states import Layout, layout_of
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cstr_jax.backend.checks import is_traced
+from cstr_jax.host.checks import is_traced
 
 
 class State(NamedTuple):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cstr_jax.backend.checks import as_vector, one_of, require_type
+from cstr_jax.host.checks import as_vector, one_of, require_type
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.signals import Signal
 

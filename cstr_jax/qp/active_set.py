@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cstr_jax.qp import basis as bases
-from cstr_jax.qp.loops import at, index_of_largest
+from cstr_jax.qp.vectors import at, index_of_largest
 from cstr_jax.qp.working_set import Iterate, Rows, advance, direction, held_value, is_row, rest
 
 # Violations below this share of a row's terms are rounding. The certificate allows more.

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cstr_jax.qp.loops import at, dot, put, repeat, sums
+from cstr_jax.qp.vectors import at, dot, put, repeat, sums
 
 _GROUP = 4  # vectors subtracted at once, which keeps the arithmetic units busy
 _CANCELLED = 1e-3

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from cstr_jax.qp.loops import dot, largest
+from cstr_jax.qp.vectors import dot, largest
 from cstr_jax.qp.working_set import Rows, held_value
 
 TOLERANCE = 1e-9

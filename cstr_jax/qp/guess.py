@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cstr_jax.qp import basis as bases
-from cstr_jax.qp.loops import at, index_of_largest, repeat
+from cstr_jax.qp.vectors import at, index_of_largest, repeat
 from cstr_jax.qp.working_set import Iterate, Rows, advance, direction, is_row, refine, rest
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from cstr_jax.qp.problem import QP
+from cstr_jax.qp.definition import QP
 
 # Penalties stronger than this, on unit rows and unit violations, stall qpax's absolute
 # tolerance, and rarely change the active set.

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cstr_jax.backend.precision import Wide
-from cstr_jax.qp.batch import Request, Sensitivity, Solution, batch_solver
+from cstr_jax.compiler.float64 import Wide
+from cstr_jax.qp.definition import QP, compliance, finite_part
 from cstr_jax.qp.interior_point import guess_multipliers
-from cstr_jax.qp.problem import QP, compliance, finite_part
+from cstr_jax.qp.warm_batch import Request, Sensitivity, Solution, batch_solver
 
 SOLVERS = ("active_set", "qpax")
 

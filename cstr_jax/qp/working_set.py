@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from cstr_jax.qp import basis as bases
 from cstr_jax.qp.basis import Basis
-from cstr_jax.qp.loops import at
-from cstr_jax.qp.problem import QP, compliance, finite_part
+from cstr_jax.qp.definition import QP, compliance, finite_part
+from cstr_jax.qp.vectors import at
 
 # A row whose distance from the working rows' span is below this share of its length is in it.
 _DEPENDENT = 1e-11

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cstr_jax.backend.kernel import with_loops_as_kernels
-from cstr_jax.backend.machine import worker_devices
-from cstr_jax.backend.programs import Program
+from cstr_jax.compiler.programs import Program
+from cstr_jax.compiler.xla_loops import with_loops_as_kernels
 from cstr_jax.control.protocol import Controller
+from cstr_jax.host.machine import worker_devices
 from cstr_jax.simulation.closed_loop import closed_loop
 from cstr_jax.simulation.noise import NoiseShape
 from cstr_jax.simulation.preflight import is_too_stiff

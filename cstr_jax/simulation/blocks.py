@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cstr_jax.backend.kernel import with_loops_as_kernels
-from cstr_jax.backend.machine import require_memory, worker_devices
-from cstr_jax.backend.programs import Program
+from cstr_jax.compiler.programs import Program
+from cstr_jax.compiler.xla_loops import with_loops_as_kernels
 from cstr_jax.control.protocol import Controller
+from cstr_jax.host.machine import require_memory, worker_devices
 from cstr_jax.simulation.closed_loop import closed_loop, noise_shape
 from cstr_jax.simulation.noise import NoiseShape, NoiseTable
 from cstr_jax.simulation.normals import normal_table

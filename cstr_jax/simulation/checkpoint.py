@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from cstr_jax.backend.files import writable_folder, write_whole
+from cstr_jax.host.files import writable_folder, write_whole
 
 _FORMAT = 1
 _SECONDS_BETWEEN_PARTS = 1.0

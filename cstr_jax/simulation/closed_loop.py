@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cstr_jax.backend.cells import Cells, join, like, split
-from cstr_jax.backend.precision import as_jax
-from cstr_jax.backend.scalars import scalarized
-from cstr_jax.backend.thrift import thrifty
+from cstr_jax.compiler.cells import Cells, join, like, split
+from cstr_jax.compiler.scalars import scalarized
+from cstr_jax.compiler.thrift import thrifty
 from cstr_jax.control.fixed import fixed_controller
 from cstr_jax.control.protocol import Controller, Move
+from cstr_jax.host.arrays import as_jax
 from cstr_jax.model import plant as plants
 from cstr_jax.model.plant import Plant
 from cstr_jax.simulation.inputs import DelayLine, Held, measured_values, scheduled_parameters

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from cstr_jax.backend.jaxprs import prune
+from cstr_jax.compiler.jaxprs import prune
 from cstr_jax.model.local import jacobians
 from cstr_jax.model.plant import Plant, diffusion_at, drift_at
 from cstr_jax.simulation.inputs import Held

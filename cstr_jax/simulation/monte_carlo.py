@@ -11,19 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cstr_jax.backend.checks import as_count, as_key, require_concrete, traceable
-from cstr_jax.backend.programs import Program
+from cstr_jax.compiler.programs import Program
 from cstr_jax.control.protocol import Controller
+from cstr_jax.host.checks import as_count, as_key, require_concrete, traceable
 from cstr_jax.model.plant import labels_of, measurement_at, output_at
 from cstr_jax.model.signals import Labels
 from cstr_jax.simulation.accuracy import warn_if_inaccurate
-from cstr_jax.simulation.batch import measure_runs
 from cstr_jax.simulation.checkpoint import Checkpoint
 from cstr_jax.simulation.closed_loop import first_input
 from cstr_jax.simulation.preflight import inspected, require_loop
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.statistics import estimate
+from cstr_jax.simulation.workload import measure_runs
 
 Objective = Callable[[Run], Any]
 
@@ -44,7 +44,7 @@ class Bands:
 
     def plot(self, axes: Any = None, label: str | None = None) -> Any:
         """Draw each output's and input's median and band, and return the matplotlib axes."""
-        from cstr_jax.report.loops import plot_bands
+        from cstr_jax.report.trajectories import plot_bands
 
         return plot_bands(self, axes, label)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cstr_jax.backend.kernel import as_one_kernel
+from cstr_jax.compiler.xla_loops import as_one_kernel
 
 Pair = tuple[Array, Array]
 

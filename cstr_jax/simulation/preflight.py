@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.experimental import checkify
 
-from cstr_jax.backend.checks import require_type
-from cstr_jax.backend.precision import as_jax
 from cstr_jax.control.pid import PI
 from cstr_jax.control.protocol import Controller, require_controller
+from cstr_jax.host.arrays import as_jax
+from cstr_jax.host.checks import require_type
 from cstr_jax.model.local import (
     NoDerivativeError,
     jacobians,

@@ -32,6 +32,6 @@ class Run(eqx.Module):
 
     def plot(self, axes: Any = None, label: str | None = None) -> Any:
         """Draw the outputs and inputs against time, and return the matplotlib axes."""
-        from cstr_jax.report.loops import plot_run
+        from cstr_jax.report.trajectories import plot_run
 
         return plot_run(self, axes, label)

@@ -6,10 +6,10 @@ from typing import Any, Self
 import equinox as eqx
 import numpy as np
 
-from cstr_jax.backend import checks, limits
-from cstr_jax.backend.checks import Numbers
-from cstr_jax.backend.precision import as_jax
-from cstr_jax.backend.record import Record
+from cstr_jax.host import checks, limits
+from cstr_jax.host.arrays import as_jax
+from cstr_jax.host.checks import Numbers
+from cstr_jax.host.record import Record
 from cstr_jax.model.parameters import LOAD, named_parameters, set_parameters
 from cstr_jax.model.plant import Plant, measurement_at, require_sample_time
 

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from cstr_jax.backend.checks import as_key, is_traced
-from cstr_jax.backend.precision import as_jax
 from cstr_jax.control.protocol import Controller
+from cstr_jax.host.arrays import as_jax
+from cstr_jax.host.checks import as_key, is_traced
 from cstr_jax.simulation.blocks import require_run_memory, run_bytes
 from cstr_jax.simulation.closed_loop import closed_loop, noise_shape
 from cstr_jax.simulation.noise import Noise, NoiseTable, table_of

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cstr_jax.backend.limits import MOST_NESTING, require_at_most
+from cstr_jax.host.limits import MOST_NESTING, require_at_most
 
 _ALL_BUT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _CHUNK = 2**20

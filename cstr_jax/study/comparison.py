@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.control.protocol import Controller
-from cstr_jax.simulation.batch import measure_runs
 from cstr_jax.simulation.monte_carlo import Bands, Figures, bands_of, warn_of_failures
 from cstr_jax.simulation.statistics import Estimate, estimate, estimate_share, paired_difference
+from cstr_jax.simulation.workload import measure_runs
 from cstr_jax.tuning.objectives import TimeOutOfRange
 from cstr_jax.tuning.problem import Problem
 

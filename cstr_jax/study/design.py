@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from cstr_jax.backend.checks import as_count, as_key, as_positive, require_type
-from cstr_jax.backend.machine import writes_files
 from cstr_jax.control.causes import dead_signal
-from cstr_jax.control.loop import require_stable_loop
+from cstr_jax.control.feedback_form import require_stable_loop
 from cstr_jax.control.pid import PI
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.host.checks import as_count, as_key, as_positive, require_type
+from cstr_jax.host.machine import writes_files
+from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.plant import Plant, require_sample_time
 from cstr_jax.report.summaries import numbers
 from cstr_jax.simulation.scenario import Scenario
@@ -21,7 +21,7 @@ from cstr_jax.study.automatic.start import USUAL_BOUND, Start, choose_start
 from cstr_jax.study.comparison import compare
 from cstr_jax.study.limits import check_settings, choose_mpc, explain
 from cstr_jax.study.result import Design
-from cstr_jax.study.robustness import judge_robustness
+from cstr_jax.study.sensitivity import judge_robustness
 from cstr_jax.tuning.gradient import GradientResult, tune_gradient
 from cstr_jax.tuning.grid import GridResult, tune_grid
 from cstr_jax.tuning.objectives import TimeOutOfRange, TrackingCost

@@ -9,8 +9,8 @@ from cstr_jax.control.mpc import MPC
 from cstr_jax.control.pid import PI
 from cstr_jax.report.summaries import design_html, design_text
 from cstr_jax.study.comparison import Comparison
-from cstr_jax.study.robustness import Sensitivity
 from cstr_jax.study.saved.writing import save_design
+from cstr_jax.study.sensitivity import Sensitivity
 from cstr_jax.tuning.gradient import GradientResult
 from cstr_jax.tuning.grid import GridResult
 from cstr_jax.tuning.objectives import TimeOutOfRange
@@ -50,7 +50,7 @@ class Design:
 
     def plot(self, axes: Any = None, scenario: int = 0) -> Any:
         """Draw PI and MPC with their 95% bands and the limits, and return the matplotlib axes."""
-        from cstr_jax.report.loops import plot_pi_and_mpc
+        from cstr_jax.report.trajectories import plot_pi_and_mpc
 
         starts = self.comparison.start_bands
         start = starts[scenario] if starts else None

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from cstr_jax.backend.limits import MOST_DESIGN_BYTES
+from cstr_jax.host.limits import MOST_DESIGN_BYTES
 from cstr_jax.study.bounded import read_at_most
 from cstr_jax.study.files.reading import section
 from cstr_jax.study.result import Design

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from cstr_jax.backend.checks import as_count, as_key
 from cstr_jax.control.protocol import Controller
+from cstr_jax.host.checks import as_count, as_key
 from cstr_jax.report.summaries import tuner_table
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.statistics import Estimate, estimate, paired_difference

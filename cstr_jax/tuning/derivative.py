@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cstr_jax.backend import machine
-from cstr_jax.backend.kernel import with_loops_as_kernels
-from cstr_jax.backend.programs import Program
+from cstr_jax.compiler.programs import Program
+from cstr_jax.compiler.xla_loops import with_loops_as_kernels
 from cstr_jax.control.protocol import Controller
+from cstr_jax.host import machine
 from cstr_jax.simulation.blocks import Blocks, KeptNoise, Measure, measure_block
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.tuning.parameters import with_entries

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cstr_jax.backend.eager import with_plain_callbacks
+from cstr_jax.compiler.eager import with_plain_callbacks
 from cstr_jax.tuning.coordinates import Coordinates
 from cstr_jax.tuning.landscape import Landscape, Point
 

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cstr_jax.backend.checks import as_count, as_key, as_positive, one_of
 from cstr_jax.control.protocol import Controller
-from cstr_jax.simulation.batch import progress_bar
+from cstr_jax.host.checks import as_count, as_key, as_positive, one_of
 from cstr_jax.simulation.monte_carlo import warn_of_failures
 from cstr_jax.simulation.preflight import warn_if_gradient_is_blind
 from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.simulation.workload import progress_bar
 from cstr_jax.tuning import descent
 from cstr_jax.tuning.bounded_descent import BoundedLandscape, then_along_the_bound, trust_region
 from cstr_jax.tuning.landscape import Landscape, Point

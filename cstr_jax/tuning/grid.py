@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from cstr_jax.backend.checks import as_count, as_key, as_numbers
-from cstr_jax.backend.limits import MOST_CANDIDATES, require_at_most
-from cstr_jax.backend.quoting import quoted
 from cstr_jax.control.protocol import Controller
-from cstr_jax.simulation.batch import require_result_memory
+from cstr_jax.host.checks import as_count, as_key, as_numbers
+from cstr_jax.host.limits import MOST_CANDIDATES, require_at_most
+from cstr_jax.host.quoting import quoted
 from cstr_jax.simulation.checkpoint import Checkpoint
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.statistics import estimate, paired_difference
+from cstr_jax.simulation.workload import require_result_memory
 from cstr_jax.tuning import racing
 from cstr_jax.tuning.candidates import built_candidates, grid_vectors
 from cstr_jax.tuning.parameters import Parameters, plain

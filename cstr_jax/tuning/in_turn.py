@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from cstr_jax.backend.checks import as_count, one_of
 from cstr_jax.control.protocol import Controller
-from cstr_jax.simulation.batch import require_result_memory
+from cstr_jax.host.checks import as_count, one_of
 from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.simulation.workload import require_result_memory
 from cstr_jax.tuning.grid import GridResult, checked_grid, tune_grid
 
 

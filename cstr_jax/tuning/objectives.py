@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cstr_jax.backend.checks import Numbers, as_covariance, as_limits, one_of
-from cstr_jax.backend.precision import as_jax
-from cstr_jax.backend.record import Record
+from cstr_jax.host.arrays import as_jax
+from cstr_jax.host.checks import Numbers, as_covariance, as_limits, one_of
+from cstr_jax.host.record import Record
 from cstr_jax.simulation.run import Run
 
 

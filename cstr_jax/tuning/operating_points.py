@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from cstr_jax.backend.checks import require_type
-from cstr_jax.backend.precision import as_jax
-from cstr_jax.control.linear import LinearController
+from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc import MPC
-from cstr_jax.model.linear import LinearModel, linearize
+from cstr_jax.host.arrays import as_jax
+from cstr_jax.host.checks import require_type
+from cstr_jax.model.linearization import LinearModel, linearize
 from cstr_jax.model.local import local_model
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.steady import _newton, _without_dust, steady_state

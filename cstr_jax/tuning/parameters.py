@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cstr_jax.backend.checks import as_numbers, one_of
-from cstr_jax.control.linear import LinearController
-from cstr_jax.control.loop import require_stable_loop
+from cstr_jax.control.feedback_form import require_stable_loop
+from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc import MPC
+from cstr_jax.host.checks import as_numbers, one_of
 
 _DESIGN_DATA = ("model", "estimator", "to_target", "y_rest", "sample_time")
 _NEVER_NEGATIVE = ("kaw", "filter_time", "slack_linear", "slack_quadratic", "rate_max")

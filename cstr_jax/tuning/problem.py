@@ -8,10 +8,9 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from cstr_jax.backend.checks import as_count, as_key, as_positive, as_vector, require_concrete
 from cstr_jax.control.protocol import Controller
+from cstr_jax.host.checks import as_count, as_key, as_positive, as_vector, require_concrete
 from cstr_jax.simulation.accuracy import warn_if_inaccurate
-from cstr_jax.simulation.batch import measure_runs
 from cstr_jax.simulation.blocks import KeptNoise
 from cstr_jax.simulation.checkpoint import Checkpoint
 from cstr_jax.simulation.monte_carlo import Figures, require_objective, warn_of_failures
@@ -19,6 +18,7 @@ from cstr_jax.simulation.preflight import inspected, require_loop
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.statistics import estimate, tail_contributions
+from cstr_jax.simulation.workload import measure_runs
 from cstr_jax.tuning.objectives import TimeOutOfRange
 from cstr_jax.tuning.risk import ChanceConstraint, CVaR
 

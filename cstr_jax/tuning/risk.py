@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from cstr_jax.backend.checks import as_numbers, require_type
+from cstr_jax.host.checks import as_numbers, require_type
 from cstr_jax.simulation.monte_carlo import Objective, require_objective
 from cstr_jax.tuning.objectives import TimeOutOfRange
 

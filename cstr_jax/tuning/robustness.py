@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cstr_jax.backend.checks import as_numbers
+from cstr_jax.control.feedback_form import Law, as_state_feedback, law_matrices
 from cstr_jax.control.frequency import (
     input_sensitivity,
     law_response,
     model_response,
     resolving_angles,
 )
-from cstr_jax.control.loop import Law, as_state_feedback, law_matrices
 from cstr_jax.control.margins import Margins, stability_margins
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.host.checks import as_numbers
+from cstr_jax.model.linearization import LinearModel
 from cstr_jax.tuning.operating_points import OperatingPoint, linear_law, operating_points
 
 QUANTILE = 0.95  # of the drawn plants

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import cstr_jax as cj
+from cstr_jax.control.feedback_form import law_matrices
 from cstr_jax.control.frequency import input_sensitivity, law_response, model_response
-from cstr_jax.control.loop import law_matrices
 
 
 def test_margins_agree_with_python_control():

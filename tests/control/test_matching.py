@@ -6,7 +6,7 @@ import cstr_jax as cj
 from benchmarks.condensed import feedback_form
 from benchmarks.matching import dead_time_loop, dense_loop
 from cstr_jax.control import matching
-from cstr_jax.study.paper import setup
+from cstr_jax.paper import setup
 
 
 def assert_is_a_match(A, B, K, cost):

@@ -6,7 +6,7 @@ import pytest
 import cstr_jax as cj
 from benchmarks.condensed import feedback_form
 from benchmarks.problems import first_moves
-from cstr_jax.study.paper import setup
+from cstr_jax.paper import setup
 from tests.support import PI, lag, lag_mpc, paper_pi
 
 

@@ -4,7 +4,7 @@ import pytest
 from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
 
 import cstr_jax as cj
-from cstr_jax.study.paper import setup
+from cstr_jax.paper import setup
 
 A, B, C = np.array([[-0.5, 1.0], [-0.3, -0.2]]), np.array([[0.0], [1.0]]), np.array([[1.0, 0.0]])
 

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import pytest
 
 from cstr_jax.qp.certificate import is_optimal
-from cstr_jax.qp.problem import QP
+from cstr_jax.qp.definition import QP
 from cstr_jax.qp.working_set import Rows
 
 

@@ -7,7 +7,7 @@ import pytest
 import cstr_jax as cj
 from benchmarks.condensed import CondensedMPC
 from benchmarks.problems import first_moves
-from cstr_jax.study.paper import setup
+from cstr_jax.paper import setup
 from tests.support import paper_pi
 
 KINDS = ("plain", "unstable", "repeated output", "equal outputs", "equal inputs", "twin inputs")

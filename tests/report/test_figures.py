@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 import cstr_jax as cj
-from cstr_jax.study.paper import setup
+from cstr_jax.paper import setup
 from tests.support import COST, PI, lag, paper_pi
 
 

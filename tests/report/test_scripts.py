@@ -15,9 +15,9 @@ from matplotlib import font_manager, pyplot
 
 from cstr_jax.model.signals import Labels, Signal
 from cstr_jax.report import fonts
-from cstr_jax.report.loops import plot_pi_and_mpc, plot_run
 from cstr_jax.report.page import Page
 from cstr_jax.report.table import Table
+from cstr_jax.report.trajectories import plot_pi_and_mpc, plot_run
 from cstr_jax.report.widths import wrapped
 
 

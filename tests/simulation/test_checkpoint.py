@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cstr_jax as cj
-from cstr_jax.simulation import batch, checkpoint
+from cstr_jax.simulation import checkpoint, workload
 from tests.support import COST, DATA, PI, lag, start_python
 
 GRID = {"kp": [0.3, 1.0, 3.0]}
@@ -19,14 +19,14 @@ def sweep(folder, scenario=None, objective=COST, key=0, grid=GRID, runs=700):
 @pytest.fixture
 def simulated(monkeypatch):
     """The number of runs in each piece that is simulated. Each is saved as a part of its own."""
-    sizes, work = [], batch._Batch._work
+    sizes, work = [], workload._Batch._work
 
     def counted(*arguments):
         for piece in work(*arguments):
             sizes.append(piece.values.size)
             yield piece
 
-    monkeypatch.setattr(batch._Batch, "_work", counted)
+    monkeypatch.setattr(workload._Batch, "_work", counted)
     monkeypatch.setattr(checkpoint, "_SECONDS_BETWEEN_PARTS", -1)
     return sizes
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import cstr_jax as cj
+from cstr_jax.paper import setup
 from cstr_jax.simulation import blocks
-from cstr_jax.study.paper import setup
 from tests.support import COST, PI, compilations, lag, lag_mpc, paper_pi
 
 # From an independent float64 NumPy program: Φ1, Φ2 with their standard errors, and % too cold.

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import solve_continuous_lyapunov
 
 import cstr_jax as cj
-from cstr_jax.study.paper import setup
+from cstr_jax.paper import setup
 from tests.support import PI, lag, paper_pi
 
 OPEN = cj.PI(0.0)

@@ -7,7 +7,7 @@ import pytest
 import cstr_jax as cj
 from cstr_jax.cli import main
 from cstr_jax.study.files.reading import read_toml
-from cstr_jax.study.files.study import read_study
+from cstr_jax.study.files.sections import read_study
 from tests.support import ROOT
 
 pytestmark = pytest.mark.slow

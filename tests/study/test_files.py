@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cstr_jax.study.files.reading import read_toml
-from cstr_jax.study.files.study import read_study, run_study
+from cstr_jax.study.files.sections import read_study, run_study
 from tests.support import DATA
 
 CLEAN = (DATA / "study-format-1.toml").read_text(encoding="utf-8")

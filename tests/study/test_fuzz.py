@@ -13,7 +13,7 @@ import pytest
 
 import cstr_jax as cj
 from cstr_jax.study import design
-from cstr_jax.study.files.study import run_study
+from cstr_jax.study.files.sections import run_study
 from cstr_jax.tuning import gradient, grid
 from tests.study.mutations import as_toml, mutated
 from tests.support import DATA

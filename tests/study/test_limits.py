@@ -6,9 +6,9 @@ import cstr_jax as cj
 from cstr_jax.simulation.statistics import Estimate
 from cstr_jax.study.comparison import compare
 from cstr_jax.study.limits import check_settings, choose_mpc, explain
-from cstr_jax.study.limits.candidates import Candidates
 from cstr_jax.study.limits.reach import Reach
 from cstr_jax.study.limits.search import Setting, _least_back_off
+from cstr_jax.study.limits.settings import Candidates
 from cstr_jax.study.limits.trials import Outcome
 from cstr_jax.tuning.problem import Problem
 

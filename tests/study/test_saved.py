@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cstr_jax as cj
-from cstr_jax.backend.limits import MOST_DESIGN_BYTES
+from cstr_jax.host.limits import MOST_DESIGN_BYTES
 from cstr_jax.study.saved import schema
 from cstr_jax.study.saved.containers import Field, Maybe, Part
 from cstr_jax.study.saved.values import Count, Place

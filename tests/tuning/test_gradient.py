@@ -4,7 +4,7 @@ import pytest
 from scipy.optimize import minimize
 
 import cstr_jax as cj
-from cstr_jax.study.paper import setup
+from cstr_jax.paper import setup
 from tests.support import COST, PI, lag, lag_mpc, paper_pi
 
 SMALL = {"runs": 256, "fresh_runs": 512}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cstr_jax as cj
-from cstr_jax.study.paper import setup
+from cstr_jax.paper import setup
 from tests.support import COST, PI, lag, lag_mpc
 
 KPS, KIS = [0.3, 1.0, 3.0], [0.02, 0.1, 0.3, 2.0]

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cstr_jax.control.linear import move_limits
+from cstr_jax.control.law import move_limits
 from cstr_jax.control.pid import PI
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.local import local_model
 from cstr_jax.simulation.scenario import Scenario, measurement_count
 

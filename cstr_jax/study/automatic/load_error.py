@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.model.linearization import LinearModel
 
 _BLOCK = 64  # samples in each doubling of time
 _MOST_DOUBLINGS = 26

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cstr_jax.control.frequency import model_response
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.scaling import equilibrate
 
 # In radians a sample. The first stands for rest, where an integrator has no finite gain.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cstr_jax.control.frequency import model_response
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.model.linearization import LinearModel
 from cstr_jax.study.automatic.load_error import load_errors
 from cstr_jax.study.automatic.pairing import ANGLES
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from cstr_jax import plants
-from cstr_jax.backend.checks import as_matrix, as_numbers, one_of, require_type
-from cstr_jax.backend.limits import MOST_MODEL_STATES, require_at_most
-from cstr_jax.backend.quoting import quoted
+from cstr_jax.host.checks import as_matrix, as_numbers, one_of, require_type
+from cstr_jax.host.limits import MOST_MODEL_STATES, require_at_most
+from cstr_jax.host.quoting import quoted
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.signals import Signal
 from cstr_jax.study.files.reading import keys_of, section

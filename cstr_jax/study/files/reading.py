@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from cstr_jax.backend.checks import one_of
-from cstr_jax.backend.limits import MOST_NESTING, MOST_STUDY_BYTES
-from cstr_jax.backend.quoting import quoted, shortened
+from cstr_jax.host.checks import one_of
+from cstr_jax.host.limits import MOST_NESTING, MOST_STUDY_BYTES
+from cstr_jax.host.quoting import quoted, shortened
 from cstr_jax.study.bounded import read_at_most, require_depth, require_shallow
 
 _MARKS = (

@@ -8,17 +8,17 @@ from jax import Array
 
 from cstr_jax.control.mpc import MPC, matched_mpc
 from cstr_jax.control.pid import PI
-from cstr_jax.model.linear import LinearModel
-from cstr_jax.simulation.batch import progress_bar
-from cstr_jax.study.limits.candidates import (
+from cstr_jax.model.linearization import LinearModel
+from cstr_jax.simulation.workload import progress_bar
+from cstr_jax.study.limits.diagnosis import likely_causes
+from cstr_jax.study.limits.reach import USUAL_HORIZON, Reach
+from cstr_jax.study.limits.search import Setting, cheapest_setting, slowest_sufficient_filter
+from cstr_jax.study.limits.settings import (
     Candidates,
     as_back_off,
     limited_outputs,
     require_share,
 )
-from cstr_jax.study.limits.diagnosis import likely_causes
-from cstr_jax.study.limits.reach import USUAL_HORIZON, Reach
-from cstr_jax.study.limits.search import Setting, cheapest_setting, slowest_sufficient_filter
 from cstr_jax.study.limits.trials import FEW_RUNS, MUCH, TRIVIAL, Trials
 from cstr_jax.tuning.objectives import TimeOutOfRange
 from cstr_jax.tuning.problem import Problem

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from cstr_jax.control.linear import move_limits
+from cstr_jax.control.law import move_limits
 from cstr_jax.control.mpc import MPC
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.scaling import rank
 from cstr_jax.study.comparison import Comparison
-from cstr_jax.study.limits.candidates import bounds
 from cstr_jax.study.limits.reach import Reach
+from cstr_jax.study.limits.settings import bounds
 from cstr_jax.study.limits.trials import FEW_RUNS, MUCH, TRIVIAL, Paths, Trials
 from cstr_jax.tuning.objectives import TimeOutOfRange
 from cstr_jax.tuning.problem import Problem

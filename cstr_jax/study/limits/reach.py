@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cstr_jax.control.feedback_form import as_state_feedback, law_matrices
 from cstr_jax.control.horizon import samples_to_reach
-from cstr_jax.control.linear import LinearController
-from cstr_jax.control.loop import as_state_feedback, law_matrices
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.control.law import LinearController
+from cstr_jax.model.linearization import LinearModel
 
 USUAL_HORIZON = 20
 _LONGEST_VIEW = 100  # samples past the dead time: the QP's work grows as the horizon's cube

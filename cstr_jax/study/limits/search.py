@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cstr_jax.study.limits.candidates import Candidates, Speed, bounds, limited_outputs
+from cstr_jax.study.limits.settings import Candidates, Speed, bounds, limited_outputs
 from cstr_jax.study.limits.trials import FEW_RUNS, Outcome, Trials
 
 _SPEEDS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0, 3000.0, 10000.0)

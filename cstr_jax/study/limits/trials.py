@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.control.protocol import Controller
-from cstr_jax.model.linear import LinearModel
-from cstr_jax.simulation.batch import measure_runs
+from cstr_jax.model.linearization import LinearModel
 from cstr_jax.simulation.monte_carlo import Figures
 from cstr_jax.simulation.statistics import Estimate, estimate
+from cstr_jax.simulation.workload import measure_runs
 from cstr_jax.tuning.objectives import TimeOutOfRange
 from cstr_jax.tuning.problem import Problem
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cstr_jax.backend.checks import as_covariance
 from cstr_jax.control.estimator import Estimator
-from cstr_jax.control.loop import require_stable_loop
+from cstr_jax.control.feedback_form import require_stable_loop
 from cstr_jax.control.mpc import MPC
+from cstr_jax.host.checks import as_covariance
 from cstr_jax.model.scaling import describe_pole, rank
 from cstr_jax.study.comparison import Comparison, Paired
 from cstr_jax.tuning.gradient import GradientResult

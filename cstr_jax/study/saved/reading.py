@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cstr_jax.backend.machine import require_memory
-from cstr_jax.backend.quoting import quoted, shortened
+from cstr_jax.host.machine import require_memory
+from cstr_jax.host.quoting import quoted, shortened
 from cstr_jax.study.bounded import require_shallow
 from cstr_jax.study.saved import schema
 from cstr_jax.study.saved.values import Count, Place

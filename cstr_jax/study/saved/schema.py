@@ -7,21 +7,21 @@ The names in quotes are the stored ones, and never change. If an attribute is re
 
 from types import SimpleNamespace
 
-from cstr_jax.backend.limits import MOST_HORIZON, MOST_ITERATIONS, MOST_RUNS
 from cstr_jax.control.estimator import Estimator
 from cstr_jax.control.margins import Margins
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.pid import PI, PID
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.host.limits import MOST_HORIZON, MOST_ITERATIONS, MOST_RUNS
+from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.measured import Measured
 from cstr_jax.model.signals import Labels, Signal
 from cstr_jax.simulation.monte_carlo import Bands
 from cstr_jax.simulation.statistics import Estimate
 from cstr_jax.study.comparison import Comparison, Paired
-from cstr_jax.study.robustness import Sensitivity
 from cstr_jax.study.saved import consistency
 from cstr_jax.study.saved.containers import ByName, Either, Field, Maybe, Part, Several
 from cstr_jax.study.saved.values import Array, Count, Flag, Kind, Number, NumberOrArray, Text
+from cstr_jax.study.sensitivity import Sensitivity
 from cstr_jax.tuning.gradient import GradientResult, TuningStep
 from cstr_jax.tuning.grid import GridResult
 from cstr_jax.tuning.objectives import TimeOutOfRange

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cstr_jax.backend.limits import MOST_COUNT, MOST_MODEL_STATES
-from cstr_jax.backend.quoting import quoted, shortened
+from cstr_jax.host.limits import MOST_COUNT, MOST_MODEL_STATES
+from cstr_jax.host.quoting import quoted, shortened
 
 _MOST_AXES = 32
 _MOST_SIZES = {"nx": MOST_MODEL_STATES}

@@ -6,9 +6,9 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from cstr_jax.backend.files import writable_folder, write_whole
-from cstr_jax.backend.limits import MOST_DESIGN_BYTES, require_at_most
-from cstr_jax.backend.machine import on_first_process
+from cstr_jax.host.files import writable_folder, write_whole
+from cstr_jax.host.limits import MOST_DESIGN_BYTES, require_at_most
+from cstr_jax.host.machine import on_first_process
 from cstr_jax.study.saved import schema
 from cstr_jax.study.saved.reading import design_parts
 

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from cstr_jax.backend.jaxprs import ELEMENTWISE, bind, inner_jaxprs, interpret
+from cstr_jax.compiler.jaxprs import ELEMENTWISE, bind, inner_jaxprs, interpret
+from cstr_jax.host.arrays import as_jax
 
 
 class Wide(NamedTuple):
@@ -92,27 +93,6 @@ def on_host_in_float64(function: Callable[..., Any], *examples: Any) -> Callable
         return jax.tree.unflatten(jax.tree.structure(shapes), map(np.asarray, results))
 
     return call
-
-
-def as_jax(tree: Any) -> Any:
-    """`tree` with its NumPy arrays and Python numbers as JAX arrays of the session's precision."""
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf, as_session(tree)
-    )
-
-
-def as_session(tree: Any) -> Any:
-    """`tree` with its NumPy arrays and Python numbers as NumPy arrays of the session's precision.
-
-    They are copies, because JAX remembers the precision in which it first saw a NumPy array.
-    """
-
-    def convert(leaf: Any) -> Any:
-        if not isinstance(leaf, np.ndarray | np.generic | float | int):
-            return leaf
-        return np.array(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
-
-    return jax.tree.map(convert, tree)
 
 
 def _as_operand(leaf: Any, variable: Any) -> Any:

@@ -1,6 +1,6 @@
 import pytest
 
-from cstr_jax.backend.files import write_whole
+from cstr_jax.host.files import write_whole
 
 
 def test_one_failed_write_leaves_every_earlier_file_as_it_was(tmp_path):

@@ -5,14 +5,14 @@ from typing import Any
 
 import jax
 
-from cstr_jax.report import costs, loops
+from cstr_jax.paper import setup
+from cstr_jax.paper.experiments import FULL, MOST_TIME_OUT_OF_RANGE, Loops, PaperResults
+from cstr_jax.paper.verdicts import RULES, verdicts
+from cstr_jax.report import costs, trajectories
 from cstr_jax.report.axes import LIMIT_STYLE, legend
 from cstr_jax.report.page import Page, results_json
 from cstr_jax.report.summaries import PAIRED_HEADER, interval, numbers, paired_row, with_error
 from cstr_jax.report.table import Table
-from cstr_jax.study.paper import setup
-from cstr_jax.study.paper.experiments import FULL, MOST_TIME_OUT_OF_RANGE, Loops, PaperResults
-from cstr_jax.study.paper.verdicts import RULES, verdicts
 
 
 def paper_summary(results: PaperResults) -> str:
@@ -66,13 +66,13 @@ def _reactor_and_match(page: Page, results: PaperResults) -> None:
     flow, temperature = labels.signal("u", 0), labels.signal("z", 0)
     folds = " and ".join(f"{flow.show(fold.u[0]):.2f}" for fold in results.curve.folds)
     with page.figure(f"Steady states. The folds are at {folds} mL/min.") as ax:
-        loops.plot_steady_states(results.curve, ax)
+        trajectories.plot_steady_states(results.curve, ax)
         ax.plot(flow.show(rest.u), temperature.show(rest.z), "ko", ms=4, label="Operating point")
         ax.axhline(temperature.show(setup.CRITICAL), label="Lower limit", **LIMIT_STYLE)
         legend(ax)
     caption = "The untuned PI and its matched MPC, from 62 °C, with no noise and no output limit."
     with page.figure(caption, rows=2) as axes:
-        loops.plot_pi_and_mpc(results.identity.bands, None, axes)
+        trajectories.plot_pi_and_mpc(results.identity.bands, None, axes)
         for ax in axes:
             ax.set_xlim(0, 60)
             ax.lines[-1].set(linestyle="--", linewidth=1.8)
@@ -107,7 +107,7 @@ def _closed_loops(page: Page, results: PaperResults) -> None:
     for name, case in (cases | {"Φ2 gains, from 70 °C": results.hot_start}).items():
         caption = f"The paper's {name}: one run, and the band of 95% of runs."
         with page.figure(caption, rows=2) as axes:
-            loops.plot_pi_and_mpc(case.bands, setup.OUT_OF_RANGE, axes, case.first_runs)
+            trajectories.plot_pi_and_mpc(case.bands, setup.OUT_OF_RANGE, axes, case.first_runs)
         rows = [paired_row(figure, case.figures[figure]) for figure in setup.OBJECTIVES]
         rows.append(paired_row("Below 57.26 °C, %", case.figures["out of range"], 100))
         page.table(Table(f"{name}; {case.failed} runs failed", PAIRED_HEADER, rows))

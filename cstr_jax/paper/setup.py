@@ -4,7 +4,7 @@ import numpy as np
 
 from cstr_jax.control.mpc import MPC, matched_mpc
 from cstr_jax.control.pid import PI
-from cstr_jax.model.linear import LinearModel, linearize
+from cstr_jax.model.linearization import LinearModel, linearize
 from cstr_jax.model.steady import SteadyState, steady_state
 from cstr_jax.plants import cstr, cstr_one_state
 from cstr_jax.simulation.scenario import Scenario

@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from cstr_jax.backend.precision import as_session
+from cstr_jax.host.arrays import as_session
 
 _WANTED_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters: as fast code, in 2/3 of the time

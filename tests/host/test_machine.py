@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import pytest
 
-from cstr_jax.backend import cgroups, machine
+from cstr_jax.host import cgroups, machine
 from tests.support import output_of, start_python
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="these limits are Linux's")
@@ -122,7 +122,7 @@ def test_workers_follow_the_tightest_quota(tmp_path, monkeypatch, parent, own, w
 
 UNDER_ULIMIT = """
 import re, resource, numpy as np
-from cstr_jax.backend.machine import TooLargeError, require_memory
+from cstr_jax.host.machine import TooLargeError, require_memory
 
 def verdict(size):
     try:

@@ -16,9 +16,9 @@ import jax
 import numpy as np
 from jax import lax
 
-from cstr_jax.backend.cells import Cells, as_array, as_cells, is_cells, is_constant, is_small
-from cstr_jax.backend.fragility import Fragility, fragilities, true_quotient
-from cstr_jax.backend.jaxprs import ELEMENTWISE, bind, interpret, prune
+from cstr_jax.compiler.cells import Cells, as_array, as_cells, is_cells, is_constant, is_small
+from cstr_jax.compiler.fragility import Fragility, fragilities, true_quotient
+from cstr_jax.compiler.jaxprs import ELEMENTWISE, bind, interpret, prune
 
 # A larger matrix product runs faster, and compiles much faster, as one operation.
 _MOST_PRODUCTS = 256

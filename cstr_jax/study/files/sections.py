@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from cstr_jax.backend import limits
-from cstr_jax.backend.checks import as_count, as_numbers, as_positive, require_type
-from cstr_jax.backend.machine import require_memory
-from cstr_jax.backend.quoting import quoted
+from cstr_jax.host import limits
+from cstr_jax.host.checks import as_count, as_numbers, as_positive, require_type
+from cstr_jax.host.machine import require_memory
+from cstr_jax.host.quoting import quoted
 from cstr_jax.model.plant import Plant
-from cstr_jax.simulation.batch import require_result_memory
 from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.simulation.workload import require_result_memory
 from cstr_jax.study.design import design
 from cstr_jax.study.files.controller import read_controller
 from cstr_jax.study.files.plants import blaming_user_code, python_file, read_plant

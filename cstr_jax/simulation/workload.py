@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
-from cstr_jax.backend import machine
-from cstr_jax.backend.jaxprs import constants_of
+from cstr_jax.compiler.jaxprs import constants_of
 from cstr_jax.control.protocol import Controller
+from cstr_jax.host import machine
 from cstr_jax.simulation.blocks import Blocks, Candidates, KeptNoise, Measure
 from cstr_jax.simulation.checkpoint import BatchStore, Checkpoint, Piece, digest
 from cstr_jax.simulation.scenario import Scenario

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from cstr_jax.backend.checks import (
+from cstr_jax.host.checks import (
     as_matrix,
     as_numbers,
     as_positive,
@@ -15,7 +15,7 @@ from cstr_jax.backend.checks import (
     as_vector,
     is_traced,
 )
-from cstr_jax.model.linear import import_control
+from cstr_jax.model.linearization import import_control
 from cstr_jax.model.plant import Feedthrough, Plant
 from cstr_jax.plants.realisation import Matrices, better_states, realise, rounding_error
 from cstr_jax.plants.response import USABLE, WELL_CONDITIONED

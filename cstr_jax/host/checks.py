@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cstr_jax.backend import limits
-from cstr_jax.backend.quoting import quoted, shortened
+from cstr_jax.host import limits
+from cstr_jax.host.quoting import quoted, shortened
 
 # A float64 NumPy array, so that a float32 session loses no digits; or a traced JAX array.
 Numbers = Any

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from cstr_jax.report.loops import panel_count, plot_sensitivity
 from cstr_jax.report.page import Page, results_json
 from cstr_jax.report.summaries import design_remarks, design_tables, numbers
 from cstr_jax.report.table import Table
+from cstr_jax.report.trajectories import panel_count, plot_sensitivity
 
 
 def study_files(title: str, design: Any, warnings: Sequence[str]) -> dict[str, bytes]:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import psutil
 
-from cstr_jax.backend import cgroups
+from cstr_jax.host import cgroups
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

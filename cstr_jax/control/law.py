@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cstr_jax.backend.checks import Numbers, as_limits, as_numbers, as_positive, is_traced
-from cstr_jax.backend.precision import as_jax
-from cstr_jax.backend.record import Record
 from cstr_jax.control import overload
 from cstr_jax.control.protocol import Move
 from cstr_jax.control.transfer import Transfer, take_over, tuning_of
+from cstr_jax.host.arrays import as_jax
+from cstr_jax.host.checks import Numbers, as_limits, as_numbers, as_positive, is_traced
+from cstr_jax.host.record import Record
 
 
 class LinearState(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cstr_jax.backend.checks import (
+from cstr_jax.host.checks import (
     Numbers,
     as_matrix,
     as_positive,
@@ -15,8 +15,8 @@ from cstr_jax.backend.checks import (
     require_concrete,
     require_type,
 )
-from cstr_jax.backend.limits import MOST_MODEL_STATES, require_at_most
-from cstr_jax.backend.record import Record
+from cstr_jax.host.limits import MOST_MODEL_STATES, require_at_most
+from cstr_jax.host.record import Record
 from cstr_jax.model.local import Local, local_model, warn_of_flat_measurements
 from cstr_jax.model.measured import Measured, measured_effects, measured_names
 from cstr_jax.model.plant import Plant, feedthrough_age, require_sample_time

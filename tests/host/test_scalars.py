@@ -3,11 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cstr_jax.backend.cells import join, split
-from cstr_jax.backend.kernel import with_loops_as_kernels
-from cstr_jax.backend.precision import on_host_in_float64
-from cstr_jax.backend.scalars import scalarized
-from cstr_jax.backend.thrift import thrifty
+from cstr_jax.compiler.cells import join, split
+from cstr_jax.compiler.float64 import on_host_in_float64
+from cstr_jax.compiler.scalars import scalarized
+from cstr_jax.compiler.thrift import thrifty
+from cstr_jax.compiler.xla_loops import with_loops_as_kernels
 
 MATRIX = np.random.default_rng(0).normal(size=(3, 3))
 SPELLINGS = {

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cstr_jax.backend.checks import as_positive, as_vector
 from cstr_jax.control.estimator import Estimator
 from cstr_jax.control.mpc import MPC, matched_mpc
 from cstr_jax.control.pid import PI
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.host.checks import as_positive, as_vector
+from cstr_jax.model.linearization import LinearModel
 from cstr_jax.tuning.objectives import TimeOutOfRange
 
 # The disturbances' steps in the filter, as a multiple of `matched_mpc`'s default. None leaves the

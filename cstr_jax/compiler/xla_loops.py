@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from cstr_jax.backend.jaxprs import ELEMENTWISE, bind, inner_jaxprs, interpret, trace
+from cstr_jax.compiler.jaxprs import ELEMENTWISE, bind, inner_jaxprs, interpret, trace
 
 # What XLA's one-kernel emitter is known to hold. Anything else may become a library call.
 _LOOPS = {"scan", "while"}

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from cstr_jax.backend.jaxprs import bind, inner_jaxprs, interpret
+from cstr_jax.compiler.jaxprs import bind, inner_jaxprs, interpret
 
 
 def with_plain_callbacks(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:

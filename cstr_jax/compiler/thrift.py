@@ -14,8 +14,8 @@ import jax
 from jax import Array
 from jax.extend.core import Literal, Var
 
-from cstr_jax.backend.fragility import Fragility, fragilities, true_quotient
-from cstr_jax.backend.jaxprs import bind, interpret, prune
+from cstr_jax.compiler.fragility import Fragility, fragilities, true_quotient
+from cstr_jax.compiler.jaxprs import bind, interpret, prune
 
 _CHEAP = {"add", "sub", "mul", "neg", "max", "min", "square", "integer_pow", "select_n"}
 _WORTH_STORING = 6  # repeated operations; a division and a store cost about as much

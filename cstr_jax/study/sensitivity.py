@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from cstr_jax.control.feedback_form import law_matrices, require_stable_loop
 from cstr_jax.control.frequency import input_sensitivity, law_response, model_response
-from cstr_jax.control.loop import law_matrices, require_stable_loop
 from cstr_jax.control.margins import Margins
 from cstr_jax.control.pid import PI
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.model.linearization import LinearModel
 from cstr_jax.tuning.operating_points import OperatingPoint
 from cstr_jax.tuning.robustness import worst_margins
 
@@ -33,7 +33,7 @@ class Sensitivity:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the curves, and return the matplotlib axes."""
-        from cstr_jax.report.loops import plot_sensitivity
+        from cstr_jax.report.trajectories import plot_sensitivity
 
         return plot_sensitivity(self, None, ax)
 

@@ -4,7 +4,7 @@ from unittest.mock import Mock
 import jax
 import pytest
 
-from cstr_jax.backend.cluster import join_job
+from cstr_jax.host.cluster import join_job
 
 MPIRUN = {
     "OMPI_COMM_WORLD_SIZE": "4",

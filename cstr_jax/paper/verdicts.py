@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cstr_jax.study.paper import setup
-from cstr_jax.study.paper.experiments import PaperResults
+from cstr_jax.paper import setup
+from cstr_jax.paper.experiments import PaperResults
 
 RULES = (
     "A model value is reproduced if it agrees to every printed digit. A gain is reproduced if "

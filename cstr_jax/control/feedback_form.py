@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from cstr_jax.backend.checks import is_traced
-from cstr_jax.backend.precision import as_jax, as_session
 from cstr_jax.control.causes import require_stabilising
-from cstr_jax.control.linear import LinearController
+from cstr_jax.control.law import LinearController
 from cstr_jax.control.matching import MatchedCost, match
-from cstr_jax.model.linear import LinearModel
+from cstr_jax.host.arrays import as_jax, as_session
+from cstr_jax.host.checks import is_traced
+from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.scaling import rank
 
 

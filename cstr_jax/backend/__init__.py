@@ -1,1 +1,0 @@
-"""How numbers reach XLA: precision, layout and compilation. Knows nothing of control."""

@@ -1,0 +1,1 @@
+"""Makes traced JAX programs fast. It knows no control theory."""

@@ -1,0 +1,1 @@
+"""Support on the host: argument checks, limits, threads and files."""

@@ -1,0 +1,28 @@
+"""The numbers of a pytree in the session's precision."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def as_jax(tree: Any) -> Any:
+    """`tree` with its NumPy arrays and Python numbers as JAX arrays of the session's precision."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf, as_session(tree)
+    )
+
+
+def as_session(tree: Any) -> Any:
+    """`tree` with its NumPy arrays and Python numbers as NumPy arrays of the session's precision.
+
+    They are copies, because JAX remembers the precision in which it first saw a NumPy array.
+    """
+
+    def convert(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray | np.generic | float | int):
+            return leaf
+        return np.array(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+
+    return jax.tree.map(convert, tree)
