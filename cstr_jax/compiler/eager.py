@@ -45,6 +45,5 @@ def _step(equation: Any, operands: list[Any]) -> list[Any]:
 
 
 def _calls_back(equation: Any) -> bool:
-    bodies = (*inner_jaxprs(equation), *equation.params.get("branches", ()))
-    inside = (_calls_back(inner) for body in bodies for inner in body.eqns)
+    inside = (_calls_back(inner) for body in inner_jaxprs(equation) for inner in body.eqns)
     return equation.primitive.name == "pure_callback" or any(inside)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 ELEMENTWISE = {
@@ -40,13 +40,34 @@ def prune(jaxpr: Any) -> Any:
 def interpret(jaxpr: Any, operands: Sequence[Any], rule: Rule) -> list[Any]:
     """Run `jaxpr` on its constants and arguments, with `rule` in place of each operation."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], operands, strict=True))
+    return read(jaxpr.outvars, evaluate(jaxpr.eqns, values, rule))
 
-    def read(atoms: Sequence[Any]) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
 
-    for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, rule(equation, read(equation.invars)), strict=True))
-    return read(jaxpr.outvars)
+def evaluate(equations: Sequence[Any], values: dict[Any, Any], rule: Rule) -> dict[Any, Any]:
+    for equation in equations:
+        results = rule(equation, read(equation.invars, values))
+        values.update(zip(equation.outvars, results, strict=True))
+    return values
+
+
+def read(atoms: Sequence[Any], values: dict[Any, Any]) -> list[Any]:
+    return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+
+def opened(program: Any) -> tuple[Any, Sequence[Any]]:
+    """A program without its constants, and those constants."""
+    return getattr(program, "jaxpr", program), getattr(program, "consts", ())
+
+
+def closed_over_constants(function: Callable[..., Any], *avals: Any) -> Any:
+    """The pruned program of a function that closes over nothing traced."""
+    jaxpr, consts = opened(jax.make_jaxpr(function)(*avals))
+    return ClosedJaxpr(prune(jaxpr), consts)
+
+
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """How many of a scan's operands are fixed, and how many are carried."""
+    return equation.params["num_consts"], equation.params["num_carry"]
 
 
 def bind(equation: Any, operands: list[Any]) -> list[Any]:
@@ -58,7 +79,7 @@ def bind(equation: Any, operands: list[Any]) -> list[Any]:
 
 
 def inner_jaxprs(equation: Any) -> Iterator[Any]:
-    for value in equation.params.values():
+    for value in (*equation.params.values(), *equation.params.get("branches", ())):
         if hasattr(value, "eqns"):
             yield value
 
@@ -68,5 +89,5 @@ def constants_of(jaxpr: Any) -> Iterator[Any]:
     yield from getattr(jaxpr, "consts", ())
     for equation in jaxpr.eqns:
         yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
-        for inner in (*inner_jaxprs(equation), *equation.params.get("branches", ())):
+        for inner in inner_jaxprs(equation):
             yield from constants_of(inner)

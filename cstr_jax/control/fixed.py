@@ -24,3 +24,8 @@ class Fixed(NamedTuple):
 def fixed_controller(controller: Any) -> Controller:
     """The same moves for less work. A user's controller, even a subclass, is left as it is."""
     return Fixed(controller) if type(controller) in (PI, PID, StateFeedback, MPC) else controller
+
+
+def law_of(controller: Controller) -> Controller:
+    """The law that an MPC follows; any other controller is its own."""
+    return controller.controller if isinstance(controller, MPC) else controller

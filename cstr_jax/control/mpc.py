@@ -109,11 +109,6 @@ class MPC(Record):
             checks.as_numbers("measured", values)  # there is no good value to hold yet
         return first_state(as_jax(self), law, y, values)
 
-    @property
-    def _runs_a_block(self) -> int | None:
-        """Small blocks for qpax, where a run that only fills a block still costs a second."""
-        return 8 if self.solver == "qpax" else None
-
     def _signals(self, y: Any, setpoint: Any) -> tuple[Array, Array]:
         y, setpoint = as_signals(y, setpoint)
         if y.shape != self.model.y.shape:

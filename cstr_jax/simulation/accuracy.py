@@ -4,21 +4,23 @@ The number of substeps is data here, so one small program also finds a number th
 """
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from cstr_jax.compiler.kernels import accelerated
 from cstr_jax.compiler.programs import Program
-from cstr_jax.compiler.xla_loops import with_loops_as_kernels
+from cstr_jax.control.fixed import law_of
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host.machine import worker_devices
 from cstr_jax.simulation.closed_loop import closed_loop
-from cstr_jax.simulation.noise import NoiseShape
+from cstr_jax.simulation.noise import NoiseShape, entries
 from cstr_jax.simulation.preflight import is_too_stiff
 from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.simulation.start import drawn, noise_shape
 
 _TOLERATED, _ADVISED = 0.1, 0.02  # relative errors of a signal's mean square
 _FIRST_RUNS, _CONFIRMING_RUNS = 2, 16
@@ -31,7 +33,7 @@ def warn_if_inaccurate(scenario: Scenario, controller: Controller) -> None:
     if scenario.plant.sample_time is not None:
         return
     # An MPC's law visits much the same states, and compiles in a fraction of the time.
-    law = getattr(controller, "controller", controller)
+    law = law_of(controller)
     program, substeps = Program(_mean_squares, scenario, law), scenario.substeps
     error = _error(program, substeps, _TOLERATED)
     if error <= _TOLERATED or is_too_stiff(scenario, law):  # which has its own warning
@@ -82,41 +84,40 @@ def _error(program: Program, substeps: int, tolerated: float) -> float:
 class _OnePath(NamedTuple):
     """The same Brownian path at two resolutions: a `coarse` increment sums two fine ones."""
 
+    shape: NoiseShape
     pool: Array
-    key: Array
-    substeps: Array
     coarse: Array
 
-    def measurement(self, shape: NoiseShape, sample: Array) -> list[Array]:
-        return self._draws(sample, 0, shape.measurements)
+    @property
+    def rows(self) -> Array:
+        return jnp.arange(self.shape.steps + 1, dtype=jnp.int32)
 
-    def process(self, shape: NoiseShape, sample: Array, substep: Array) -> list[Array]:
-        count, stride = shape.sources + shape.extra, jnp.where(self.coarse, 2, 1)
-        fine = (sample * self.substeps + substep) * stride
+    def measurement(self, row: Array) -> Array:
+        return self._draws(row, 0, self.shape.measurements)
+
+    def process(self, row: Array, substep: Array) -> Array:
+        count, stride = self.shape.sources + self.shape.extra, jnp.where(self.coarse, 2, 1)
+        fine = (row * self.shape.substeps + substep) * stride
         first, second = (self._draws(fine + half, 1, count) for half in (0, 1))
-        return [
-            jnp.where(self.coarse, (a + b) * 0.5**0.5, a)
-            for a, b in zip(first, second, strict=True)
-        ]
+        return jnp.where(self.coarse, (first + second) * 0.5**0.5, first)
 
-    def _draws(self, turn: Array, stream: int, count: int) -> list[Array]:
+    def _draws(self, turn: Array, stream: int, count: int) -> Array:
         first = turn.astype(jnp.uint32) * count + stream * (_POOL // 3)
-        places = ((first + i) & (_POOL - 1) for i in range(count))
-        return [lax.dynamic_index_in_dim(self.pool, place, keepdims=False) for place in places]
+        return entries(self.pool, first & (_POOL - 1), count)
 
 
 def _mean_squares(
     scenario: Scenario, law: Controller, pool: Array, run: Array, substeps: Array, coarse: Array
 ) -> Array:
-    def figures(pool: Array) -> Any:
-        path = _OnePath(pool.astype(float), jax.random.key(run), substeps, coarse)
-        loop = closed_loop(scenario, law, path, substeps)
-        signals = jnp.hstack([loop.z, loop.u, loop.y_true])
-        centres = jnp.hstack(
-            [loop.z.mean(0) + 0 * loop.z, loop.u.mean(0) + 0 * loop.u, loop.setpoint]
-        )
-        # Movement at the level of rounding says nothing about the step.
-        rounding = 1000 * jnp.finfo(signals.dtype).eps * signals
-        return ((signals - centres) ** 2 + rounding**2).mean(axis=0)
+    shape = noise_shape(scenario, law)._replace(substeps=substeps)
+    scenario = drawn(scenario, jax.random.key(run))
 
-    return with_loops_as_kernels(figures)(pool)
+    def figures() -> Array:
+        loop = closed_loop(scenario, law, _OnePath(shape, pool.astype(float), coarse), substeps)
+        pairs = ((loop.z, loop.z.mean(0)), (loop.u, loop.u.mean(0)), (loop.y_true, loop.setpoint))
+        # Movement at the level of rounding says nothing about the step.
+        rounding = 1000 * jnp.finfo(loop.z.dtype).eps
+        squares = ((signal - centre) ** 2 + (rounding * signal) ** 2 for signal, centre in pairs)
+        return jnp.concatenate([each.mean(axis=0) for each in squares])
+
+    return accelerated(figures)()

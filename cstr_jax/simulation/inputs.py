@@ -8,7 +8,7 @@ from jax import Array
 
 from cstr_jax.control.mpc import MPC
 from cstr_jax.model.plant import feedthrough_age
-from cstr_jax.simulation.scenario import LOAD, Scenario, named_parameters
+from cstr_jax.simulation.scenario import LOAD, Scenario, measurement_count, named_parameters
 
 
 class Held(NamedTuple):
@@ -30,32 +30,69 @@ class Held(NamedTuple):
         return jnp.where(self.switch > 0, self.older, self.newer)
 
 
-class DelayLine(NamedTuple):
-    """Picks each delayed input from the history of inputs, newest first."""
+class Sample(NamedTuple):
+    """What one sample brings, or with a leading axis all of them."""
 
-    newer: Array  # (history, *taps): 1 at the age that is picked
-    older: Array
-    switch: Array
-    seen: Array | None  # likewise for feedthrough, in the history before the present move
+    t: Array
+    dt: Array  # of a substep
+    setpoint: Array
+    load: Array | None
+    scheduled: dict[str, Held]
+    told: dict[str, Array]  # further arguments of the controller's step
+    noise: Array
+
+    def loaded(self, u: Array) -> Array:
+        if self.load is not None and self.load.shape not in ((), u.shape):
+            raise ValueError(f"disturbance['u'] must have {u.size} columns, got {self.load.size}")
+        return u if self.load is None else u + self.load
+
+
+def samples_of(scenario: Scenario, substeps: Any, noise: Array, told: dict[str, Array]) -> Sample:
+    index = jnp.arange(scenario.steps + 1, dtype=jnp.int32)
+    # Nothing follows the last sample, so its substeps take no time.
+    dt = jnp.where(index < scenario.steps, scenario.sample_time / substeps, 0.0)
+    measurements = measurement_count(scenario.plant, scenario.x0)
+    setpoint = jnp.broadcast_to(scenario.setpoint, (index.size, measurements))
+    load, scheduled = scenario.disturbance.get(LOAD), scheduled_parameters(scenario)
+    return Sample(index * scenario.sample_time, dt, setpoint, load, scheduled, told, noise)
+
+
+class DelayLine(NamedTuple):
+    """Picks each delayed input from the past ones, which are (ages, nu) with the newest first."""
+
+    taps: tuple[int, ...]
+    age: Array | None = None  # in whole samples; None without dead time
+    switch: Array | None = None
+    seen: Array | None = None  # the age that feedthrough shows, before the present move
 
     @classmethod
     def of(cls, scenario: Scenario, dead_time: Array, taps: tuple[int, ...]) -> "DelayLine":
         whole, switch = _in_samples(jnp.broadcast_to(dead_time, taps), scenario)
-        age = jnp.arange(scenario._history).reshape(-1, *(1 for _ in taps))
         # A dead time that outgrew the history fails the run; it must not read as no input.
         switch = jnp.where((whole >= 0) & (whole + 1 < scenario._history), switch, jnp.nan)
         seen = None
         if scenario.plant._feedthrough is not None:
-            seen = 1.0 * (age[1:] == jnp.maximum(feedthrough_age(whole + switch), 1))
-        return cls(1.0 * (age == whole), 1.0 * (age == whole + 1), switch, seen)
+            seen = jnp.maximum(feedthrough_age(whole + switch), 1).astype(jnp.int32) - 1
+        return cls(taps, whole.astype(jnp.int32), switch, seen)
 
-    def at_the_sensor(self, history: Array) -> Array | None:
-        past = history if self.newer.ndim == 2 else history[:, None]
-        return None if self.seen is None else (self.seen * past).sum(0)
+    def at_rest(self) -> Held:
+        zeros = jnp.zeros(self.taps)
+        return Held(zeros) if self.age is None else Held(zeros, zeros, self.switch)
 
-    def pick(self, history: Array) -> Held:
-        past = history if self.newer.ndim == 2 else history[:, None]
-        return Held((self.newer * past).sum(0), (self.older * past).sum(0), self.switch)
+    def at_the_sensor(self, past: Any) -> Array | None:
+        return None if self.seen is None else _picked(past, self.seen)
+
+    def advance(self, past: Any, u: Array) -> tuple[Held, Any]:
+        """What reaches the plant in this sample, and the past inputs of the next."""
+        if self.age is None:
+            return Held(u), None
+        past = jnp.concatenate([u[None], past])
+        return Held(_picked(past, self.age), _picked(past, self.age + 1), self.switch), past[:-1]
+
+
+def _picked(past: Array, age: Array) -> Array:
+    picked = jnp.take_along_axis(past, age.reshape(-1, age.shape[-1]), axis=0, mode="clip")
+    return picked.reshape(age.shape)
 
 
 def scheduled_parameters(scenario: Scenario) -> dict[str, Held]:

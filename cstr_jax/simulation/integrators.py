@@ -21,6 +21,26 @@ Forcing = tuple[Held, dict[str, Held]]  # the input, and the scheduled parameter
 _DOUBLINGS = 20
 
 
+class State(NamedTuple):
+    """The plant's state, and in float32 what rounding has `lost` of it."""
+
+    x: Array
+    lost: Array | None
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "State":
+        compensated = scenario._compensated and scenario.x0.dtype == jnp.float32
+        return cls(scenario.x0, jnp.zeros_like(scenario.x0) if compensated else None)
+
+    def plus(self, change: Array) -> "State":
+        """By Kahan's sum: a slow state at a high level would otherwise round every step away."""
+        if self.lost is None:
+            return State(self.x + change, None)
+        change += self.lost
+        x = self.x + change
+        return State(x, lax.stop_gradient(change - (x - self.x)))
+
+
 class Euler(NamedTuple):
     """`change = f dt + σ √dt w`."""
 
@@ -28,10 +48,10 @@ class Euler(NamedTuple):
     substeps: Any
 
     def change(self, t: Array, dt: Array, j: Array, x: Array, forcing: Forcing, w: Any) -> Array:
-        """For substep `j` of the sample that starts at `t`. `w` is None without process noise."""
+        """For substep `j` of the sample that starts at `t`."""
         at = _arguments(self.plant, t + j * dt, x, _levels(forcing, j, self.substeps))
         change = dt * drift_at(*at)
-        return change if w is None else change + (covariance_factor(dt) * diffusion_at(*at)) @ w
+        return change if not w.size else change + covariance_factor(dt) * (diffusion_at(*at) @ w)
 
 
 class _Propagator(NamedTuple):
@@ -101,6 +121,12 @@ class Exponential(NamedTuple):
             ]
             change += self.switches @ ravel_pytree(jumps)[0]
         return change if step.spread is None else change + step.spread @ w
+
+
+def integrator_for(scenario: Scenario, substeps: Any, forcing: Forcing) -> Euler | Exponential:
+    if is_exponential(scenario):
+        return Exponential.of(scenario, substeps, *forcing)
+    return Euler(scenario.plant, substeps)
 
 
 def is_exponential(scenario: Scenario) -> bool:

@@ -18,10 +18,10 @@ from cstr_jax.model.plant import labels_of, measurement_at, output_at
 from cstr_jax.model.signals import Labels
 from cstr_jax.simulation.accuracy import warn_if_inaccurate
 from cstr_jax.simulation.checkpoint import Checkpoint
-from cstr_jax.simulation.closed_loop import first_input
 from cstr_jax.simulation.preflight import inspected, require_loop
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.simulation.start import first_input
 from cstr_jax.simulation.statistics import estimate
 from cstr_jax.simulation.workload import measure_runs
 

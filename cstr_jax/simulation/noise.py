@@ -5,7 +5,9 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+
+from cstr_jax.compiler.translation import known_finite
+from cstr_jax.simulation.normals import Pair, normal_table
 
 
 class Noise(NamedTuple):
@@ -33,42 +35,39 @@ class NoiseShape(NamedTuple):
 
 
 class NoiseSource(Protocol):
-    """Standard normal scalars for one run."""
+    """The standard normal draws of one run, from `rows`, which has one for each sample."""
 
     @property
-    def key(self) -> Array | None: ...
+    def rows(self) -> Array: ...
 
-    def measurement(self, shape: NoiseShape, sample: Array) -> list[Array]: ...
+    def measurement(self, row: Array) -> Array: ...
 
-    def process(self, shape: NoiseShape, sample: Array, substep: Array) -> list[Array]: ...
+    def process(self, row: Array, substep: Array) -> Array: ...
 
 
 class NoiseTable(NamedTuple):
-    """A row for each sample: the measurements' draws, each substep's in turn, then the extra ones.
+    """In each row: the measurements' draws, each substep's in turn, then the extra ones."""
 
-    For a block of runs, `values` has a last axis over them and `lane` is mapped over it.
-    """
+    shape: NoiseShape
+    rows: Array
+    finite: bool  # a user's own draws may not be
 
-    values: Array
-    lane: Array | None
-    key: Array | None
+    @classmethod
+    def drawn(cls, shape: NoiseShape, key: Pair) -> "NoiseTable":
+        return cls(shape, normal_table(key, shape.steps + 1, shape.columns), True)
 
-    def measurement(self, shape: NoiseShape, sample: Array) -> list[Array]:
-        return [self.read(sample, i) for i in range(shape.measurements)]
+    def measurement(self, row: Array) -> Array:
+        return row[: self.shape.measurements]
 
-    def process(self, shape: NoiseShape, sample: Array, substep: Array) -> list[Array]:
-        first = shape.measurements + substep * shape.sources
-        draws = [self.read(sample, first + i) for i in range(shape.sources)]
-        first = shape.measurements + shape.substeps * shape.sources + substep * shape.extra
-        return draws + [self.read(sample, first + i) for i in range(shape.extra)]
+    def process(self, row: Array, substep: Array) -> Array:
+        _, substeps, sources, first, extra = self.shape
+        spans = ((first, sources), (first + substeps * sources, extra))
+        draws = jnp.concatenate([entries(row, at + substep * size, size) for at, size in spans])
+        return known_finite(draws) if self.finite else draws
 
-    def read(self, sample: Array, column: Any) -> Array:
-        start = [sample, jnp.asarray(column, sample.dtype), jnp.zeros_like(sample)]
-        sizes = (1, 1, *self.values.shape[2:])
-        entry = lax.dynamic_slice(
-            self.values, start[: len(sizes)], sizes, allow_negative_indices=False
-        ).reshape(sizes[2:])
-        return entry if self.lane is None else _own_lane(entry, self.lane)
+
+def entries(row: Array, first: Array, count: int) -> Array:
+    return lax.dynamic_slice_in_dim(row, first, count, allow_negative_indices=False)
 
 
 def table_of(noise: Noise, shape: NoiseShape) -> Array:
@@ -103,14 +102,3 @@ def covariance_factor(covariance: Array) -> Array:
         columns.append(jnp.where(below & ~negligible, left[:, j] / pivot, 0.0))
         left = left - jnp.outer(columns[-1], columns[-1])
     return jnp.stack(columns, axis=1)
-
-
-@custom_vmap
-def _own_lane(entries: Array, lane: Array) -> Array:
-    return entries[lane]
-
-
-@_own_lane.def_vmap
-def _all_lanes(size: int, mapped: Any, entries: Array, lanes: Array) -> tuple[Array, bool]:
-    # Lanes come in order, so nothing needs gathering, and `vmap` never transposes the table.
-    return entries, True

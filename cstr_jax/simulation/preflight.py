@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.experimental import checkify
 
+from cstr_jax.control.fixed import law_of
 from cstr_jax.control.pid import PI
 from cstr_jax.control.protocol import Controller, require_controller
 from cstr_jax.host.arrays import as_jax
@@ -21,8 +22,8 @@ from cstr_jax.model.local import (
     warn_of_flat_measurements,
 )
 from cstr_jax.model.plant import drift_at, measurement_at, output_at, tap_shape
-from cstr_jax.simulation.closed_loop import first_input
 from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.simulation.start import first_input
 
 # With no mode slower than this a substep, plain float32 sums resolve 3e-5 of a state's size.
 _SLOW = 2e-3
@@ -45,7 +46,7 @@ def inspected(scenario: Scenario, controller: Controller) -> Scenario:
             "inputs",
             stacklevel=3,
         )
-    law = getattr(controller, "controller", controller)
+    law = law_of(controller)
     if scenario.u0 is not None and isinstance(law, PI):
         _warn_if_action_is_cancelled(law, start.y, scenario)
     if start.least_substeps >= scenario.substeps:
@@ -115,7 +116,7 @@ def _warn_if_action_is_cancelled(pi: PI, y: np.ndarray, scenario: Scenario) -> N
 @eqx.filter_jit
 def _at_the_start(scenario: Scenario, controller: Controller) -> tuple[Any, Array, Array, Array]:
     """Any bad index, the first y and u, and the drift's Jacobians at that u and at the bias."""
-    plant, law = scenario.plant, getattr(controller, "controller", controller)
+    plant, law = scenario.plant, law_of(controller)
     first, t = first_input(scenario, law), jnp.zeros(())
 
     def drift(x: Array, u: Array) -> Array:

@@ -6,16 +6,18 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from cstr_jax.compiler.kernels import accelerated
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host.arrays import as_jax
 from cstr_jax.host.checks import as_key, is_traced
 from cstr_jax.simulation.blocks import require_run_memory, run_bytes
-from cstr_jax.simulation.closed_loop import closed_loop, noise_shape
+from cstr_jax.simulation.closed_loop import closed_loop
 from cstr_jax.simulation.noise import Noise, NoiseTable, table_of
-from cstr_jax.simulation.normals import normal_table
+from cstr_jax.simulation.normals import words_of
 from cstr_jax.simulation.preflight import inspected, require_loop
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.simulation.start import drawn, noise_shape
 
 
 def simulate(scenario: Scenario, controller: Controller, key: Any) -> Run:
@@ -44,9 +46,14 @@ def _as_noise(key: Any) -> Noise | Array:
 @eqx.filter_jit
 def _simulate(scenario: Scenario, controller: Controller, noise: Noise | Array) -> Run:
     shape = noise_shape(scenario, controller)
-    if isinstance(noise, Noise):
-        table = NoiseTable(table_of(noise, shape), None, noise.key)
-    else:
-        values = normal_table(noise[None], shape.steps + 1, shape.columns)
-        table = NoiseTable(values[..., 0], None, noise)
-    return closed_loop(scenario, controller, table)
+    own = isinstance(noise, Noise)
+    scenario = drawn(scenario, noise.key if isinstance(noise, Noise) else noise)
+
+    def run(noise: Any) -> Run:
+        if own:
+            return closed_loop(
+                scenario, controller, NoiseTable(shape, table_of(noise, shape), False)
+            )
+        return closed_loop(scenario, controller, NoiseTable.drawn(shape, words_of(noise)))
+
+    return accelerated(run)(noise)

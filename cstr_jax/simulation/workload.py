@@ -14,7 +14,7 @@ from tqdm import tqdm
 from cstr_jax.compiler.jaxprs import constants_of
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host import machine
-from cstr_jax.simulation.blocks import Blocks, Candidates, KeptNoise, Measure
+from cstr_jax.simulation.blocks import Blocks, Candidates, Measure
 from cstr_jax.simulation.checkpoint import BatchStore, Checkpoint, Piece, digest
 from cstr_jax.simulation.scenario import Scenario
 
@@ -40,10 +40,9 @@ def measure_runs(
     *,
     progress: str | None = None,
     checkpoint: Checkpoint | None = None,
-    kept: KeptNoise | None = None,
 ) -> np.ndarray:
     """(candidates, runs, figures), infinite where a run failed. `progress` labels the bar."""
-    batch = _Batch(scenario, Candidates(controllers), measure, key, runs, kept)
+    batch = _Batch(scenario, Candidates(controllers), measure, key, runs)
     results = batch.results
     store = None if checkpoint is None else checkpoint.next_batch()
     if store is not None:
@@ -91,13 +90,12 @@ class _Batch:
         measure: Measure,
         key: Array,
         runs: range,
-        kept: KeptNoise | None,
     ) -> None:
         require_result_memory(candidates.count, len(runs))
         self.candidates, self.key, self.runs = candidates, key, runs
-        self.blocks = Blocks(scenario, candidates.template, key, kept)
+        self.blocks = Blocks(scenario, candidates.template, key)
         self.program = candidates.program(scenario, measure)
-        self._examples = (candidates.batch(0, 1), self.blocks.noise_shapes())
+        self._examples = (candidates.batch(0, 1), self.blocks.of(np.zeros(1)))
         figures = self.program.shapes(*self._examples)
         require_result_memory(candidates.count, len(runs), figures.shape[-1])
         shape = (candidates.count, len(runs), figures.shape[-1])
@@ -157,11 +155,11 @@ class _Batch:
 
     def _work(self, unit: _Unit, device: Any) -> Iterator[Piece]:
         runs = self.runs[unit.runs]
-        noise = self.blocks.noise(device, np.arange(runs.start, runs.stop))
+        block = self.blocks.of(np.arange(runs.start, runs.stop))
         first = unit.candidates.start
         while count := min(self._at_once, unit.candidates.stop - first):
             started = time.perf_counter()
-            values = np.asarray(self.program(device, self.candidates.batch(first, count), noise))
+            values = np.asarray(self.program(device, self.candidates.batch(first, count), block))
             affordable = int(count * _SECONDS_A_CALL / (time.perf_counter() - started))
             self._at_once = min(max(affordable, 1), len(values))
             yield Piece(first, unit.runs.start, values[:count, : len(runs)].copy())

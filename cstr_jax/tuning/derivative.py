@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.compiler.programs import Program
-from cstr_jax.compiler.xla_loops import with_loops_as_kernels
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host import machine
-from cstr_jax.simulation.blocks import Blocks, KeptNoise, Measure, measure_block
+from cstr_jax.simulation.blocks import Block, Blocks, Measure, figures_of, over_runs
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.tuning.parameters import with_entries
 
@@ -30,14 +29,13 @@ def weighted_gradients(
     controller: Controller,
     measure: Measure,
     key: Array,
-    kept: KeptNoise,
     wanted: Wanted,
     runs: np.ndarray,
     weights: np.ndarray,
 ) -> np.ndarray:
     """For each of several sets of `weights` (sets, runs, figures), the gradient of their sum
     with the figures of the numbered `runs`. None of those runs may fail."""
-    blocks = Blocks(scenario, controller, key, kept)
+    blocks = Blocks(scenario, controller, key)
     program = Program(_block_gradients, scenario, controller, measure, wanted)
     starts = range(0, len(runs), blocks.size)
     parts = np.zeros((len(starts), len(weights), len(wanted.places)))
@@ -45,8 +43,8 @@ def weighted_gradients(
     def work(block: int, device: Any) -> Iterator[tuple[int, np.ndarray]]:
         mine = slice(starts[block], starts[block] + blocks.size)
         padding = ((0, 0), (0, blocks.size - len(runs[mine])), (0, 0))
-        noise = blocks.noise(device, runs[mine])
-        yield block, np.asarray(program(device, np.pad(weights[:, mine], padding), noise))
+        numbers = blocks.of(runs[mine])
+        yield block, np.asarray(program(device, np.pad(weights[:, mine], padding), numbers))
 
     share = range(jax.process_index(), len(starts), jax.process_count())
     for block, gradients in machine.on_workers(work, share):
@@ -60,7 +58,7 @@ def _block_gradients(
     measure: Measure,
     wanted: Wanted,
     weights: Array,
-    noise: tuple[Array, Array],
+    block: Block,
 ) -> Array:
     leaves, structure = jax.tree.flatten(controller)
     tuned = sorted({leaf for leaf, _ in wanted.places})
@@ -68,13 +66,13 @@ def _block_gradients(
     every = jnp.concatenate([leaves[leaf].astype(float).ravel() for leaf in tuned])
     present = every[np.array([first[leaf] + i for leaf, i in wanted.places])]
 
-    def figures(vector: Array) -> Array:
-        changed = jax.tree.unflatten(structure, with_entries(leaves, wanted.places, vector))
-        return measure_block(scenario, changed, measure, noise)
+    def one_run(scenario: Scenario, noise: Any, weights: Array) -> Array:
+        def figures(vector: Array) -> Array:
+            changed = jax.tree.unflatten(structure, with_entries(leaves, wanted.places, vector))
+            return figures_of(scenario, changed, measure, noise)
 
-    def gradients(vector: Array) -> Array:
         if wanted.forward:
-            return jnp.tensordot(weights, jax.jacfwd(figures)(vector), 2)
-        return jax.vmap(jax.vjp(figures, vector)[1])(weights)[0]
+            return weights @ jax.jacfwd(figures)(present)
+        return jax.vmap(jax.vjp(figures, present)[1])(weights)[0]
 
-    return with_loops_as_kernels(gradients)(present)
+    return over_runs(one_run, scenario, controller, block, weights.swapaxes(0, 1)).sum(axis=0)

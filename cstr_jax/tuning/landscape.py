@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from cstr_jax.simulation.blocks import KeptNoise
 from cstr_jax.simulation.statistics import estimate
 from cstr_jax.tuning.derivative import Wanted, weighted_gradients
 from cstr_jax.tuning.parameters import Parameters
@@ -36,7 +35,6 @@ class Landscape:
     ) -> None:
         self.problem, self.parameters, self.key, self.runs = problem, parameters, key, runs
         self.wanted = Wanted(parameters.places, forward)
-        self.kept = KeptNoise()  # drawing the noise costs more than a PI's runs on it
         self.simulated = 0
         self.cost_unit = 1.0  # below this, the merit is linear in the cost
         self.multiplier, self.penalty, self.last_miss = 0.0, _FIRST_PENALTY, np.inf
@@ -46,9 +44,7 @@ class Landscape:
         trials = [self.parameters.trial(vector) for vector in vectors]
         valid = [trial for trial in trials if trial is not None]
         runs = range(self.runs)
-        measured = iter(
-            self.problem.measure(valid, self.key, runs, kept=self.kept) if valid else ()
-        )
+        measured = iter(self.problem.measure(valid, self.key, runs) if valid else ())
         self.simulated += len(valid) * self.runs * len(self.problem.scenarios)
         return [
             self._point(vector, None if trial is None else next(measured))
@@ -83,7 +79,7 @@ class Landscape:
             share = problem.weights[:, None] / problem.weights.sum() / self._smooth_share(point)
             weights[0, ..., SMOOTH_SHARE] = force * share / runs
         controller = self.parameters.unchecked(point.vector)
-        shared = (self.key, self.kept, self.wanted)
+        shared = (self.key, self.wanted)
         gradients = sum(
             weighted_gradients(
                 scenario, controller, problem.figures, *shared, point.survivors, weights[:, s]

@@ -11,7 +11,6 @@ from jax import Array
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host.checks import as_count, as_key, as_positive, as_vector, require_concrete
 from cstr_jax.simulation.accuracy import warn_if_inaccurate
-from cstr_jax.simulation.blocks import KeptNoise
 from cstr_jax.simulation.checkpoint import Checkpoint
 from cstr_jax.simulation.monte_carlo import Figures, require_objective, warn_of_failures
 from cstr_jax.simulation.preflight import inspected, require_loop
@@ -77,7 +76,6 @@ class Problem(NamedTuple):
         runs: range,
         progress: str | None = None,
         checkpoint: Checkpoint | None = None,
-        kept: KeptNoise | None = None,
     ) -> np.ndarray:
         """(candidates, scenarios, runs, figures). Every scenario uses the same key."""
         results = [
@@ -89,7 +87,6 @@ class Problem(NamedTuple):
                 runs,
                 progress=progress,
                 checkpoint=checkpoint,
-                kept=kept,
             )
             for each in self.scenarios
         ]

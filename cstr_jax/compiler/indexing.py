@@ -1,0 +1,239 @@
+"""Operations that move elements. Most only change which index is read."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from cstr_jax.compiler import tensors
+from cstr_jax.compiler.elementwise import clamp
+from cstr_jax.compiler.graph import BOOL, INDEX, Buffer, Graph, Memory, Node, select
+from cstr_jax.compiler.tensors import SMALL, Index, Tensor, flat_index, stored, view
+
+# A rule takes the graph, the first result's type, the operands, and the parameters by keyword.
+Rule = Callable[..., Any]
+Target = Callable[[Index], tuple[Index, Node]]  # where an update goes, and whether it does
+
+
+def broadcast(graph: Graph, out: Any, x: Tensor, broadcast_dimensions: Any, shape: Any) -> Tensor:
+    x = stored(x) if out.size > x.size else x
+    pairs = list(zip(broadcast_dimensions, x.shape, strict=True))
+    return view(x, shape, lambda i: tuple(i[axis] if size > 1 else 0 for axis, size in pairs))
+
+
+def transpose(graph: Graph, out: Any, x: Tensor, permutation: Any) -> Tensor:
+    shape, back = [x.shape[axis] for axis in permutation], np.argsort(permutation)
+    return view(x, shape, lambda i: tuple(i[axis] for axis in back))
+
+
+def reshape(graph: Graph, out: Any, x: Tensor, dimensions: Any = None, new_sizes: Any = ()) -> Any:
+    x = x if dimensions is None else transpose(graph, out, x, dimensions)
+    long = [axis for axis, size in enumerate(out.shape) if size != 1]
+    only_ones = [out.shape[axis] for axis in long] == [size for size in x.shape if size != 1]
+
+    def place(index: Index) -> Index:
+        if only_ones:
+            entries = iter(index[axis] for axis in long)
+            return tuple(0 if size == 1 else next(entries) for size in x.shape)
+        left, found, stride = flat_index(out.shape, index), [], x.size
+        for size in x.shape:
+            stride //= size
+            found.append(0 if size == 1 else left if stride == 1 else left // stride)
+            left = left - found[-1] * stride
+        return tuple(found)
+
+    return view(x, out.shape, place)
+
+
+def _slice(
+    graph: Graph, out: Any, x: Tensor, start_indices: Any, limit_indices: Any, strides: Any
+) -> Tensor:
+    return window(x, out.shape, list(map(int, start_indices)), strides)
+
+
+def window(x: Tensor, shape: Any, starts: Any, strides: Any = None) -> Tensor:
+    steps = list(zip(starts, map(int, strides or [1] * len(shape)), strict=True))
+    return view(x, shape, lambda i: tuple(a + k * b for k, (a, b) in zip(i, steps, strict=True)))
+
+
+def row(x: Tensor, number: Any, axis: int = 0) -> Tensor:
+    return view(x, x.shape[:axis] + x.shape[axis + 1 :], lambda i: (*i[:axis], number, *i[axis:]))
+
+
+def _split(graph: Graph, out: Any, x: Tensor, sizes: Any, axis: int) -> list[Tensor]:
+    before, after = x.shape[:axis], x.shape[axis + 1 :]
+    return [
+        window(x, (*before, size, *after), [0] * axis + [int(start)] + [0] * len(after))
+        for size, start in zip(sizes, accumulate([0, *sizes]), strict=False)
+    ]
+
+
+def _reverse(graph: Graph, out: Any, x: Tensor, dimensions: Any) -> Tensor:
+    starts = [size - 1 if axis in dimensions else 0 for axis, size in enumerate(x.shape)]
+    return window(x, x.shape, starts, [-1 if start else 1 for start in starts])
+
+
+def _tile(graph: Graph, out: Any, x: Tensor, reps: Any) -> Tensor:
+    def place(index: Index) -> Index:
+        return tuple(k - k // size * size for k, size in zip(index, x.shape, strict=True))
+
+    return view(stored(x), out.shape, place)
+
+
+def _concatenate(graph: Graph, out: Any, *parts: Tensor, dimension: int) -> Tensor:
+    if out.size <= SMALL:
+        grids = [np.array(part.nodes(), object).reshape(part.shape) for part in parts]
+        return tensors.of_nodes(
+            graph, out.shape, out.dtype, list(np.concatenate(grids, dimension).flat)
+        )
+    buffer, start = Buffer(out.dtype, out.size), 0
+    stride = math.prod(out.shape[dimension + 1 :])
+    for part in parts:
+        place = partial(lambda offset, index: flat_index(out.shape, index) + offset, start * stride)
+        tensors.write(graph, buffer, part.shape, part.__getitem__, place)
+        start += part.shape[dimension]
+    return tensors.in_memory(graph, out.shape, buffer)
+
+
+def _stack(graph: Graph, out: Any, *parts: Tensor, axis: int) -> Tensor:
+    shape = (*out.shape[:axis], 1, *out.shape[axis + 1 :])
+    taller = (view(part, shape, lambda i: i[:axis] + i[axis + 1 :]) for part in parts)
+    return _concatenate(graph, out, *taller, dimension=axis)
+
+
+def _pad(graph: Graph, out: Any, x: Tensor, filler: Tensor, padding_config: Any) -> Tensor:
+    def element(index: Index) -> Node:
+        inside, place = graph.constant(True, BOOL), []
+        for k, size, (low, high, gap) in zip(index, x.shape, padding_config, strict=True):
+            if low or high or gap:
+                shifted, step = k - int(low), int(gap) + 1
+                k = within(shifted // step if gap else shifted, size - 1)
+                inside &= graph.index(k * step).compare("eq", graph.index(shifted))
+            place.append(k)
+        return select(inside, x[tuple(place)], filler[()]) if x.size else filler[()]
+
+    return tensors.formula(graph, out, element, x)
+
+
+def _iota(graph: Graph, out: Any, dimension: int, dtype: Any, shape: Any) -> Tensor:
+    return Tensor(graph, shape, dtype, lambda i: graph.index(i[dimension]).to(dtype), 0)
+
+
+def within(index: Any, most: int) -> Any:
+    """No index may leave its buffer, whatever the data."""
+    if not isinstance(index, Node):
+        return min(max(index, 0), most)
+    return clamp(0, index.to(INDEX), most) if most else 0
+
+
+def _starts(x: Tensor, sizes: Any, starts: Any) -> list[Any]:
+    return [within(k[()], n - size) for k, n, size in zip(starts, x.shape, sizes, strict=True)]
+
+
+def _dynamic_slice(graph: Graph, out: Any, x: Tensor, *starts: Tensor, slice_sizes: Any) -> Tensor:
+    return window(x, slice_sizes, _starts(x, slice_sizes, starts))
+
+
+def _dynamic_update_slice(graph: Graph, out: Any, x: Tensor, new: Tensor, *starts: Any) -> Tensor:
+    corner, always = _starts(x, new.shape, starts), graph.constant(True, BOOL)
+    return _updated(x, new, lambda i: (tuple(map(sum, zip(corner, i, strict=True))), always), None)
+
+
+def _locate(
+    x: Tensor, indices: Tensor, sizes: Any, layout: Any, index: Index
+) -> tuple[Index, Node]:
+    """For gather and scatter alike: the place in `x`, and whether its window was in range."""
+    window_axes, collapsed, indexed, own_batch, indices_batch = layout
+    batch = tuple(k for axis, k in enumerate(index) if axis not in window_axes)
+    place, fits = [0] * len(x.shape), x.graph.constant(True, BOOL)
+    for number, axis in enumerate(indexed):
+        start = indices[(*batch, number)].to(INDEX)
+        place[axis] = within(start, x.shape[axis] - sizes[axis])
+        fits &= start.compare("eq", place[axis])
+    for axis, source in zip(own_batch, indices_batch, strict=True):
+        place[axis] = batch[source]
+    spanned = [axis for axis in range(len(x.shape)) if axis not in (*collapsed, *own_batch)]
+    for axis, source in zip(spanned, window_axes, strict=True):
+        place[axis] += index[source]
+    return tuple(place), fits
+
+
+def _gather(
+    graph: Graph,
+    out: Any,
+    x: Tensor,
+    indices: Tensor,
+    dimension_numbers: Any,
+    slice_sizes: Any,
+    mode: Any,
+    fill_value: Any,
+) -> Tensor:
+    x, indices = stored(x), stored(indices)
+
+    def element(index: Index) -> Node:
+        place, fits = _locate(x, indices, slice_sizes, dimension_numbers, index)
+        fills = mode == lax.GatherScatterMode.FILL_OR_DROP
+        return select(fits, x[place], fill_value) if fills else x[place]
+
+    return tensors.formula(graph, out, element)
+
+
+def scatter(
+    x: Tensor, indices: Tensor, new: Tensor, layout: Any, mode: Any, combine: Any
+) -> Tensor:
+    spans = iter(new.shape[axis] for axis in layout[0])
+    sizes = [1 if axis in (*layout[1], *layout[3]) else next(spans) for axis in range(len(x.shape))]
+
+    def target(index: Index) -> tuple[Index, Node]:
+        place, fits = _locate(x, indices, sizes, layout, index)
+        return place, fits.like(True) if mode == lax.GatherScatterMode.CLIP else fits
+
+    return _updated(x, new, target, combine)
+
+
+def _updated(x: Tensor, new: Tensor, target: Target, combine: Any) -> Tensor:
+    graph, combine = x.graph, combine or (lambda old, value: value)
+    if max(x.size, new.size) <= SMALL and x.size:
+        nodes = x.nodes()
+        for index in np.ndindex(new.shape):
+            place, fits = target(index)
+            spot = graph.index(flat_index(x.shape, place))
+            for k in [int(spot.detail)] if spot.op == "constant" else range(x.size):
+                hit = fits & spot.compare("eq", k)
+                nodes[k] = select(hit, combine(nodes[k], new[index]), nodes[k])
+        return tensors.of_nodes(graph, x.shape, x.dtype, nodes)
+    buffer = Buffer(x.dtype, x.size)
+    tensors.write(graph, buffer, x.shape, x.__getitem__)
+
+    def update(index: Index, _: list[Node]) -> list[Node]:
+        place, fits = target(index)
+        old = graph.load(Memory(buffer, graph.region), spot := flat_index(x.shape, place))
+        graph.store(buffer, spot, select(fits, combine(old, new[index]), old))
+        return []
+
+    tensors.fold(graph, new.shape, update, [])
+    return tensors.in_memory(graph, x.shape, buffer)
+
+
+RULES: dict[str, Rule] = {
+    "broadcast_in_dim": broadcast,
+    "concatenate": _concatenate,
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update_slice,
+    "gather": _gather,
+    "iota": _iota,
+    "pad": _pad,
+    "reshape": reshape,
+    "rev": _reverse,
+    "slice": _slice,
+    "split": _split,
+    "squeeze": lambda graph, out, x, dimensions: reshape(graph, out, x),
+    "stack": _stack,
+    "tile": _tile,
+    "transpose": transpose,
+    "unstack": lambda graph, out, x, axis: [row(x, k, axis) for k in range(x.shape[axis])],
+}

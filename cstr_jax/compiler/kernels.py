@@ -1,0 +1,116 @@
+"""Run as much of a function as possible in vector kernels, and the rest by XLA."""
+
+import os
+from collections.abc import Callable, Sequence
+from itertools import groupby
+from typing import Any
+
+import jax
+from jax.extend.core import Literal
+
+from cstr_jax.compiler.jaxprs import (
+    bind,
+    closed_over_constants,
+    evaluate,
+    inner_jaxprs,
+    opened,
+    prune,
+    read,
+)
+from cstr_jax.compiler.native import this_processor
+from cstr_jax.compiler.primitive import call_kernel
+from cstr_jax.compiler.translation import obstacles
+
+SWITCH = "CSTR_JAX_KERNELS"
+# The operations that are opened to look for loops, with the parameter that holds their body.
+_BODIES = {"scan": "jaxpr", "while": "body_jaxpr", "jit": "jaxpr"}
+
+
+def accelerated(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, for arguments that are pytrees of arrays. Apply `vmap` outside it."""
+    if why_no_kernels():
+        return function
+
+    def rewritten(*args: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        jaxpr, consts = opened(closed)
+        results = _run(prune(jaxpr), [*consts, *jax.tree.leaves(args)])
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return rewritten
+
+
+def why_no_kernels() -> str | None:
+    if os.environ.get(SWITCH, "").lower() in ("0", "false", "off"):
+        return f"{SWITCH} is {os.environ[SWITCH]}"
+    if jax.default_backend() != "cpu":
+        return f"kernels run on CPUs, and the device is a {jax.default_backend()}"
+    if this_processor() is None:
+        return "kernels need AVX2 with FMA, or a 64-bit Arm processor"
+    return None
+
+
+def left_to_xla(function: Callable[..., Any], *args: Any) -> list[str]:
+    """The operations of `function(*args)` that no kernel covers, each named once."""
+    equations = prune(opened(jax.make_jaxpr(function)(*args))[0]).eqns
+    return list(dict.fromkeys(name for equation in equations for name in obstacles(equation)))
+
+
+def _run(jaxpr: Any, operands: Sequence[Any]) -> list[Any]:
+    """Each unbroken stretch of covered operations becomes a kernel, if it holds a loop."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], operands, strict=True))
+    stretches = [(covered, list(group)) for covered, group in groupby(jaxpr.eqns, _is_covered)]
+    for number, (covered, equations) in enumerate(stretches):
+        if covered and any(map(_has_covered_loop, equations)):
+            later = (each for _, group in stretches[number + 1 :] for each in group)
+            needed = _variables([*jaxpr.outvars, *(atom for each in later for atom in each.invars)])
+            values |= _as_kernel(equations, values, needed)
+        else:
+            evaluate(equations, values, _bind_with_kernels)
+    return read(jaxpr.outvars, values)
+
+
+def _as_kernel(equations: list[Any], values: dict[Any, Any], needed: Any) -> dict[Any, Any]:
+    used = _variables(atom for equation in equations for atom in equation.invars)
+    # Anything that is not traced becomes a constant of the kernel.
+    inputs = [each for each in used if isinstance(values.get(each), jax.core.Tracer)]
+    outputs = [each for equation in equations for each in equation.outvars if each in needed]
+
+    def stretch(*operands: Any) -> list[Any]:
+        inner = values | dict(zip(inputs, operands, strict=True))
+        return read(outputs, evaluate(equations, inner, bind))
+
+    jaxpr = closed_over_constants(stretch, *(each.aval for each in inputs))
+    return dict(zip(outputs, call_kernel(jaxpr, read(inputs, values)), strict=True))
+
+
+def _bind_with_kernels(equation: Any, operands: list[Any]) -> list[Any]:
+    name = equation.primitive.name
+    if name not in _BODIES or not _has_covered_loop(equation):
+        return bind(equation, operands)
+    body = equation.params[_BODIES[name]]
+    jaxpr, consts = opened(body)
+
+    def rewritten(*args: Any) -> list[Any]:
+        return _run(jaxpr, [*consts, *args])
+
+    if name == "jit":
+        return rewritten(*operands)
+    params = equation.params | {_BODIES[name]: jax.make_jaxpr(rewritten)(*body.in_avals)}
+    return bind(equation.replace(params=params), operands)
+
+
+def _is_covered(equation: Any) -> bool:
+    return next(obstacles(equation), None) is None
+
+
+def _has_covered_loop(equation: Any) -> bool:
+    name, covered = equation.primitive.name, _is_covered(equation)
+    if covered and name in ("scan", "while"):
+        return True
+    bodies = inner_jaxprs(equation) if covered or name in _BODIES else ()
+    return any(_has_covered_loop(inner) for body in bodies for inner in body.eqns)
+
+
+def _variables(atoms: Any) -> dict[Any, None]:
+    return dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal))

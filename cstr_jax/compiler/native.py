@@ -1,0 +1,192 @@
+"""Compile a traced program to machine code with llvmlite, and let XLA call it."""
+
+import ctypes
+import hashlib
+import os
+import re
+import threading
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cstr_jax.compiler import analysis, tensors
+from cstr_jax.compiler.assembly import Assembly
+from cstr_jax.compiler.graph import Buffer, Graph, Node
+from cstr_jax.compiler.translation import translate
+
+# Several vectors at once hide each operation's latency. A long program has enough to do without
+# them, and compiles faster. Pairs of (most nodes, vectors):
+_VECTORS = ((2500, 4), (6000, 2))
+_MOST_SCRATCH_BYTES = 64e6
+
+_LOCK = threading.Lock()  # LLVM's global context is not safe for threads
+_LOADED: dict[str, Any] = {}
+
+
+class Processor(NamedTuple):
+    triple: str
+    name: str
+    features: str
+    vector_bytes: int
+
+
+class Source(NamedTuple):
+    text: str
+    width: int  # the number of runs, rounded up to whole vectors; 0 without a batch
+    scratch_bytes: int
+
+
+@cache
+def this_processor() -> Processor | None:
+    """None without fused multiply-add. XLA's own cap on the instructions applies here too."""
+    from llvmlite import binding as llvm
+
+    triple, name = llvm.get_process_triple(), llvm.get_host_cpu_name()
+    if triple.startswith(("aarch64", "arm64")):
+        return Processor(triple, name, "+neon", 16)
+    has = llvm.get_host_cpu_features() if triple.startswith("x86_64") else {}
+    cap = re.search(r"xla_cpu_max_isa=(\w+)", os.environ.get("XLA_FLAGS", ""))
+    isa = cap[1].upper() if cap else ""
+    if not (has.get("avx2") and has.get("fma")) or isa in ("SSE4_2", "AVX"):
+        return None
+    if isa == "AVX2":
+        has = {
+            feature: on and not feature.startswith(("avx512", "avx10"))
+            for feature, on in has.items()
+        }
+    features = ",".join(f"{'+' if on else '-'}{feature}" for feature, on in sorted(has.items()))
+    return Processor(triple, name, features, 64 if has.get("avx512f") else 32)
+
+
+def source_of(jaxpr: Any, batched: Sequence[bool], runs: int, processor: Processor) -> Source:
+    """A `batched` operand, and then every result, has a last axis of `runs`."""
+    graph = Graph()
+    operands = [Buffer(a.dtype, a.size, "operand", k) for k, a in enumerate(jaxpr.in_avals)]
+    results = [Buffer(a.dtype, a.size, "result", k) for k, a in enumerate(jaxpr.out_avals)]
+    pairs = zip(jaxpr.in_avals, operands, strict=True)
+    values = translate(graph, jaxpr, [tensors.in_memory(graph, a.shape, b) for a, b in pairs])
+    for buffer, value in zip(results, values, strict=True):
+        tensors.write(graph, buffer, value.shape, value.__getitem__)
+    analysis.remove_unused(graph, results)
+    lanes = 0
+    if runs > 1:
+        varying = [
+            buffer for buffer, is_batched in zip(operands, batched, strict=True) if is_batched
+        ]
+        analysis.mark_varying(graph, varying + results)
+        lanes = _lanes(graph, runs, processor)
+    width = -(-runs // lanes) * lanes if lanes else 0
+    inverted = analysis.invertible_divisions(graph, results)
+    assembly = Assembly(graph, inverted, lanes, width, len(results))
+    bits = 8 * processor.vector_bytes
+    attributes = f'nounwind "prefer-vector-width"="{bits}" "min-legal-vector-width"="{bits}"'
+    text = f"{assembly.text()}\n{_handler()}\nattributes #0 = {{ {attributes} }}\n"
+    return Source(text, width, assembly.scratch_bytes)
+
+
+def call_native(jaxpr: Any, batched: Sequence[bool], operands: Sequence[Any]) -> list[Any]:
+    processor = this_processor()
+    assert processor is not None
+    runs = next((x.shape[-1] for x, flag in zip(operands, batched, strict=True) if flag), 0)
+    source = source_of(jaxpr, batched, runs, processor)
+    batch = (source.width or runs,) * bool(runs)
+    if source.width > runs:  # copies of the last run, so that no spare lane loops for ever
+        edges = [[(0, 0)] * (x.ndim - 1) + [(0, source.width - runs)] for x in operands]
+        triples = zip(operands, edges, batched, strict=True)
+        operands = [jnp.pad(x, edge, "edge") if flag else x for x, edge, flag in triples]
+    shapes = [jax.ShapeDtypeStruct(aval.shape + batch, aval.dtype) for aval in jaxpr.out_avals]
+    shapes.append(jax.ShapeDtypeStruct((source.scratch_bytes,), np.uint8))
+    *results, _ = jax.ffi.ffi_call(_loaded(source.text, processor), shapes)(*operands)
+    return [result[..., :runs] if source.width > runs else result for result in results]
+
+
+def machine_for(processor: Processor) -> Any:
+    from llvmlite import binding as llvm
+
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    target = llvm.Target.from_triple(processor.triple)
+    return target.create_target_machine(processor.name, processor.features, opt=2, jit=True)
+
+
+def module_of(text: str, machine: Any) -> Any:
+    from llvmlite import binding as llvm
+
+    module = llvm.parse_assembly(text)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_dead_code_elimination_pass()
+    passes.add_loop_rotate_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1)))
+    return module
+
+
+def _lanes(graph: Graph, runs: int, processor: Processor) -> int:
+    items = list(analysis.items_of(graph.top))
+    nodes = [item for item in items if isinstance(item, Node) and item.varying]
+    doubles = sum(node.dtype == np.float64 for node in nodes)
+    singles = sum(node.dtype == np.float32 for node in nodes)
+    vectors = next((count for most, count in _VECTORS if len(nodes) <= most), 1)
+    lanes = vectors * processor.vector_bytes // (8 if doubles > singles else 4)
+    buffers = {node.detail.buffer for node in nodes if node.op == "load"}
+    a_lane = sum(each.size * each.dtype.itemsize for each in buffers if each.home == "scratch")
+    while lanes > 2 and (lanes >= 2 * runs or lanes * a_lane > _MOST_SCRATCH_BYTES):
+        lanes //= 2
+    return lanes
+
+
+def _loaded(text: str, processor: Processor) -> str:
+    """The name of the code in XLA. It is a hash, so a cached XLA program never calls other code."""
+    from llvmlite import binding as llvm
+
+    name = "cstr_jax_" + hashlib.sha256(text.encode()).hexdigest()[:32]
+    with _LOCK:
+        if name not in _LOADED:
+            machine = machine_for(processor)
+            engine = llvm.create_mcjit_compiler(module_of(text, machine), machine)
+            engine.finalize_object()
+            handler = ctypes.CFUNCTYPE(ctypes.c_void_p)(engine.get_function_address("handler"))
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+            _LOADED[name] = engine
+    return name
+
+
+@cache
+def _handler() -> str:
+    """XLA's entry point. The offsets are those of the structs in `xla/ffi/api/c_api.h`.
+
+    XLA first calls it with a metadata extension, to ask which version of that header it follows.
+    """
+    header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h").read_text("utf-8")
+    major, minor = re.findall(r"#define XLA_FFI_API_M[AI][JN]OR (\d+)", header)
+    return f"""define ptr @handler(ptr %frame) #0 {{
+  %extension_at = getelementptr i8, ptr %frame, i64 8
+  %extension = load ptr, ptr %extension_at
+  %plain = icmp eq ptr %extension, null
+  br i1 %plain, label %execute, label %extended
+extended:
+  %type_at = getelementptr i8, ptr %extension, i64 8
+  %type = load i32, ptr %type_at
+  %asks = icmp eq i32 %type, 1
+  br i1 %asks, label %answer, label %execute
+answer:
+  %metadata_at = getelementptr i8, ptr %extension, i64 24
+  %metadata = load ptr, ptr %metadata_at
+  %version = getelementptr i8, ptr %metadata, i64 8
+  store <{{i64, ptr, i32, i32, i32}}> <{{i64 24, ptr null, i32 {major}, i32 {minor}, i32 0}}>, ptr %version
+  ret ptr null
+execute:
+  %operands_at = getelementptr i8, ptr %frame, i64 72
+  %results_at = getelementptr i8, ptr %frame, i64 112
+  %operands = load ptr, ptr %operands_at
+  %results = load ptr, ptr %results_at
+  call void @run(ptr %operands, ptr %results)
+  ret ptr null
+}}"""

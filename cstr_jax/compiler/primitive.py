@@ -1,0 +1,165 @@
+"""A kernel as a JAX operation: `vmap` gives it lanes, and its derivatives are kernels too.
+
+Its parameters are the `jaxpr` of one run; which operands are `batched`, along their last axis;
+and `moved`. If that is not None, the operation is the derivative of `jaxpr`: its operands are
+followed by a tangent for each one that `moved` marks.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Literal, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from cstr_jax.compiler.jaxprs import closed_over_constants
+from cstr_jax.compiler.native import call_native
+from cstr_jax.compiler.translation import obstacles
+
+kernel_p = Primitive("kernel")
+kernel_p.multiple_results = True
+
+
+def call_kernel(jaxpr: Any, operands: Sequence[Any], batched: Any = None) -> list[Any]:
+    batched = (False,) * len(operands) if batched is None else tuple(batched)
+    return list(kernel_p.bind(*operands, jaxpr=jaxpr, batched=batched, moved=None))
+
+
+def _marked(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    return [value for value, flag in zip(values, flags, strict=True) if flag]
+
+
+def _spread(values: Sequence[Any], flags: Sequence[bool], others: Sequence[Any]) -> list[Any]:
+    """`others`, with `values` in the marked places."""
+    left = iter(values)
+    return [next(left) if flag else other for flag, other in zip(flags, others, strict=True)]
+
+
+def _of_moved(jaxpr: Any, moved: Sequence[bool], primals: Sequence[Any]) -> Callable[..., Any]:
+    return lambda *values: jaxpr_as_fun(jaxpr)(*_spread(values, moved, primals))
+
+
+def _program(jaxpr: Any, moved: Any) -> Any:
+    """Traced only when it is to run: reverse mode never needs it, and a `custom_vjp` has none."""
+    if moved is None:
+        return jaxpr
+
+    def tangents(*operands: Any) -> Any:
+        primals, directions = operands[: len(moved)], list(operands[len(moved) :])
+        return jax.jvp(_of_moved(jaxpr, moved, primals), _marked(primals, moved), directions)[1]
+
+    return closed_over_constants(tangents, *jaxpr.in_avals, *_marked(jaxpr.in_avals, moved))
+
+
+def _with_outputs(jaxpr: Any, wanted: Sequence[bool]) -> Any:
+    pruned, _ = partial_eval.dce_jaxpr(jaxpr.jaxpr, list(wanted), instantiate=True)
+    return ClosedJaxpr(pruned, jaxpr.consts)
+
+
+def _by_xla(*operands: Any, jaxpr: Any, batched: Any, moved: Any) -> Any:
+    function = jaxpr_as_fun(_program(jaxpr, moved))
+    if any(batched):
+        function = jax.vmap(function, [-1 if flag else None for flag in batched], -1)
+    return function(*operands)
+
+
+def _on_cpu(*operands: Any, jaxpr: Any, batched: Any, moved: Any) -> Any:
+    program = _program(jaxpr, moved)
+    no_runs = any(x.shape[-1] == 0 for x in _marked(operands, batched))
+    if no_runs or any(next(obstacles(equation), None) for equation in program.eqns):
+        return _by_xla(*operands, jaxpr=program, batched=batched, moved=None)
+    return call_native(program, batched, operands)
+
+
+@kernel_p.def_abstract_eval
+def _results(*avals: Any, jaxpr: Any, batched: Any, moved: Any) -> list[Any]:
+    batch = next((aval.shape[-1:] for aval in _marked(avals, batched)), ())
+    return [jax.core.ShapedArray(a.shape + batch, a.dtype, a.weak_type) for a in jaxpr.out_avals]
+
+
+def _batch(operands: Any, axes: Any, *, batched: Any, **params: Any) -> tuple[Any, Any]:
+    """A second `vmap` joins the lanes of the first."""
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    moved = [
+        x if a is None else jnp.moveaxis(x, a, -1) for x, a in zip(operands, axes, strict=True)
+    ]
+    mapped = tuple(axis is not None for axis in axes)
+    if not any(batched):
+        results = kernel_p.bind(*moved, batched=mapped, **params)
+        return results, [result.ndim - 1 for result in results]
+    triples = list(zip(moved, batched, mapped, strict=True))
+    runs = next(x.shape[-1 - new] for x, old, new in triples if old)
+
+    def joined(x: Any, old: bool, new: bool) -> Any:
+        shape = x.shape[: x.ndim - old - new]
+        x = x.reshape(*shape, runs if old else 1, size if new else 1)
+        return jnp.broadcast_to(x, (*shape, runs, size)).reshape(*shape, runs * size)
+
+    operands = [joined(x, old, new) if old or new else x for x, old, new in triples]
+    results = kernel_p.bind(
+        *operands, batched=tuple(old or new for _, old, new in triples), **params
+    )
+    return [x.reshape(*x.shape[:-1], runs, size) for x in results], [x.ndim for x in results]
+
+
+def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, batched: Any, moved: Any) -> tuple[Any, Any]:
+    jaxpr = _program(jaxpr, moved)
+    results = call_kernel(jaxpr, primals, batched)
+    moved = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
+    # A result that nothing moves must have a symbolic zero, or 0 * inf could follow.
+    reached = set(_marked(jaxpr.jaxpr.invars, moved))
+    for equation in jaxpr.eqns:
+        if any(not isinstance(atom, Literal) and atom in reached for atom in equation.invars):
+            reached.update(equation.outvars)
+    follows = [
+        not isinstance(atom, Literal) and atom in reached and atom.aval.dtype.kind == "f"
+        for atom in jaxpr.jaxpr.outvars
+    ]
+    changes = kernel_p.bind(
+        *primals,
+        *_marked(tangents, moved),
+        jaxpr=_with_outputs(jaxpr, follows),
+        batched=(*batched, *_marked(batched, moved)),
+        moved=moved,
+    )
+    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    return results, _spread(changes, follows, zeros)
+
+
+def _transpose(cotangents: Any, *operands: Any, jaxpr: Any, batched: Any, moved: Any) -> Any:
+    """The run is repeated inside the kernel, so only its operands are kept for reverse mode."""
+    count, given = len(moved), [not isinstance(each, ad.Zero) for each in cotangents]
+    asked = list(map(ad.is_undefined_primal, operands[count:]))
+    moved, jaxpr = _spread(asked, moved, moved), _with_outputs(jaxpr, given)
+
+    def pulled_back(*values: Any) -> Any:
+        primals = values[:count]
+        _, pull = jax.vjp(_of_moved(jaxpr, moved, primals), *_marked(primals, moved))
+        return pull(list(values[count:]))
+
+    slopes = call_kernel(
+        closed_over_constants(pulled_back, *jaxpr.in_avals, *jaxpr.out_avals),
+        [*operands[:count], *_marked(cotangents, given)],
+        [*batched[:count], *[any(batched)] * sum(given)],
+    )
+    pairs = zip(slopes, _marked(batched[:count], moved), strict=True)
+    slopes = [x.sum(-1) if any(batched) and not own else x for x, own in pairs]
+    return [None] * count + _spread(slopes, asked, [None] * len(asked))
+
+
+def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    if not any(used):
+        return [False] * len(equation.invars), None
+    params = equation.params | {"jaxpr": _with_outputs(equation.params["jaxpr"], used)}
+    equation = equation.replace(params=params, outvars=_marked(equation.outvars, used))
+    return [True] * len(equation.invars), equation
+
+
+kernel_p.def_impl(_by_xla)
+mlir.register_lowering(kernel_p, mlir.lower_fun(_by_xla, multiple_results=True))
+mlir.register_lowering(kernel_p, mlir.lower_fun(_on_cpu, multiple_results=True), platform="cpu")
+batching.primitive_batchers[kernel_p] = _batch
+ad.primitive_jvps[kernel_p] = _jvp
+ad.primitive_transposes[kernel_p] = _transpose
+partial_eval.dce_rules[kernel_p] = _drop_unused

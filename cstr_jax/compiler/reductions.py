@@ -1,0 +1,135 @@
+"""Sums and their kin, and matrix products."""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cstr_jax.compiler import tensors
+from cstr_jax.compiler.elementwise import extreme
+from cstr_jax.compiler.graph import Buffer, Graph, Node, select
+from cstr_jax.compiler.indexing import Rule
+from cstr_jax.compiler.tensors import SMALL, Index, Tensor, stored
+
+_WRITTEN_OUT = 320  # terms of all results together
+_LONG_SUM = 1000  # terms; float32 would lose the later ones
+
+
+def _neutral(kind: str, dtype: np.dtype) -> Any:
+    if kind in ("sum", "or", "prod", "and"):
+        return {"sum": 0, "or": 0, "prod": 1, "and": -1}[kind]
+    if dtype.kind in "iu":
+        return np.iinfo(dtype).min if kind == "max" else np.iinfo(dtype).max
+    low, high = (False, True) if dtype.kind == "b" else (-np.inf, np.inf)
+    return low if kind == "max" else high
+
+
+_COMBINE: dict[str, Callable[[Node, Node], Node]] = {
+    "sum": operator.add, "prod": operator.mul, "and": operator.and_, "or": operator.or_,
+    "max": partial(extreme, True), "min": partial(extreme, False),
+}  # fmt: skip
+
+
+def _totals(
+    graph: Graph, out: Any, kind: str, extent: Any, term: Callable[[Index, Index], Node | None]
+) -> Tensor:
+    """For each index of `out`, its terms over `extent`, combined. None is no term."""
+    count, combine = math.prod(extent), _COMBINE[kind]
+    wide = kind == "sum" and count > _LONG_SUM and out.dtype == np.float32
+    start = graph.constant(_neutral(kind, out.dtype), np.float64 if wide else out.dtype)
+
+    def add(total: Node, value: Node | None) -> Node:
+        if value is None:
+            return total
+        return value.to(start.dtype) if total is start else combine(total, value.to(start.dtype))
+
+    def of(indices: list[Index], unrolled: int) -> list[Node]:
+        def body(inner: Index, totals: list[Node]) -> list[Node]:
+            return [add(total, term(i, inner)) for total, i in zip(totals, indices, strict=True)]
+
+        found = tensors.fold(graph, extent, body, [start] * len(indices), unrolled)
+        return [total.to(out.dtype) for total in found]
+
+    if out.size > SMALL:
+        return tensors.computed(graph, out.shape, out.dtype, lambda index: of([index], 8)[0])
+    # In one loop for all results, none waits for its own last term.
+    unrolled = count if count <= SMALL and count * out.size <= _WRITTEN_OUT else 6
+    return tensors.of_nodes(graph, out.shape, out.dtype, of(list(np.ndindex(out.shape)), unrolled))
+
+
+def _merged(rank: int, axes: Any, along: Index, others: Index) -> Index:
+    given, rest = dict(zip(axes, along, strict=True)), iter(others)
+    return tuple(given[axis] if axis in given else next(rest) for axis in range(rank))
+
+
+def _reduce(kind: str, graph: Graph, out: Any, x: Tensor, axes: Any) -> Tensor:
+    extent, rank = [x.shape[axis] for axis in axes], len(x.shape)
+    return _totals(graph, out, kind, extent, lambda i, k: x[_merged(rank, axes, k, i)])
+
+
+def _product(
+    graph: Graph,
+    out: Any,
+    a: Tensor,
+    b: Tensor,
+    dimension_numbers: Any,
+    preferred_element_type: Any,
+) -> Tensor:
+    (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
+    batch, a, b = len(a_batch), stored(a), stored(b)
+    own = len(a.shape) - len(a_summed)
+
+    def term(i: Index, k: Index) -> Node | None:
+        left = a[_merged(len(a.shape), (*a_summed, *a_batch), k + i[:batch], i[batch:own])]
+        right = b[_merged(len(b.shape), (*b_summed, *b_batch), k + i[:batch], i[own:])]
+        for zero, other in ((left, right), (right, left)):
+            if zero.holds(0) and other.op == "finite":
+                return None
+        return left.to(out.dtype) * right.to(out.dtype)
+
+    return _totals(graph, out, "sum", [a.shape[axis] for axis in a_summed], term)
+
+
+def _position(relation: str, graph: Graph, out: Any, x: Tensor, axes: Any, index_dtype: Any) -> Any:
+    """Of the first extreme entry, where NaN is the most extreme."""
+
+    def element(index: Index) -> Node:
+        def better(k: Index, best: list[Node]) -> list[Node]:
+            value = x[_merged(len(x.shape), axes, k, index)]
+            first_nan = value.compare("ne", value) & best[0].compare("eq", best[0])
+            wins = value.compare(relation, best[0]) | first_nan
+            return [select(wins, value, best[0]), select(wins, graph.index(k[0]), best[1])]
+
+        start = [x[_merged(len(x.shape), axes, (0,), index)], graph.index(0)]
+        return tensors.fold(graph, [x.shape[axes[0]]], better, start)[1].to(index_dtype)
+
+    return tensors.computed(graph, out.shape, out.dtype, element)
+
+
+def _running(kind: str, graph: Graph, out: Any, x: Tensor, axis: int, reverse: bool) -> Tensor:
+    buffer, length = Buffer(x.dtype, x.size), x.shape[axis]
+
+    def line(others: Index, _: list[Node]) -> list[Node]:
+        def step(k: Index, totals: list[Node]) -> list[Node]:
+            index = _merged(len(x.shape), [axis], (length - 1 - k[0] if reverse else k[0],), others)
+            total = _COMBINE[kind](totals[0], x[index])
+            graph.store(buffer, tensors.flat_index(x.shape, index), total)
+            return [total]
+
+        tensors.fold(graph, [length], step, [graph.constant(_neutral(kind, x.dtype), x.dtype)])
+        return []
+
+    tensors.fold(graph, x.shape[:axis] + x.shape[axis + 1 :], line, [])
+    return tensors.in_memory(graph, x.shape, buffer)
+
+
+RULES: dict[str, Rule] = {
+    **{f"reduce_{kind}": partial(_reduce, kind) for kind in _COMBINE},
+    **{f"cum{kind}": partial(_running, kind) for kind in ("sum", "prod", "max", "min")},
+    "argmax": partial(_position, "gt"),
+    "argmin": partial(_position, "lt"),
+    "dot_general": _product,
+}

@@ -1,0 +1,272 @@
+"""Translate a traced JAX program into a graph, and say what stands in the way if anything does.
+
+An operation is translated only if it, and each of its parameters, is known.
+"""
+
+import inspect
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+from cstr_jax.compiler import indexing, reductions, tensors
+from cstr_jax.compiler.elementwise import SCALAR_RULES, choose
+from cstr_jax.compiler.graph import Buffer, Graph, Node
+from cstr_jax.compiler.jaxprs import inner_jaxprs, opened, scan_counts
+from cstr_jax.compiler.tensors import SMALL, Tensor, stored
+
+_ARRAY_RULES = indexing.RULES | reductions.RULES
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
+_COPIES = {"copy", "copy_p", "stop_gradient", "optimization_barrier"}
+_SCATTERS = {"scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"}
+# Parameters that change no value, and those that change none while they are None.
+_HINTS = {
+    "sharding", "out_sharding", "weak_type", "precision", "unique_indices", "indices_are_sorted",
+    "accuracy",
+}  # fmt: skip
+_LARGE_PRODUCT = 2**18  # multiplications; XLA's matrix library is then the faster
+
+
+@jax.jit
+def known_finite(values: Array) -> Array:
+    """`values`, with the promise that they are finite: a product with a constant 0 is left out."""
+    return values + 0
+
+
+def obstacles(equation: Any) -> Iterator[str]:
+    """What keeps an operation out of a kernel; nothing if it can be in one."""
+    name, params = equation.primitive.name, equation.params
+    avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    if not all(map(_is_plain, avals)):
+        yield f"{name} on {next(getattr(a, 'dtype', a) for a in avals if not _is_plain(a))}"
+    elif name in _CALLS | _SCATTERS | {"scan", "while", "cond"}:
+        mapped = name == "while" and params["cond_jaxpr"].out_avals[0].shape
+        if mapped or len(params.get("update_consts", ())) or params.get("branches_platforms"):
+            yield name
+        for body in inner_jaxprs(equation):
+            for inner in body.eqns:
+                yield from obstacles(inner)
+    elif name in SCALAR_RULES or name in _ARRAY_RULES:
+        if unknown := set(_settings(equation)) - _keywords(name):
+            yield f"{name} with {min(unknown)}"
+        elif name == "bitcast_convert_type" and avals[0].shape != avals[1].shape:
+            yield f"{name} between sizes"
+        elif name == "dot_general" and _is_large_product(avals, params):
+            yield "a large product of matrices"
+    elif name not in _COPIES:
+        yield name
+
+
+def translate(graph: Graph, jaxpr: Any, operands: Sequence[Tensor]) -> list[Tensor]:
+    return _Scope(graph, jaxpr).finish(operands)
+
+
+class _Scope:
+    """The values of one program's variables."""
+
+    def __init__(self, graph: Graph, program: Any) -> None:
+        self.graph, (self.jaxpr, consts) = graph, opened(program)
+        self.pending, self.values = list(self.jaxpr.eqns), dict[Any, Tensor]()
+        reads = (atom for each in self.pending for atom in each.invars)
+        self.uses = Counter(map(id, (*reads, *self.jaxpr.outvars)))
+        for variable, value in zip(self.jaxpr.constvars, consts, strict=True):
+            self.values[variable] = tensors.of_constant(graph, value, variable.aval.dtype)
+
+    def run_ahead(self, fixed: Sequence[Tensor]) -> None:
+        """Do what needs only the first operands, before the loop that this is the body of."""
+        self.values.update(zip(self.jaxpr.invars, map(stored, fixed), strict=False))
+        waiting = []
+        for equation in self.pending:
+            if all(isinstance(atom, Literal) or atom in self.values for atom in equation.invars):
+                self._run(equation, keep=True)
+            else:
+                waiting.append(equation)
+        self.pending = waiting
+
+    def finish(self, operands: Sequence[Tensor]) -> list[Tensor]:
+        """`operands` are the last ones: those that `run_ahead` did not get."""
+        self._keep(self.jaxpr.invars[len(self.jaxpr.invars) - len(operands) :], operands, False)
+        for equation in self.pending:
+            self._run(equation, keep=False)
+        return self._read(self.jaxpr.outvars)
+
+    def _run(self, equation: Any, keep: bool) -> None:
+        results = _apply(self.graph, equation, self._read(equation.invars))
+        self._keep(equation.outvars, results, keep)
+
+    def _keep(self, variables: Any, values: Sequence[Tensor], always: bool) -> None:
+        for variable, value in zip(variables, values, strict=True):
+            self.values[variable] = (
+                stored(value) if always or self.uses[id(variable)] > 1 else value
+            )
+
+    def _read(self, atoms: Any) -> list[Tensor]:
+        return [
+            tensors.of_constant(self.graph, atom.val, atom.aval.dtype)
+            if isinstance(atom, Literal)
+            else self.values[atom]
+            for atom in atoms
+        ]
+
+
+def _apply(graph: Graph, equation: Any, operands: list[Tensor]) -> list[Tensor]:
+    name, params = equation.primitive.name, equation.params
+    if name in _COPIES or not equation.outvars:
+        return operands if equation.outvars else []
+    out = equation.outvars[0].aval
+    if name in SCALAR_RULES:
+        return [_map(graph, out, partial(SCALAR_RULES[name], **_arguments(equation)), operands)]
+    if name in _ARRAY_RULES:
+        results = _ARRAY_RULES[name](graph, out, *operands, **_arguments(equation))
+        return results if equation.primitive.multiple_results else [results]
+    if name in _SCATTERS:
+        combine = params["update_jaxpr"] and partial(_on_scalars, params["update_jaxpr"])
+        x, indices, new = operands
+        return [
+            indexing.scatter(x, indices, new, params["dimension_numbers"], params["mode"], combine)
+        ]
+    if name == "cond":  # as under `vmap`, every branch is worked out
+        shared = list(map(stored, operands[1:]))
+        cases = zip(*(translate(graph, each, shared) for each in params["branches"]), strict=True)
+        pairs = zip(equation.outvars, cases, strict=True)
+        return [_map(graph, each.aval, choose, [operands[0], *case]) for each, case in pairs]
+    if name in ("scan", "while"):
+        return (_scan if name == "scan" else _while)(graph, equation, operands)
+    if params.get("name") == known_finite.__name__:
+        return [_map(graph, out, lambda node: node.apply("finite"), operands)]
+    return translate(graph, next(inner_jaxprs(equation)), operands)
+
+
+def _map(graph: Graph, out: Any, rule: Callable[..., Node], operands: list[Tensor]) -> Tensor:
+    spread = [
+        x
+        if x.shape == out.shape
+        else indexing.broadcast(graph, out, x, range(len(x.shape)), out.shape)
+        for x in operands
+    ]
+    return tensors.formula(graph, out, lambda index: rule(*(x[index] for x in spread)), *spread)
+
+
+def _on_scalars(jaxpr: Any, *nodes: Node) -> Node:
+    graph = nodes[0].graph
+    return translate(graph, jaxpr, [tensors.of_nodes(graph, (), n.dtype, [n]) for n in nodes])[0][
+        ()
+    ]
+
+
+class _Carried:
+    """What a loop passes on: small arrays as nodes, and large ones in buffers."""
+
+    def __init__(self, graph: Graph, start: Sequence[Tensor]) -> None:
+        self.graph, self.like = graph, start
+        self.buffers = [Buffer(x.dtype, x.size) if x.size > SMALL else None for x in start]
+        self.start = self._written(start)
+
+    def read(self, nodes: Sequence[Node]) -> list[Tensor]:
+        left = iter(nodes)
+        return [
+            tensors.in_memory(self.graph, x.shape, buffer)
+            if buffer
+            else tensors.of_nodes(self.graph, x.shape, x.dtype, [next(left) for _ in range(x.size)])
+            for x, buffer in zip(self.like, self.buffers, strict=True)
+        ]
+
+    def following(self, values: Sequence[Tensor]) -> list[Node]:
+        # They may read the very buffers that they replace.
+        return self._written([tensors.copied(value) for value in values])
+
+    def _written(self, values: Sequence[Tensor]) -> list[Node]:
+        nodes = []
+        for value, buffer in zip(values, self.buffers, strict=True):
+            if buffer:
+                tensors.write(self.graph, buffer, value.shape, value.__getitem__)
+            else:
+                nodes += value.nodes()
+        return nodes
+
+
+def _scan(graph: Graph, equation: Any, operands: list[Tensor]) -> list[Tensor]:
+    (fixed, passed), length = scan_counts(equation), equation.params["length"]
+    body = _Scope(graph, equation.params["jaxpr"])
+    body.run_ahead(operands[:fixed])
+    carried = _Carried(graph, operands[fixed : fixed + passed])
+    stacks = [
+        (each.aval, Buffer(each.aval.dtype, each.aval.size)) for each in equation.outvars[passed:]
+    ]
+
+    def one_turn(turn: Node, nodes: list[Node]) -> list[Node]:
+        turn = length - 1 - turn if equation.params["reverse"] else turn
+        rows = [indexing.row(x, turn) for x in operands[fixed + passed :]]
+        results = body.finish([*carried.read(nodes), *rows])
+        for (aval, buffer), x in zip(stacks, results[passed:], strict=True):
+            place = partial(
+                lambda shape, index: tensors.flat_index(shape, (turn, *index)), aval.shape
+            )
+            tensors.write(graph, buffer, x.shape, x.__getitem__, place)
+        return carried.following(results[:passed])
+
+    ends = graph.repeat(length, one_turn, carried.start, is_users=True) if length else carried.start
+    return carried.read(ends) + [tensors.in_memory(graph, a.shape, buffer) for a, buffer in stacks]
+
+
+def _while(graph: Graph, equation: Any, operands: list[Tensor]) -> list[Tensor]:
+    params = equation.params
+    tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    test, body = _Scope(graph, params["cond_jaxpr"]), _Scope(graph, params["body_jaxpr"])
+    test.run_ahead(operands[:tested])
+    body.run_ahead(operands[tested:fixed])
+    carried = _Carried(graph, operands[fixed:])
+    with graph.loop(carried.start, is_users=True) as loop:
+        old = carried.read(loop.carried)
+        going = test.finish(old)[0][()]
+        graph.exit_unless(going)
+
+        def kept(before: Tensor, after: Tensor) -> Tensor:
+            """A lane that has finished keeps its values while the others go on."""
+
+            def element(i: tensors.Index) -> Node:
+                return graph.node("keep", after.dtype, going, after[i], before[i])
+
+            return Tensor(graph, after.shape, after.dtype, element, 1)
+
+        graph.carry(loop, carried.following(list(map(kept, old, body.finish(old)))))
+    return carried.read(loop.results)
+
+
+def _settings(equation: Any) -> dict[str, Any]:
+    return {k: v for k, v in equation.params.items() if k not in _HINTS and v is not None}
+
+
+def _arguments(equation: Any) -> dict[str, Any]:
+    keywords = _keywords(equation.primitive.name)
+    return {name: value for name, value in equation.params.items() if name in keywords}
+
+
+@cache
+def _keywords(name: str) -> set[str]:
+    return set(inspect.signature((SCALAR_RULES | _ARRAY_RULES)[name]).parameters)
+
+
+def _is_plain(aval: Any) -> bool:
+    dtype = getattr(aval, "dtype", None)
+    if not isinstance(dtype, np.dtype) or dtype != jax.dtypes.canonicalize_dtype(dtype):
+        return False
+    fixed_shape = all(isinstance(size, int) for size in aval.shape)
+    sharded = not aval.sharding.mesh.empty
+    return (
+        (dtype.kind in "biu" or dtype.name in ("float32", "float64"))
+        and fixed_shape
+        and not sharded
+    )
+
+
+def _is_large_product(avals: list[Any], params: dict[str, Any]) -> bool:
+    depth = math.prod(avals[0].shape[axis] for axis in params["dimension_numbers"][0][0])
+    narrow = min(avals[0].size, avals[1].size) <= 12 * depth
+    return bool(depth * avals[2].size > _LARGE_PRODUCT and not narrow)

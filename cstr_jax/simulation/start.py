@@ -1,0 +1,98 @@
+"""What is known before a run: its sizes, its drawn parameters and the first move."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cstr_jax.control.fixed import fixed_controller, law_of
+from cstr_jax.control.protocol import Controller, Move
+from cstr_jax.host.arrays import as_jax
+from cstr_jax.model import plant as plants
+from cstr_jax.model.plant import Plant
+from cstr_jax.simulation.inputs import DelayLine, measured_values
+from cstr_jax.simulation.integrators import is_exponential
+from cstr_jax.simulation.noise import NoiseShape
+from cstr_jax.simulation.scenario import Scenario
+
+
+def noise_shape(scenario: Scenario, controller: Controller) -> NoiseShape:
+    def sizes(plant: Plant, x: Array) -> tuple[Array, Array]:
+        u = jnp.zeros(plants.tap_shape(plant, inputs))
+        spread = plants.diffusion_at(plant, x[0], x, u, plant.params)
+        return spread, plants.measurement_at(plant, x[0], x, plant.params)
+
+    inputs = input_count(scenario, controller)
+    spread, y = eqx.filter_eval_shape(sizes, scenario.plant, scenario.x0)
+    extra = scenario.x0.size if is_exponential(scenario) and spread.size else 0
+    return NoiseShape(scenario.steps, scenario.substeps, spread.shape[1], y.size, extra)
+
+
+def input_count(scenario: Scenario, controller: Controller) -> int:
+    return int(eqx.filter_eval_shape(first_input, scenario, law_of(controller)).size)
+
+
+def first_input(scenario: Scenario, controller: Controller) -> Array:
+    """The first move, without noise."""
+    plant = scenario.plant
+    y = plants.measurement_at(plant, jnp.zeros(()), scenario.x0, plant.params)
+    setpoint = jnp.broadcast_to(scenario.setpoint, (scenario.steps + 1, y.size))[0]
+    told = measured_values(scenario, controller)[0]
+    state = fixed_controller(controller).init(
+        y, setpoint, scenario.sample_time, scenario.u0, **told
+    )
+    return checked_step(controller, state, y, setpoint, told).u
+
+
+def drawn(scenario: Scenario, key: Array | None) -> Scenario:
+    draws = (scenario.draw_x0, scenario.draw_params)
+    if draws == (None, None):
+        return scenario
+    if key is None:
+        raise ValueError("this scenario draws x0 or params for each run, so Noise needs a key")
+    values = [scenario.x0, scenario.plant.params]
+    for i, (draw, name) in enumerate(zip(draws, ("draw_x0", "draw_params"), strict=True)):
+        if draw is not None:
+            value = draw(jax.random.fold_in(key, i), values[i])
+            found, wanted = (jax.tree.map(jnp.shape, tree) for tree in (value, values[i]))
+            if found != wanted:
+                raise ValueError(f"{name} must return shapes {wanted}, got {found}")
+            values[i] = as_jax(value)
+    return eqx.tree_at(lambda s: (s.x0, s.plant.params), scenario, values, is_leaf=_is_none)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def delay_line_of(scenario: Scenario, controller: Controller) -> tuple[DelayLine, Array | None]:
+    """The plant's dead time, and the inputs that are on their way at the start."""
+    inputs = input_count(scenario, controller)
+    taps = plants.tap_shape(scenario.plant, inputs)
+    if scenario.plant.dead_time is None:
+        return DelayLine(taps), None
+    past = jnp.broadcast_to(_input_before(scenario, controller), (scenario._history - 1, inputs))
+    return DelayLine.of(scenario, scenario.plant.dead_time, taps), past
+
+
+def _input_before(scenario: Scenario, controller: Controller) -> Array:
+    if scenario.u0 is not None:
+        return scenario.u0
+    bias = getattr(law_of(controller), "u_bias", None)
+    if bias is None:
+        raise ValueError(
+            "a plant with dead time needs the input before the start: Scenario(u0=...)"
+        )
+    return bias
+
+
+def checked_step(controller: Controller, state: Any, y: Array, setpoint: Array, told: Any) -> Move:
+    move = controller.step(state, y, setpoint, **told)
+    if not isinstance(move, tuple) or len(move) != 3:
+        raise TypeError(f"a controller's step must return Move(u, state, ok), got {move!r}")
+    u = jnp.atleast_1d(jnp.asarray(move[0], dtype=float))
+    if u.ndim != 1:
+        raise ValueError(f"a controller's u must be a vector, got shape {u.shape}")
+    return Move(u, move[1], jnp.all(jnp.asarray(move[2])))
