@@ -123,10 +123,21 @@ def _iota(graph: Graph, out: Any, dimension: int, dtype: Any, shape: Any) -> Ten
     return Tensor(graph, shape, dtype, lambda i: graph.index(i[dimension]).to(dtype), 0)
 
 
+def _empty(graph: Graph, out: Any, shape: Any, dtype: Any) -> Tensor:
+    return Tensor(graph, shape, dtype, lambda _: graph.constant(0, dtype), 0)
+
+
+def _platform_index(graph: Graph, out: Any, platforms: Any) -> Tensor:
+    fitting = (k for k, names in enumerate(platforms) if names is None or "cpu" in names)
+    return tensors.of_constant(graph, next(fitting), out.dtype)
+
+
 def within(index: Any, most: int) -> Any:
     """No index may leave its buffer, whatever the data."""
     if not isinstance(index, Node):
         return min(max(index, 0), most)
+    if index.dtype == np.uint64:
+        index = clamp(0, index, most)
     return clamp(0, index.to(INDEX), most) if most else 0
 
 
@@ -151,9 +162,9 @@ def _locate(
     batch = tuple(k for axis, k in enumerate(index) if axis not in window_axes)
     place, fits = [0] * len(x.shape), x.graph.constant(True, BOOL)
     for number, axis in enumerate(indexed):
-        start = indices[(*batch, number)].to(INDEX)
+        start = indices[(*batch, number)]
         place[axis] = within(start, x.shape[axis] - sizes[axis])
-        fits &= start.compare("eq", place[axis])
+        fits &= start.to(INDEX).compare("eq", place[axis])
     for axis, source in zip(own_batch, indices_batch, strict=True):
         place[axis] = batch[source]
     spanned = [axis for axis in range(len(x.shape)) if axis not in (*collapsed, *own_batch)]
@@ -197,7 +208,9 @@ def scatter(
 
 def _updated(x: Tensor, new: Tensor, target: Target, combine: Any) -> Tensor:
     graph, combine = x.graph, combine or (lambda old, value: value)
-    if max(x.size, new.size) <= SMALL and x.size:
+    if not x.size:
+        return x
+    if max(x.size, new.size) <= SMALL:
         nodes = x.nodes()
         for index in np.ndindex(new.shape):
             place, fits = target(index)
@@ -224,9 +237,11 @@ RULES: dict[str, Rule] = {
     "concatenate": _concatenate,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update_slice,
+    "empty": _empty,
     "gather": _gather,
     "iota": _iota,
     "pad": _pad,
+    "platform_index": _platform_index,
     "reshape": reshape,
     "rev": _reverse,
     "slice": _slice,

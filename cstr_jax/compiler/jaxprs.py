@@ -1,6 +1,7 @@
 """The little that the package needs to know of JAX's traced programs."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -67,7 +68,45 @@ def closed_over_constants(function: Callable[..., Any], *avals: Any) -> Any:
 
 def scan_counts(equation: Any) -> tuple[int, int]:
     """How many of a scan's operands are fixed, and how many are carried."""
+    if "ft_in" in equation.params:  # newer versions of JAX
+        fixed, carried, _ = equation.params["ft_in"].unpack()
+        return len(fixed), len(carried)
     return equation.params["num_consts"], equation.params["num_carry"]
+
+
+def moved_results(program: Any, moved: Sequence[bool]) -> list[bool]:
+    """Which results may have a derivative, if the marked arguments have one."""
+    jaxpr, _ = opened(program)
+    reached = set(compress(jaxpr.invars, moved))
+
+    def marks(atoms: Any) -> list[bool]:
+        return [not isinstance(atom, Literal) and atom in reached for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        if any(given := marks(equation.invars)):
+            outputs = compress(equation.outvars, _moved_outputs(equation, given))
+            reached.update(each for each in outputs if jnp.issubdtype(each.aval.dtype, jnp.inexact))
+    return marks(jaxpr.outvars)
+
+
+def _moved_outputs(equation: Any, given: list[bool]) -> list[bool]:
+    name = equation.primitive.name
+    if name in ("jit", "remat2", "checkpoint"):
+        return moved_results(equation.params["jaxpr"], given)
+    if name != "scan":
+        return [name != "stop_gradient"] * len(equation.outvars)
+    fixed, count = scan_counts(equation)
+    while True:
+        found, before = moved_results(equation.params["jaxpr"], given), given[fixed : fixed + count]
+        carried = [a or b for a, b in zip(before, found, strict=False)]
+        if carried == before:
+            return carried + found[count:]
+        given[fixed : fixed + count] = carried
+
+
+def holds_while(equation: Any) -> bool:
+    inner = (each for body in inner_jaxprs(equation) for each in body.eqns)
+    return equation.primitive.name == "while" or any(map(holds_while, inner))
 
 
 def bind(equation: Any, operands: list[Any]) -> list[Any]:

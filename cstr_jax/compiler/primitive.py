@@ -10,10 +10,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Literal, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from cstr_jax.compiler.jaxprs import closed_over_constants
+from cstr_jax.compiler.jaxprs import closed_over_constants, moved_results
 from cstr_jax.compiler.native import call_native
 from cstr_jax.compiler.translation import obstacles
 
@@ -106,16 +106,9 @@ def _batch(operands: Any, axes: Any, *, batched: Any, **params: Any) -> tuple[An
 def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, batched: Any, moved: Any) -> tuple[Any, Any]:
     jaxpr = _program(jaxpr, moved)
     results = call_kernel(jaxpr, primals, batched)
-    moved = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
+    moved = tuple(not isinstance(t, ad.Zero) and t.dtype != jax.dtypes.float0 for t in tangents)
     # A result that nothing moves must have a symbolic zero, or 0 * inf could follow.
-    reached = set(_marked(jaxpr.jaxpr.invars, moved))
-    for equation in jaxpr.eqns:
-        if any(not isinstance(atom, Literal) and atom in reached for atom in equation.invars):
-            reached.update(equation.outvars)
-    follows = [
-        not isinstance(atom, Literal) and atom in reached and atom.aval.dtype.kind == "f"
-        for atom in jaxpr.jaxpr.outvars
-    ]
+    follows = moved_results(jaxpr, moved)
     changes = kernel_p.bind(
         *primals,
         *_marked(tangents, moved),
@@ -148,7 +141,8 @@ def _transpose(cotangents: Any, *operands: Any, jaxpr: Any, batched: Any, moved:
     return [None] * count + _spread(slopes, asked, [None] * len(asked))
 
 
-def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _drop_unused(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
+    equation = others[-1]  # what comes before it depends on JAX's version
     if not any(used):
         return [False] * len(equation.invars), None
     params = equation.params | {"jaxpr": _with_outputs(equation.params["jaxpr"], used)}

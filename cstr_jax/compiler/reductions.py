@@ -15,6 +15,7 @@ from cstr_jax.compiler.indexing import Rule
 from cstr_jax.compiler.tensors import SMALL, Index, Tensor, stored
 
 _WRITTEN_OUT = 320  # terms of all results together
+LONGEST_SORT = 16  # entries; the work grows with their square
 _LONG_SUM = 1000  # terms; float32 would lose the later ones
 
 
@@ -126,10 +127,35 @@ def _running(kind: str, graph: Graph, out: Any, x: Tensor, axis: int, reverse: b
     return tensors.in_memory(graph, x.shape, buffer)
 
 
+def _sort(
+    graph: Graph, out: Any, *arrays: Tensor, dimension: int, is_stable: bool, num_keys: int
+) -> list[Tensor]:
+    """By exchanging neighbours, which is stable. NaN comes last."""
+    rows = list(zip(*(x.nodes() for x in arrays), strict=True))
+    places = np.moveaxis(np.arange(out.size).reshape(out.shape), dimension, -1)
+    for turn in range(places.shape[-1]):
+        lefts, rights = places[..., turn % 2 : -1 : 2], places[..., turn % 2 + 1 :: 2]
+        for left, right in zip(lefts.flat, rights.flat, strict=True):
+            pairs, swap = list(zip(rows[left], rows[right], strict=True)), graph.constant(0, bool)
+            for a, b in reversed(pairs[:num_keys]):
+                swap = _precedes(b, a) | (swap & ~_precedes(a, b))
+            rows[left] = tuple(select(swap, b, a) for a, b in pairs)
+            rows[right] = tuple(select(swap, a, b) for a, b in pairs)
+    return [
+        tensors.of_nodes(graph, x.shape, x.dtype, [row[k] for row in rows])
+        for k, x in enumerate(arrays)
+    ]
+
+
+def _precedes(a: Node, b: Node) -> Node:
+    return (a < b) | (a.compare("eq", a) & b.compare("ne", b))
+
+
 RULES: dict[str, Rule] = {
     **{f"reduce_{kind}": partial(_reduce, kind) for kind in _COMBINE},
     **{f"cum{kind}": partial(_running, kind) for kind in ("sum", "prod", "max", "min")},
     "argmax": partial(_position, "gt"),
     "argmin": partial(_position, "lt"),
     "dot_general": _product,
+    "sort": _sort,
 }

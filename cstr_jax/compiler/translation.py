@@ -17,18 +17,24 @@ from jax.extend.core import Literal
 
 from cstr_jax.compiler import indexing, reductions, tensors
 from cstr_jax.compiler.elementwise import SCALAR_RULES, choose
-from cstr_jax.compiler.graph import Buffer, Graph, Node
-from cstr_jax.compiler.jaxprs import inner_jaxprs, opened, scan_counts
+from cstr_jax.compiler.graph import Buffer, Graph, Node, select
+from cstr_jax.compiler.jaxprs import holds_while, inner_jaxprs, opened, scan_counts
 from cstr_jax.compiler.tensors import SMALL, Tensor, stored
 
 _ARRAY_RULES = indexing.RULES | reductions.RULES
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
-_COPIES = {"copy", "copy_p", "stop_gradient", "optimization_barrier"}
+_COPIES = {"copy", "copy_p", "stop_gradient", "optimization_barrier", "reduce_precision"}
 _SCATTERS = {"scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"}
 # Parameters that change no value, and those that change none while they are None.
 _HINTS = {
     "sharding", "out_sharding", "weak_type", "precision", "unique_indices", "indices_are_sorted",
     "accuracy",
+}  # fmt: skip
+_KNOWN_PARAMETERS = {
+    "scan": {"jaxpr", "length", "reverse", "unroll", "linear", "_split_transpose", "num_consts",
+             "num_carry", "ft_in", "ft_out"},
+    "while": {"cond_jaxpr", "cond_nconsts", "body_jaxpr", "body_nconsts"},
+    "cond": {"branches", "branches_platforms"},
 }  # fmt: skip
 _LARGE_PRODUCT = 2**18  # multiplications; XLA's matrix library is then the faster
 
@@ -46,9 +52,12 @@ def obstacles(equation: Any) -> Iterator[str]:
     if not all(map(_is_plain, avals)):
         yield f"{name} on {next(getattr(a, 'dtype', a) for a in avals if not _is_plain(a))}"
     elif name in _CALLS | _SCATTERS | {"scan", "while", "cond"}:
-        mapped = name == "while" and params["cond_jaxpr"].out_avals[0].shape
-        if mapped or len(params.get("update_consts", ())) or params.get("branches_platforms"):
+        if unknown := set(params) - _KNOWN_PARAMETERS.get(name, set(params)):
+            yield f"{name} with {min(unknown)}"
+        elif len(params.get("update_consts", ())):
             yield name
+        elif name == "cond" and holds_while(equation):  # it may never end where it is not chosen
+            yield "a while loop inside a cond"
         for body in inner_jaxprs(equation):
             for inner in body.eqns:
                 yield from obstacles(inner)
@@ -59,6 +68,12 @@ def obstacles(equation: Any) -> Iterator[str]:
             yield f"{name} between sizes"
         elif name == "dot_general" and _is_large_product(avals, params):
             yield "a large product of matrices"
+        elif name == "sort" and avals[0].size > reductions.LONGEST_SORT:
+            yield f"a sort of more than {reductions.LONGEST_SORT} entries"
+    elif name == "reduce_precision":
+        own = np.finfo(avals[0].dtype)
+        if params["exponent_bits"] < own.nexp or params["mantissa_bits"] < own.nmant:
+            yield name
     elif name not in _COPIES:
         yield name
 
@@ -83,7 +98,8 @@ class _Scope:
         self.values.update(zip(self.jaxpr.invars, map(stored, fixed), strict=False))
         waiting = []
         for equation in self.pending:
-            if all(isinstance(atom, Literal) or atom in self.values for atom in equation.invars):
+            ready = all(isinstance(a, Literal) or a in self.values for a in equation.invars)
+            if ready and not holds_while(equation):  # which may end only if the loop is entered
                 self._run(equation, keep=True)
             else:
                 waiting.append(equation)
@@ -138,7 +154,7 @@ def _apply(graph: Graph, equation: Any, operands: list[Tensor]) -> list[Tensor]:
         return [_map(graph, each.aval, choose, [operands[0], *case]) for each, case in pairs]
     if name in ("scan", "while"):
         return (_scan if name == "scan" else _while)(graph, equation, operands)
-    if params.get("name") == known_finite.__name__:
+    if params.get("name") == known_finite.__name__ and len(operands) == len(equation.outvars) == 1:
         return [_map(graph, out, lambda node: node.apply("finite"), operands)]
     return translate(graph, next(inner_jaxprs(equation)), operands)
 
@@ -155,9 +171,8 @@ def _map(graph: Graph, out: Any, rule: Callable[..., Node], operands: list[Tenso
 
 def _on_scalars(jaxpr: Any, *nodes: Node) -> Node:
     graph = nodes[0].graph
-    return translate(graph, jaxpr, [tensors.of_nodes(graph, (), n.dtype, [n]) for n in nodes])[0][
-        ()
-    ]
+    (result,) = translate(graph, jaxpr, [tensors.of_nodes(graph, (), n.dtype, [n]) for n in nodes])
+    return result[()]
 
 
 class _Carried:
@@ -224,14 +239,18 @@ def _while(graph: Graph, equation: Any, operands: list[Tensor]) -> list[Tensor]:
     carried = _Carried(graph, operands[fixed:])
     with graph.loop(carried.start, is_users=True) as loop:
         old = carried.read(loop.carried)
-        going = test.finish(old)[0][()]
-        graph.exit_unless(going)
+        going = tensors.copied(test.finish(old)[0])  # an array, if the loop is under a `vmap`
+        never = [graph.constant(False, bool)]
+        (any_going,) = tensors.fold(graph, going.shape, lambda i, v: [v[0] | going[i]], never)
+        graph.exit_unless(any_going)
 
         def kept(before: Tensor, after: Tensor) -> Tensor:
             """A lane that has finished keeps its values while the others go on."""
 
             def element(i: tensors.Index) -> Node:
-                return graph.node("keep", after.dtype, going, after[i], before[i])
+                if going.shape:
+                    return select(going[i[: len(going.shape)]], after[i], before[i])
+                return graph.node("keep", after.dtype, going[()], after[i], before[i])
 
             return Tensor(graph, after.shape, after.dtype, element, 1)
 
