@@ -15,7 +15,7 @@ def main() -> None:
     for _ in range(3):
         before = scalar().rate
         with tempfile.TemporaryDirectory() as folder:
-            command = [sys.executable, "-m", "cstr_jax", "paper", "--out", folder]
+            command = [sys.executable, "-m", "cstr_jax", "paper", "--out", folder, "--no-cache"]
             seconds, memory, _ = in_a_process(command)
         rounds.append((seconds, memory, _SWEEP_RUNS / np.mean([before, scalar().rate])))
     seconds, memory, in_c = np.transpose(rounds)

@@ -1,6 +1,7 @@
 """The `cstr-jax` command."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -9,6 +10,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from cstr_jax import __version__
+from cstr_jax.host.cache import cache_folder, programs_kept_in
 from cstr_jax.host.cluster import join_job
 from cstr_jax.host.files import writable_folder, write_whole
 from cstr_jax.host.machine import on_first_process, writes_files
@@ -33,7 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         folder = arguments.out or Path("results", name)
         outputs = [folder / name for name in ("report.html", "results.json")]
         on_first_process(lambda: _require_writable(folder, outputs))
-        summary, files = _with_warnings(lambda raised: _carry_out(arguments, raised))
+        with programs_kept_in(None if arguments.no_cache else cache_folder()):
+            summary, files = _with_warnings(lambda raised: _carry_out(arguments, raised))
         if writes_files():
             print(summary)
             write_whole({folder / name: content for name, content in files.items()})
@@ -53,7 +56,12 @@ def run() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a legacy console lacks Φ
             stream.reconfigure(errors="backslashreplace")
+    # Tracing makes millions of small objects. At Python's usual pace, looking through them and
+    # through the imported modules for garbage takes a sixth of a study's time.
+    gc.freeze()
+    gc.set_threshold(100_000)
     status = main()
+    gc.freeze()
     if status == _INTERRUPTED:
         os._exit(status)  # a normal exit would wait for whatever XLA is compiling
     sys.exit(status)
@@ -100,6 +108,9 @@ def _parser() -> argparse.ArgumentParser:
     study.add_argument("study", type=Path, metavar="STUDY.toml")
     for command in (paper, study):
         command.add_argument("--out", type=Path, metavar="DIR", help="default: results/<name>")
+        command.add_argument(
+            "--no-cache", action="store_true", help="neither read nor keep compiled programs"
+        )
         command.add_argument(
             "--distributed",
             action="store_true",

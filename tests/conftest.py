@@ -6,6 +6,13 @@ import pytest
 os.environ["MPLBACKEND"] = "Agg"
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _cache_outside_the_home_folder(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CSTR_JAX_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64():

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from cstr_jax.compiler.brief import brief_jit
 from cstr_jax.compiler.jaxprs import ELEMENTWISE, bind, inner_jaxprs, interpret
 from cstr_jax.host.arrays import as_jax
 
@@ -81,14 +82,14 @@ def on_host_in_float64(function: Callable[..., Any], *examples: Any) -> Callable
     # In a float64 session, any float32 is the user's own choice.
     rule = bind if jax.config.read("jax_enable_x64") else _bind_widened
 
-    @jax.jit
+    @brief_jit
     def widened(operands: list[Any]) -> list[Any]:
         return [_widen(result) for result in interpret(closed.jaxpr, operands, rule)]
 
     def call(*args: Any) -> Any:
         leaves = (*closed.consts, *jax.tree.leaves(args))
         variables = (*closed.jaxpr.constvars, *closed.jaxpr.invars)
-        with jax.enable_x64(), jax.core.eval_context():  # also when called inside a trace
+        with jax.enable_x64():
             results = widened(list(map(_as_operand, leaves, variables)))
         return jax.tree.unflatten(jax.tree.structure(shapes), map(np.asarray, results))
 

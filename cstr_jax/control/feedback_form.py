@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from cstr_jax.compiler.brief import brief_jit
 from cstr_jax.control.causes import require_stabilising
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.matching import MatchedCost, match
@@ -41,9 +42,9 @@ def law_matrices(model: LinearModel, controller: LinearController) -> Law:
 
     That part, such as the integrator of a P controller, would be a pole at 1 for ever.
     """
-    with jax.enable_x64(), jax.core.eval_context():  # also when called inside a trace
+    with jax.enable_x64():
         point = _Point(model.y, model.u, model.sample_time)
-        law = Law(*map(np.asarray, _differentiate(*as_session((point, controller)))))
+        law = Law(*map(np.asarray, _differentiate_now(*as_session((point, controller)))))
     return _without_idle_memory(law)
 
 
@@ -76,7 +77,6 @@ def matched_gamma(model: LinearModel, controller: LinearController) -> Any:
     return matched_cost(model, controller).Gamma
 
 
-@jax.jit
 def _differentiate(model: _Point | LinearModel, controller: LinearController) -> Law:
     def one_step(memory: Array, y: Array, v: Array) -> tuple[Array, Array]:
         u, memory = controller._propose(memory, y, model.y, model.sample_time)
@@ -85,6 +85,9 @@ def _differentiate(model: _Point | LinearModel, controller: LinearController) ->
     memory = controller._start(model.y, model.y, model.sample_time, None)
     (A, B, B_v), (C, D, _) = jax.jacfwd(one_step, (0, 1, 2))(memory, model.y, 0 * model.u)
     return Law(A, B, B_v, C, D)
+
+
+_differentiate_now = brief_jit(_differentiate)
 
 
 def _without_idle_memory(law: Law) -> Law:

@@ -1,6 +1,5 @@
 """Controller matching: the quadratic cost for which a given gain is optimal (Zanon, Bemporad)."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -10,6 +9,7 @@ import numpy as np
 
 from cstr_jax.control.causes import require_stabilising
 from cstr_jax.control.large_matching import bounded_real_match
+from cstr_jax.control.sdp import best_conditioned
 from cstr_jax.host.checks import as_matrix, as_square, require_concrete
 
 
@@ -126,27 +126,17 @@ def _hessian(A: np.ndarray, B: np.ndarray, K: np.ndarray, Gamma: Any, P: Any) ->
 def _solve_sdp(
     A: np.ndarray, B: np.ndarray, K: np.ndarray, identity: np.ndarray
 ) -> tuple[Any, Any]:
-    import cvxpy as cp
-
-    Gamma, P = (cp.Variable((size, size), symmetric=True) for size in B.shape[::-1])
-    beta = cp.Variable()
+    answer = best_conditioned(partial(_hessian, A, B, K), B.shape[::-1], identity)
+    if not answer.found or not all(np.isfinite(each).all() for each in answer.matrices):
+        raise _Rejected(f"Clarabel reports {answer.status}")
+    Gamma, P = answer.matrices
     H = _hessian(A, B, K, Gamma, P)
-    bounds = [H >> np.diag(identity), H << beta * np.diag(identity)]
-    problem = cp.Problem(cp.Minimize(beta), bounds)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the answer is checked here instead
-            problem.solve(solver=cp.CLARABEL)
-    except cp.SolverError:
-        raise _Rejected("Clarabel failed") from None
-    if H.value is None or beta.value is None:
-        raise _Rejected(f"Clarabel reports {problem.status}")
-    spectrum = np.linalg.eigvalsh(H.value / np.sqrt(np.outer(identity, identity)))
-    if spectrum[0] < 1 - 1e-3 or spectrum[-1] > (1 + 1e-3) * beta.value:
+    spectrum = np.linalg.eigvalsh(H / np.sqrt(np.outer(identity, identity)))
+    if spectrum[0] < 1 - 1e-3 or spectrum[-1] > (1 + 1e-3) * answer.beta:
         raise _Rejected(
             f"eigenvalues from {spectrum[0]:.4g} to {spectrum[-1]:.4g} break its bounds"
         )
-    return Gamma.value, P.value
+    return Gamma, P
 
 
 def _solve_riccati(

@@ -4,16 +4,15 @@ import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import checkify
 
+from cstr_jax.compiler.brief import run_briefly
 from cstr_jax.control.fixed import law_of
 from cstr_jax.control.pid import PI
 from cstr_jax.control.protocol import Controller, require_controller
-from cstr_jax.host.arrays import as_jax
 from cstr_jax.host.checks import require_type
 from cstr_jax.model.local import (
     NoDerivativeError,
@@ -84,8 +83,10 @@ class _Start(NamedTuple):
 
 
 def _inspect(scenario: Scenario, controller: Controller) -> _Start | None:
+    if not scenario._compensated:  # which changes nothing here, but would compile again
+        scenario = scenario.replace(_compensated=True)
     try:
-        error, y, u, jacobian = _at_the_start(*as_jax((scenario, controller)))
+        error, y, u, jacobian = run_briefly(_at_the_start, scenario, law_of(controller))
     except (TypeError, ValueError, NotImplementedError):
         return None  # a real mistake fails again in the run
     least = slowest = 0.0
@@ -113,10 +114,9 @@ def _warn_if_action_is_cancelled(pi: PI, y: np.ndarray, scenario: Scenario) -> N
         )
 
 
-@eqx.filter_jit
-def _at_the_start(scenario: Scenario, controller: Controller) -> tuple[Any, Array, Array, Array]:
+def _at_the_start(scenario: Scenario, law: Controller) -> tuple[Any, Array, Array, Array]:
     """Any bad index, the first y and u, and the drift's Jacobians at that u and at the bias."""
-    plant, law = scenario.plant, law_of(controller)
+    plant = scenario.plant
     first, t = first_input(scenario, law), jnp.zeros(())
 
     def drift(x: Array, u: Array) -> Array:

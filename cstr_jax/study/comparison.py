@@ -55,6 +55,12 @@ class Comparison:
     start_bands: tuple[Bands, ...] = ()
 
 
+def compared_figures(problem: Problem, limits: TimeOutOfRange | None) -> Figures:
+    """The cost, the time out of range if there is a limit, and the trajectories."""
+    objectives = problem.figures.objectives[:1] + (() if limits is None else (limits,))
+    return Figures(objectives, trajectories=True)
+
+
 def compare(
     problem: Problem,
     controllers: tuple[Controller, ...],
@@ -64,8 +70,7 @@ def compare(
     progress: bool,
 ) -> Comparison:
     """`controllers` are the PI, the MPC and perhaps the start."""
-    objectives = problem.figures.objectives[:1] + (() if limits is None else (limits,))
-    figures = Figures(objectives, trajectories=True)
+    figures = compared_figures(problem, limits)
     label = "Comparing" if progress else None
 
     def outcome(controller: Controller) -> tuple[np.ndarray, list[Any]]:
@@ -74,7 +79,7 @@ def compare(
             (results,) = measure_runs(
                 scenario, [controller], figures, key, range(runs), progress=label
             )
-            values.append(results[:, : len(objectives)].copy())
+            values.append(results[:, : len(figures.objectives)].copy())
             bands.append(bands_of(scenario, controller, results))
         return np.stack(values), bands
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from cstr_jax.compiler.brief import brief_jit
 from cstr_jax.control.causes import dead_signal
 from cstr_jax.control.feedback_form import require_stable_loop
 from cstr_jax.control.pid import PI
@@ -17,9 +18,10 @@ from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.plant import Plant, require_sample_time
 from cstr_jax.report.summaries import numbers
 from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.study.ahead import compile_ahead
 from cstr_jax.study.automatic.start import USUAL_BOUND, Start, choose_start
 from cstr_jax.study.comparison import compare
-from cstr_jax.study.limits import check_settings, choose_mpc, explain
+from cstr_jax.study.limits import check_settings, choose_mpc, explain, first_to_be_tried
 from cstr_jax.study.result import Design
 from cstr_jax.study.sensitivity import judge_robustness
 from cstr_jax.tuning.gradient import GradientResult, tune_gradient
@@ -81,21 +83,24 @@ def design(
     automatic = controller is None or objective is None
     bound = USUAL_BOUND if automatic and bound is None else bound
     bound = None if bound is None else float(as_positive("max_sensitivity", bound))
-    runs, (tuning_key, fresh_key) = as_count("runs", runs), jax.random.split(as_key(key))
+    runs, (tuning_key, search_key, fresh_key) = as_count("runs", runs), _keys(as_key(key))
     limits = None if z_min is None and z_max is None else TimeOutOfRange(z_min, z_max)
     start = _start(scenario, controller, objective, pairing, bound, weights, mpc_options)
     problem = Problem.of(scenario, start.controller, start.objective, weights)
     linear = _linear_model(model, problem, start.controller, measured)
     settings: Any = {"back_off": back_off, "at_most": at_most, "options": mpc_options}
-    check_settings(linear, start.controller, limits, **settings)
+    draft = check_settings(linear, start.controller, limits, **settings)
     if dead_signal(linear):  # tuning cannot mend that
         require_stable_loop(linear, start.controller)
     _warn_if_tracking_is_unclear(problem.figures.objectives[0], linear)
+    likely = first_to_be_tried(problem, draft, limits, mpc_options, at_most, automatic)
+    if likely is not None:
+        compile_ahead(problem, likely, limits, fresh_key)
 
     options = {"weights": weights, "progress": progress, "max_sensitivity": bound} | options
     tuned = _tune(problem, start, linear, tuning_key, options)
     pi = start.controller if tuned is None else tuned.controller
-    search_key, settings["unit_free"] = jax.random.fold_in(tuning_key, 2**32 - 1), automatic
+    settings["unit_free"] = automatic
     try:
         mpc, notes = choose_mpc(
             problem, linear, pi, limits, key=search_key, runs=runs, progress=progress, **settings
@@ -116,6 +121,13 @@ def design(
         print(*choices, f"Tuning ends at kp {numbers(pi.kp)} and ki {numbers(pi.ki)}.", sep="\n")
     evidence = (margins, comparison, limits, choices, diagnosis, sensitivity)
     return Design(pi, mpc, start.controller, tuned, *evidence)
+
+
+@brief_jit
+def _keys(key: Array) -> tuple[Array, Array, Array]:
+    """For tuning, for choosing the MPC's settings, and for the comparison."""
+    tuning, fresh = jax.random.split(key)
+    return tuning, jax.random.fold_in(tuning, np.uint32(2**32 - 1)), fresh
 
 
 def _start(

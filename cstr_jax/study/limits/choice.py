@@ -1,5 +1,6 @@
 """The MPC for a tuned PI, with the settings that the user left open chosen for its limits."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -61,7 +62,7 @@ def choose_mpc(
     reach = Reach.of(model, law, max(each.steps for each in problem.scenarios))
     given = {name: value for name, value in options.items() if value is not None}
     chosen: dict[str, Any] = {}
-    if "Gamma" not in given and model.u.size > 1 and (unit_free or at_most is not None):
+    if "Gamma" not in given and _takes_unit_free_gamma(model, unit_free, at_most):
         chosen["Gamma"] = reach.gamma
     if limits is None:
         return Choice(matched_mpc(model, pi, **{**options, **chosen}), ())
@@ -101,6 +102,28 @@ def choose_mpc(
     if at_most is not None:
         notes += _notes_on_share(problem, best, back_off is None, enough, runs)
     return Choice(mpc, tuple(notes))
+
+
+def first_to_be_tried(
+    problem: Problem,
+    draft: MPC,
+    limits: TimeOutOfRange | None,
+    options: Mapping[str, Any],
+    at_most: float | None,
+    unit_free: bool,
+) -> MPC | None:
+    """`draft` with the sizes that `choose_mpc` will start from; None if tuning may change them."""
+    if limits is not None and options.get("horizon") is None:
+        steps = max(each.steps for each in problem.scenarios)
+        reach = Reach.of(draft.model, draft.controller, steps)
+        if reach.horizon(limited_outputs(limits, draft.model.z.size)) != draft.horizon:
+            return None
+    chosen = _takes_unit_free_gamma(draft.model, unit_free, at_most)
+    return dataclasses.replace(draft, own_gamma=chosen or options.get("Gamma") is not None)
+
+
+def _takes_unit_free_gamma(model: LinearModel, unit_free: bool, at_most: float | None) -> bool:
+    return model.u.size > 1 and (unit_free or at_most is not None)
 
 
 def _remedies(

@@ -27,11 +27,14 @@ def check_settings(
     back_off: Any = None,
     at_most: Any = None,
     options: Mapping[str, Any],
-) -> None:
-    """Raise for a mistake in the MPC's settings, so that it does not cost a whole tuning."""
+) -> MPC:
+    """Raise for a mistake in the MPC's settings, so that it does not cost a whole tuning.
+
+    The MPC that proves them is not matched.
+    """
     require_share(at_most, limits)
     soft = soft_limits(limits, as_back_off(back_off, limits, model.z.size))
-    _quickly_matched(model, pi, {**options, **soft})
+    return _quickly_matched(model, pi, {**options, **soft})
 
 
 def require_share(at_most: Any, limits: TimeOutOfRange | None) -> None:

@@ -7,9 +7,9 @@ from jax import Array
 
 from cstr_jax.control.protocol import Controller
 from cstr_jax.model.linearization import LinearModel
-from cstr_jax.simulation.monte_carlo import Figures
 from cstr_jax.simulation.statistics import Estimate, estimate
 from cstr_jax.simulation.workload import measure_runs
+from cstr_jax.study.comparison import compared_figures
 from cstr_jax.tuning.objectives import TimeOutOfRange
 from cstr_jax.tuning.problem import Problem
 
@@ -56,7 +56,7 @@ class Trials(NamedTuple):
         return paths
 
     def _results(self, controller: Controller, runs: int) -> list[np.ndarray]:
-        figures = Figures((self.problem.figures.objectives[0], self.limits), trajectories=True)
+        figures = compared_figures(self.problem, self.limits)
         results = [
             measure_runs(scenario, [controller], figures, self.key, range(runs))[0]
             for scenario in self.problem.scenarios
