@@ -17,6 +17,7 @@ ELEMENTWISE = {
     "rem", "round", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient",
     "sub", "tan", "tanh", "xor",
 }  # fmt: skip
+CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 
 Rule = Callable[[Any, list[Any]], list[Any]]
 

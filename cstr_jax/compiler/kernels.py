@@ -8,11 +8,13 @@ from typing import Any
 import jax
 from jax.extend.core import Literal
 
+from cstr_jax.compiler.divisions import with_exact_divisions
 from cstr_jax.compiler.jaxprs import (
     bind,
     closed_over_constants,
     evaluate,
     inner_jaxprs,
+    interpret,
     opened,
     prune,
     read,
@@ -28,13 +30,14 @@ _BODIES = {"scan": "jaxpr", "while": "body_jaxpr", "jit": "jaxpr"}
 
 def accelerated(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, for arguments that are pytrees of arrays. Apply `vmap` outside it."""
-    if why_no_kernels():
-        return function
+    by_xla = why_no_kernels() is not None
 
     def rewritten(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         jaxpr, consts = opened(closed)
-        results = _run(prune(jaxpr), [*consts, *jax.tree.leaves(args)])
+        jaxpr = with_exact_divisions(prune(jaxpr), lambda e: not by_xla and _is_covered_loop(e))
+        operands = [*consts, *jax.tree.leaves(args)]
+        results = interpret(jaxpr, operands, bind) if by_xla else _run(jaxpr, operands)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return rewritten
@@ -102,6 +105,10 @@ def _bind_with_kernels(equation: Any, operands: list[Any]) -> list[Any]:
 
 def _is_covered(equation: Any) -> bool:
     return next(obstacles(equation), None) is None
+
+
+def _is_covered_loop(equation: Any) -> bool:
+    return equation.primitive.name in ("scan", "while") and _is_covered(equation)
 
 
 def _has_covered_loop(equation: Any) -> bool:

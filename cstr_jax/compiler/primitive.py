@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
+from cstr_jax.compiler.divisions import with_exact_divisions
 from cstr_jax.compiler.jaxprs import closed_over_constants, moved_results
 from cstr_jax.compiler.native import call_native
 from cstr_jax.compiler.translation import obstacles
@@ -58,7 +59,7 @@ def _with_outputs(jaxpr: Any, wanted: Sequence[bool]) -> Any:
 
 
 def _by_xla(*operands: Any, jaxpr: Any, batched: Any, moved: Any) -> Any:
-    function = jaxpr_as_fun(_program(jaxpr, moved))
+    function = jaxpr_as_fun(with_exact_divisions(_program(jaxpr, moved)))
     if any(batched):
         function = jax.vmap(function, [-1 if flag else None for flag in batched], -1)
     return function(*operands)

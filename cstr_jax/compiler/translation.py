@@ -18,11 +18,10 @@ from jax.extend.core import Literal
 from cstr_jax.compiler import indexing, reductions, tensors
 from cstr_jax.compiler.elementwise import SCALAR_RULES, choose
 from cstr_jax.compiler.graph import Buffer, Graph, Node, select
-from cstr_jax.compiler.jaxprs import holds_while, inner_jaxprs, opened, scan_counts
+from cstr_jax.compiler.jaxprs import CALLS, holds_while, inner_jaxprs, opened, scan_counts
 from cstr_jax.compiler.tensors import SMALL, Tensor, stored
 
 _ARRAY_RULES = indexing.RULES | reductions.RULES
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 _COPIES = {"copy", "copy_p", "stop_gradient", "optimization_barrier", "reduce_precision"}
 _SCATTERS = {"scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"}
 # Parameters that change no value, and those that change none while they are None.
@@ -51,7 +50,7 @@ def obstacles(equation: Any) -> Iterator[str]:
     avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
     if not all(map(_is_plain, avals)):
         yield f"{name} on {next(getattr(a, 'dtype', a) for a in avals if not _is_plain(a))}"
-    elif name in _CALLS | _SCATTERS | {"scan", "while", "cond"}:
+    elif name in CALLS | _SCATTERS | {"scan", "while", "cond"}:
         if unknown := set(params) - _KNOWN_PARAMETERS.get(name, set(params)):
             yield f"{name} with {min(unknown)}"
         elif len(params.get("update_consts", ())):

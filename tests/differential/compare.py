@@ -7,7 +7,9 @@ parameter `live` picks the programs that do so, and changing it compiles nothing
 
 import warnings
 from collections import Counter
+from contextlib import contextmanager, nullcontext
 from functools import cache
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -16,15 +18,13 @@ import numpy as np
 import optax
 
 import cstr_jax as cj
+from cstr_jax.compiler import kernels
+from tests.differential.direct import LITERAL, QUICK, WEIGHTS, by_coverage, kernels_only
 from tests.differential.programs import FAMILIES, WIDTH, as_function
 
 MOST_PROGRAMS = 40
-SLOTS = 2  # each state costs compile time, and more than 64 would not be split into scalars
+SLOTS = 2  # each state costs compile time
 CHECKS = ("simulate", "monte_carlo", "grad", "linearize", "tuner")
-WEIGHTS = np.array([1.0, -0.5, 0.25])
-QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-# XLA's own algebra changes some results, such as x / h, so JAX without it is as good a reference.
-LITERAL = QUICK | {"xla_disable_hlo_passes": "algsimp,fusion"}
 
 
 class Weighted(eqx.Module):
@@ -53,11 +53,23 @@ class Pack:
     def compare(self, points, checks=CHECKS):
         forward, reverse = self.family.forward, self.family.reverse
         possible = {"grad": reverse, "linearize": forward, "tuner": forward or reverse}
-        with warnings.catch_warnings():
+        simulates = any(possible.get(check, True) for check in set(checks) - {"linearize"})
+        in_kernels = simulates and not kernels.why_no_kernels() and not by_coverage(self.sources)[1]
+        with warnings.catch_warnings(), self._whole_drift() if in_kernels else nullcontext():
             warnings.simplefilter("ignore")  # of bad indices, and of points that are not at rest
             for check in checks:
                 for point in points if possible.get(check, True) else ():
                     getattr(self, f"check_{check}")(point)
+
+    @contextmanager
+    def _whole_drift(self):
+        """Fails if any loop of a simulation is left to XLA."""
+        spy = mock.patch.object(kernels, "_bind_with_kernels", wraps=kernels._bind_with_kernels)
+        with kernels_only(), spy as outside:
+            yield
+        names = {call.args[0].primitive.name for call in outside.call_args_list}
+        assert not names & {"scan", "while"}, "a loop was left to XLA"
+        self.tally["programs in a kernel"] += self.size
 
     def drift(self, t, state, u, p):
         x, rates = state[:WIDTH] * (1 + u[0]), [jnp.zeros(WIDTH)] * (1 + SLOTS)

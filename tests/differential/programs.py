@@ -65,7 +65,40 @@ GENERAL = forms("""
     jax.jit(lambda v: v / a)(V); jax.vmap(jnp.dot)(M, M); lax.associative_scan(jnp.add, V)
     jax.grad(lambda v: jnp.tanh(v * V).sum())(V); lax.select_n(I % 3, V, V, V)
 """)
+# L has 48 entries and G is 6 by 8, which is more than a kernel keeps as separate scalars.
+LARGE = forms("""
+    thin(L); thin(L * L); thin(jnp.tanh(L) - L); thin(L / h)
+    thin(jnp.sqrt(1 - jnp.tile(x, 16) / h))
+    thin(jnp.where(L > 0, L, S)); thin(L[::-1]); thin(jnp.roll(L, K)); thin(jnp.cumsum(jnp.tanh(L)))
+    L[I * 9]; L.at[I * 20].get(mode=MODE); thin(L.at[I * 15].add(V, mode=MODE)); thin(L[J])
+    thin(L.at[J].add(jnp.tanh(L), mode=MODE)); V.at[J].max(L, mode=MODE); thin(V[J]); G.max(0)[2:5]
+    thin(L.at[K * 7].set(S, mode=MODE)); lax.dynamic_slice(L, (K * 17,), (3,)); G.T[K, 1:4]
+    thin(lax.dynamic_update_slice(L, V, (K * 16,))); thin(lax.pad(L, S, [(-7, 3, 1)])[:48])
+    thin(lax.dynamic_update_slice(G, M, (K, K))); thin(G.T)
+    thin(jnp.pad(G, 1, mode='edge')[2:, :8])
+    (jnp.tanh(G) @ jnp.tanh(L[:8]))[3:]; thin(jnp.tanh(G) @ jnp.tanh(G).T @ jnp.tanh(G)); G[I, I]
+    thin(jnp.einsum('bij,bjk->bik', L.reshape(3, 4, 4), jnp.tanh(L).reshape(3, 4, 4))); L.min() * V
+    jnp.argmax(G, 1)[:3] + V; L[jnp.argmin(L)] + V; thin(lax.cummax(G, 1, reverse=True))
+    thin(G.at[I].add(L[:8], mode=MODE)); thin(G.at[:, K].set(L[:6])); thin(jnp.diff(L, append=1.0))
+    thin(jnp.take_along_axis(G, J.reshape(6, 8), 1, mode='clip')); (G > 0).all(0)[:3] + V
+    thin(jnp.concatenate([G[:, 5:], G[:, :5]], 1)); thin(jnp.stack([L, L], 1)[12:36])
+    thin(lax.scan(lambda c, v: (jnp.roll(c, 1) / 2 + v, None), L, V)[0]); thin(jnp.tril(G))
+    thin(lax.scan(lambda c, v: (c[::-1] + v, c[:16]), L, V, reverse=True)[1])
+    thin(lax.fori_loop(0, 3, lambda k, c: (c[1], c[0].at[k].add(c[1][K])), (L, L))[0])
+    lax.scan(lambda c, r: (c / 2 + r[:3], r[c.argmax()]), V, G)[1][3:]
+    thin(lax.fori_loop(0, 2, lambda _, c: lax.scan(lambda d, v: (d[::-1] + v, v), c, c[:2])[0], L))
+    thin(lax.cond(S > 0, lambda v: v[::-1], jnp.tanh, L)); thin(jax.vmap(lambda r: r[K] * r)(G))
+    jnp.concatenate([V[:0], V, L[:0]]); V + L[:0].sum(); V * V[:0].prod(); V + G[:3, :0] @ V[:0]
+    V + jnp.pad(V[:0], (1, 2)); V.at[i[:0]].add(V[:0]); V + V[i[:0]].sum()
+    V + jnp.cumsum(V[:0]).sum()
+    lax.scan(lambda c, v: (c + v, c), V, V[:0])[0]; jnp.sort(M, 0)[1]; jnp.empty(3).at[:].set(V)
+    lax.platform_dependent(V, cpu=jnp.tanh, default=abs); lax.sort((I % 2, V, V), num_keys=2)[2]
+""")
 FORWARD_ONLY = forms("""
+    thin(lax.while_loop(lambda c: c[0] < K % 5, lambda c: (c[0] + 1, c[1][::-1] / 2 + L), (0, L))[1])
+    jax.vmap(lambda n, v: lax.fori_loop(0, n % 4, lambda k, c: c / 2 + k, v))(I, V)
+    thin(jax.vmap(lambda n, v: lax.fori_loop(0, n % 3, lambda k, c: c / 2 + k, v))(J, L))
+    lax.fori_loop(0, K % 3, lambda k, v: lax.fori_loop(k, i[1], lambda j, w: w.at[j].add(h), v), V)
     lax.while_loop(lambda c: (c[0] < 4) & (c[1][0] < 2), lambda c: (c[0] + 1, c[1] + V), (0, V))[1]
     lax.fori_loop(0, K % 4, lambda k, v: v / 2 + V, V)
 """)
@@ -93,6 +126,17 @@ PARTS = {
         jnp.outer(V, V); jnp.diag(V); jnp.eye(3); jnp.stack([V, V, V]); V[:, None] - V
         jnp.array([[0.0, -1.0, 0.0], [2.0, 0.0, 0.5], [-1.0, -1.0, -3.0]])
     """),
+    "L": forms("""
+        jnp.tile(V, 16); jnp.repeat(V, 16) * (np.arange(48) % 5 - 2)
+        jnp.outer(V, np.arange(16) / 8).ravel()
+        jnp.concatenate([V, np.arange(42) / 16, V]); jnp.pad(V, (20, 25), constant_values=0.5)
+    """),
+    "G": ["L.reshape(6, 8)", "L.reshape(8, 6).T"],
+    "J": [
+        "np.arange(48) * 7 % 50 - 1",
+        "jnp.tile(I, 16) + np.arange(48) // 2",
+        "jnp.repeat(i, 16)",
+    ],
     "MODE": ["'clip'", "'drop'", "'fill'", "None"],
 }
 LEAVES = forms("""
@@ -109,7 +153,6 @@ class Family(NamedTuple):
     reverse: bool = True
 
 
-# The first two mostly stay within what is split into scalars and compiled as one kernel.
 FAMILIES = {
     "smooth": Family(SMOOTH),
     "elementwise": Family(SMOOTH + 2 * ELEMENTWISE),
@@ -117,7 +160,13 @@ FAMILIES = {
     "forward only": Family(ELEMENTWISE + GENERAL + 15 * FORWARD_ONLY, reverse=False),
     "reverse only": Family(ELEMENTWISE + GENERAL + 15 * REVERSE_ONLY, forward=False),
     "no derivative": Family(SMOOTH + ELEMENTWISE + GENERAL + 8 * NO_DERIVATIVE, False, False),
+    "large": Family(SMOOTH + 4 * LARGE),
 }
+
+
+def thin(large):
+    """Three numbers, in which each of 48 entries has its own weight."""
+    return (jnp.tanh(large).reshape(3, 16) * (1 + np.arange(48).reshape(3, 16)) / 64).sum(1)
 
 
 @jax.custom_jvp
@@ -136,7 +185,7 @@ def clipped_slope(v):
 clipped_slope.defvjp(lambda v: (2 * v, v), lambda v, g: (g * jnp.clip(v, -1, 1),))
 
 
-def random_program(rng, family, most_lines=3):
+def random_program(rng, family, most_lines=3, forms=None):
     """Source text of `program`, in which each line uses the one before it."""
     lines = []
 
@@ -150,10 +199,10 @@ def random_program(rng, family, most_lines=3):
             name = unused.pop() if unused else pick(LEAVES + [f"v{k}" for k in range(len(lines))])
             return name if name.isidentifier() else f"({name})"
 
-        return re.sub(r"\b(MODE|[VSKIBM])\b", part, form)
+        return re.sub(r"\b(MODE|[VSKIBMLGJ])\b", part, form)
 
     for k in range(rng.integers(1, most_lines + 1)):
-        lines.append(expand(pick(FAMILIES[family].forms), [f"v{k - 1}" if k else "x"]))
+        lines.append(expand(pick(forms or FAMILIES[family].forms), [f"v{k - 1}" if k else "x"]))
     return program_of(*lines)
 
 
@@ -164,7 +213,7 @@ def program_of(*lines):
 
 def as_function(source):
     names = {"jax": jax, "jnp": jnp, "np": np, "lax": lax}
-    names |= {"steep": steep, "clipped_slope": clipped_slope}
+    names |= {"thin": thin, "steep": steep, "clipped_slope": clipped_slope}
     exec(source, names)
     return names["program"]
 

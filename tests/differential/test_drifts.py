@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from cstr_jax.compiler.kernels import SWITCH
 from tests.differential.compare import CHECKS, Pack
+from tests.differential.direct import by_coverage
 from tests.differential.programs import FAMILIES, program_of, random_points, random_program
 
 
@@ -13,15 +15,19 @@ def require_agreement(family, x64, checks, count, chosen=()):
     rng = np.random.default_rng([list(FAMILIES).index(family), x64])
     sources = [*map(program_of, chosen), *(random_program(rng, family, 2) for _ in range(count))]
     with jax.enable_x64(x64):
-        pack = Pack(sources, family)
-        pack.compare(list(random_points(rng, 4)), checks)
-    assert not pack.failures, "\n".join(pack.failures)
-    assert pack.tally[checks[0]] >= len(sources)
+        points = list(random_points(rng, 4))
+        packs = [Pack(some, family) for some in by_coverage(sources) if some]
+        for pack in packs:
+            pack.compare(points, checks)
+    assert not (failures := [each for pack in packs for each in pack.failures]), "\n".join(failures)
+    assert sum(pack.tally[checks[0]] for pack in packs) >= len(sources)
 
 
-def test_values_in_float32():
+@pytest.mark.parametrize("kernels", ["1", "0"])
+def test_values_in_float32(kernels, monkeypatch):
+    monkeypatch.setenv(SWITCH, kernels)
     chosen = ["x.at[0].apply(jnp.tanh)", "jnp.sqrt(1 - x / a)", "jnp.eye(3) @ jnp.log(x)"]
-    require_agreement("no derivative", False, ["simulate"], 3, chosen)
+    require_agreement("no derivative", False, ["simulate"], 3, [*chosen, "jnp.sqrt(1 - x / h)"])
 
 
 def test_linearization_in_float32():
@@ -35,7 +41,9 @@ def test_monte_carlo_and_derivatives_in_float64():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("family", "x64"), [("smooth", False), ("reverse only", True)])
-def test_every_path(family, x64):
+@pytest.mark.parametrize("kernels", ["1", "0"])
+def test_every_path(family, x64, kernels, monkeypatch):
+    monkeypatch.setenv(SWITCH, kernels)
     require_agreement(family, x64, CHECKS, 2)
 
 
