@@ -11,6 +11,8 @@ from pathlib import Path
 import psutil
 
 NAMES = (
+    "kernels",
+    "studies",
     "sweep",
     "scaling",
     "mpc",

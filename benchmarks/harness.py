@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _BASELINES = Path(__file__).with_name("baselines")
-_FLAGS = {"sweep_scalar": ["-march=native"], "sweep_avx2": ["-mavx2", "-mfma"]}
+# The C programs get the instructions that XLA, and so the kernels, are held to.
+_HELD_TO_AVX2 = "max_isa=AVX2" in os.environ.get("XLA_FLAGS", "")
+_FLAGS = ["-march=native", *["-mno-avx512f"] * _HELD_TO_AVX2]
 
 
 class Trial(NamedTuple):
@@ -52,7 +54,7 @@ def _compiled(name: str) -> Path:
     folder = Path(tempfile.mkdtemp())
     atexit.register(shutil.rmtree, folder)
     source, program = _BASELINES / f"{name}.c", folder / name
-    subprocess.check_call(["gcc", "-O3", *_FLAGS[name], "-fopenmp", source, "-o", program, "-lm"])
+    subprocess.check_call(["gcc", "-O3", *_FLAGS, "-fopenmp", source, "-o", program, "-lm"])
     return program
 
 

@@ -69,12 +69,12 @@ def main() -> None:
     with _server(1) as one, _server(2) as two:
         trials = {"1": lambda: _ask(one, 10_000), "2": lambda: _ask(two, 10_000)}
         # The C program shows what the machine itself gains from a second core.
-        trials |= {f"C {cores}": baseline("sweep_avx2", 10_000, cores) for cores in (1, 2)}
+        trials |= {f"C {cores}": baseline("sweep_simd", 10_000, cores) for cores in (1, 2)}
         rates, answers = interleaved(trials, rounds=15)
         require_agreement("two cores", answers["2"], answers["1"], 0)
         if len(os.sched_getaffinity(0)) > 1:
             row("Sweep on two cores / one", rates["2"] / rates["1"], least=1.8)
-            row("sweep_avx2.c on two cores / one", rates["C 2"] / rates["C 1"])
+            row("sweep_simd.c on two cores / one", rates["C 2"] / rates["C 1"])
         row("From Ctrl-C to the end of the process", _seconds_to_stop(two), "s", most=2)
     compiled = int(in_a_process([sys.executable, "-c", _SECOND_CALL])[2])
     row("Compilations for new gains, parameters and runs", compiled, most=0)

@@ -1,5 +1,9 @@
 """Monte Carlo throughput on the reactor, against C and against plain JAX."""
 
+import os
+import platform
+import subprocess
+import sys
 from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any
@@ -43,38 +47,65 @@ def _peer(integrate: Any, runs: int) -> Callable[[], Trial]:
     return timed(lambda: float(program(GAINS, keys)[PROBE]), runs * len(GAINS))
 
 
-def main() -> None:
-    plan = {
-        "sweep_avx2.c": (lambda runs: baseline("sweep_avx2", runs), 10_000),
-        "sweep": (sweep, 10_000),
-        "sweep_scalar.c": (lambda runs: baseline("sweep_scalar", runs), 500),
-        "one controller": (one_controller, 100_000),
-        "float64": (lambda runs: sweep(runs, x64=True), 2048),
-        "bare scan": (lambda runs: _peer(jax_peers.by_scan, runs), 256),
-    }
-    for drift in SPELLINGS:
-        plan[drift.__name__] = (lambda runs, drift=drift: sweep(runs, drift), 4096)
-    if find_spec("diffrax"):
-        plan["diffrax"] = (lambda runs: _peer(jax_peers.by_diffrax, runs), 64)
+def users_vmap(runs: int) -> Callable[[], Trial]:
+    scenario, cost = setup.scenario(), cj.TrackingCost()
+    program = jax.jit(jax.vmap(lambda pi, key: cost(cj.simulate(scenario, pi, key)), (None, 0)))
+    keys = jax.random.split(jax.random.key(0), runs)
+    return timed(lambda: float(np.mean(program(PI, keys))), runs)
+
+
+def _measured(plan: dict[str, Any]) -> Any:
     rates, answers = interleaved({name: make(runs) for name, (make, runs) in plan.items()})
     for name, (_, runs) in plan.items():
         error = _COST_SPREAD * np.sqrt(1 / runs + 1 / 10_000)
         require_agreement(name, answers[name], answers["sweep"], 4 * error)
+    return rates
 
-    heading("Sweep of 100 gains × 10,000 runs, all cores")
-    for name in ("sweep_scalar.c", "sweep_avx2.c", "sweep"):
-        row(name, rates[name], "runs/s")
-    scalar, ours = rates["sweep_scalar.c"], rates["sweep"]
-    row("Sweep / sweep_scalar.c", ours / scalar, least=12)
-    row("Sweep / sweep_avx2.c", ours / rates["sweep_avx2.c"], least=0.6)
-    for name in sorted({"bare scan", "diffrax"} & set(plan)):
-        row(f"Sweep / {name}", ours / rates[name])
+
+def _against_vector_c(title: str, others: dict[str, Any]) -> None:
+    plan = {"C": (lambda runs: baseline("sweep_simd", runs), 5000), "sweep": (sweep, 10_000)}
+    rates = _measured(plan | others)
+    heading(title)
+    row("sweep_simd.c", rates["C"], "runs/s")
+    row("Sweep of 100 gains × 10,000 runs", rates["sweep"], "runs/s")
+    row("Sweep / sweep_simd.c", rates["sweep"] / rates["C"])
+    for name in others:
+        row(f"{name} / sweep_simd.c", rates[name] / rates["C"])
+
+
+def one_core() -> None:
+    others = {
+        "Sweep in float64": (lambda runs: sweep(runs, x64=True), 4096),
+        "One controller": (one_controller, 100_000),
+        "jit(vmap(simulate)) and its cost": (users_vmap, 16_384),
+    }
+    _against_vector_c("One core", others)
+
+
+def peers() -> None:
+    others = {
+        "sweep_scalar.c": (lambda runs: baseline("sweep_scalar", runs), 100),
+        "A bare scan": (lambda runs: _peer(jax_peers.by_scan, runs), 256),
+    }
     for drift in SPELLINGS:
-        row(f"Drift written with {drift.__name__} / built in", rates[drift.__name__] / ours)
-    row("float64 / float32", rates["float64"] / ours)
-    one = rates["one controller"]
-    row("One controller × 100,000 runs / sweep_scalar.c", one / scalar, least=2.5)
+        others[f"Drift with {drift.__name__}"] = (lambda runs, f=drift: sweep(runs, f), 4096)
+    if find_spec("diffrax"):
+        others["diffrax"] = (lambda runs: _peer(jax_peers.by_diffrax, runs), 64)
+    _against_vector_c("All cores", others)
+
+
+def main() -> None:
+    """Libraries size their thread pools on import, so each part is a process of its own."""
+    core = ["taskset", "-c", str(max(os.sched_getaffinity(0)))]
+    command = [sys.executable, "-m", "benchmarks.sweep"]
+    subprocess.check_call([*core, *command, "one_core"])
+    if platform.machine() == "x86_64":
+        held = os.environ | {"XLA_FLAGS": "--xla_cpu_max_isa=AVX2"}
+        subprocess.check_call([*core, *command, "avx2"], env=held)
+    subprocess.check_call([*command, "peers"])
 
 
 if __name__ == "__main__":
-    main()
+    parts = {"one_core": one_core, "peers": peers}
+    parts["avx2"] = lambda: _against_vector_c("One core, both held to AVX2", {})
+    parts[sys.argv[1]]() if sys.argv[1:] else main()

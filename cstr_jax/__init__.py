@@ -17,6 +17,7 @@ from cstr_jax.model.signals import Signal
 from cstr_jax.model.steady import steady_state, steady_state_curve
 from cstr_jax.simulation.monte_carlo import monte_carlo
 from cstr_jax.simulation.noise import Noise
+from cstr_jax.simulation.path import execution_path
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.simulate import simulate
@@ -36,7 +37,7 @@ __version__ = _version("cstr_jax")
 __all__ = [
     "CVaR", "ChanceConstraint", "Controller", "Design", "LinearModel", "MPC", "Move", "Noise", "PI",
     "PID", "Plant", "Run", "Scenario", "Signal", "TimeOutOfRange", "TrackingCost", "compare_tuners",
-    "design", "evaluate", "linearize", "load_design", "match", "matched_mpc", "monte_carlo",
-    "plants", "simulate", "stability_margins", "steady_state", "steady_state_curve",
+    "design", "evaluate", "execution_path", "linearize", "load_design", "match", "matched_mpc",
+    "monte_carlo", "plants", "simulate", "stability_margins", "steady_state", "steady_state_curve",
     "tune_gradient", "tune_grid", "tune_in_turn",
 ]  # fmt: skip

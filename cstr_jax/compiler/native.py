@@ -111,7 +111,7 @@ def machine_for(processor: Processor) -> Any:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     target = llvm.Target.from_triple(processor.triple)
-    return target.create_target_machine(processor.name, processor.features, opt=2, jit=True)
+    return target.create_target_machine(processor.name, processor.features, opt=2, reloc="pic", codemodel="small", jit=True)
 
 
 def module_of(text: str, machine: Any) -> Any:

@@ -10,6 +10,7 @@ import jax
 
 from cstr_jax.host.arrays import as_session
 
+_CALLS_BEFORE_PLACING = 8
 _WANTED_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters: as fast code, in 2/3 of the time
     "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits even where the processor has more
@@ -25,12 +26,16 @@ class Program:
         rest = tuple(None if eqx.is_array(leaf) else _Static(leaf) for leaf in leaves)
         self.jitted = _jitted(function, structure, rest)
         self._placed: dict[Any, list[Any]] = {}
+        self._calls = 0
 
     def __call__(self, device: Any, *varying: Any) -> Any:
-        if jax.device_count() == 1:  # `jit` moves NumPy arrays faster than `device_put` does
+        self._calls += 1
+        # `jit` moves NumPy arrays faster than `device_put` does, but it does so in every call.
+        if jax.device_count() == 1 and self._calls < _CALLS_BEFORE_PLACING:
             return self.jitted(self.numbers, *varying)
         if device not in self._placed:
-            self._placed[device] = jax.device_put(self.numbers, device)
+            target = device if jax.device_count() > 1 else None  # naming it would compile again
+            self._placed[device] = jax.device_put(self.numbers, target)
         return self.jitted(self._placed[device], *varying)
 
     def shapes(self, *varying: Any) -> Any:

@@ -198,7 +198,7 @@ def tap_shape(plant: Plant, inputs: int) -> tuple[int, ...]:
 
 
 def require_sample_time(owner: str, own: Numbers | None, used: Numbers) -> None:
-    if own is not None and not is_traced(own, used) and abs(own - used) > 1e-6 * own:
+    if own is not None and not is_traced(own, used) and abs(float(used) / float(own) - 1) > 1e-6:
         raise ValueError(
             f"{owner} has sample time {float(own):g} but is used at sample_time={float(used):g}; "
             "use its own, or build it again for the new one"

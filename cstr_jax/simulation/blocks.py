@@ -21,6 +21,7 @@ from cstr_jax.host.machine import require_memory, worker_devices
 from cstr_jax.simulation.closed_loop import closed_loop
 from cstr_jax.simulation.noise import NoiseShape, NoiseTable
 from cstr_jax.simulation.normals import run_key
+from cstr_jax.simulation.randomness import is_random
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.start import drawn, noise_shape
@@ -38,13 +39,15 @@ class Block(NamedTuple):
 
 
 class Blocks:
-    """How a scenario's runs are divided."""
+    """How a scenario's runs are divided. Unless they are `random`, one stands for all."""
 
     def __init__(self, scenario: Scenario, controller: Controller, key: Array) -> None:
         sizes = Program(_noise_sizes, scenario, controller).shapes()
         self.shape = NoiseShape(scenario.steps, scenario.substeps, *sizes.shape)
         # With qpax, even a run that only fills a block costs a second.
         self.size = 8 if isinstance(controller, MPC) and controller.solver == "qpax" else _RUNS
+        self.random = is_random(scenario, controller)
+        self.size = self.size if self.random else 1
         one_run = run_bytes(scenario, self.shape.columns)
         while self.size > 1 and self.size * one_run > _MOST_BYTES:
             self.size //= 2

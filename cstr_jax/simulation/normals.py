@@ -6,7 +6,6 @@ kernel covers them and no release of JAX changes a run's noise.
 """
 
 import math
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -29,13 +28,14 @@ def run_key(key: Pair, run: Array) -> Pair:
 def normal_table(key: Pair, rows: int, columns: int) -> Array:
     """(rows, columns rounded up to even). Both precisions get the same draws, to rounding."""
 
-    def one_pair(row: Array, pair: Array) -> Array:
-        radius, angle = _polar(threefry(key, (row, pair)))
+    def one_pair(bits: Pair) -> Array:
+        radius, angle = _polar(bits)
         return radius * jnp.stack([_taylor(angle, 0), angle * _taylor(angle, 1)])
 
     def one_row(row: Array) -> Array:
         pairs = jnp.arange((columns + 1) // 2, dtype=jnp.uint32)
-        return lax.map(partial(one_pair, row), pairs)
+        # As two loops, each fits in the registers.
+        return lax.map(one_pair, lax.map(lambda pair: threefry(key, (row, pair)), pairs))
 
     # Counters start at 1: JAX's own `split` and `fold_in` of the same key use 0.
     return lax.map(one_row, 1 + jnp.arange(rows, dtype=jnp.uint32)).reshape(rows, -1)

@@ -101,9 +101,10 @@ class _Batch:
         shape = (candidates.count, len(runs), figures.shape[-1])
         self.results = np.full(shape, np.nan, figures.dtype)
         self._at_once = 1
+        self._runs_a_unit = self.blocks.size if self.blocks.random else len(runs)
 
     def units(self) -> Iterator[_Unit]:
-        blocks = range(0, len(self.runs), self.blocks.size)
+        blocks = range(0, len(self.runs), self._runs_a_unit)
         workers = len(machine.worker_devices()) if jax.process_count() == 1 else 1
         shares = -(-workers // len(blocks))  # with few blocks, share out the candidates instead
         step = min(_CANDIDATES_A_UNIT, -(-self.candidates.count // shares))
@@ -112,7 +113,7 @@ class _Batch:
             size = min(step, _CANDIDATES_A_LAST_UNIT) if ending else step
             for first in range(0, self.candidates.count, size):
                 last = min(first + size, self.candidates.count)
-                yield _Unit(slice(first, last), slice(run, run + self.blocks.size))
+                yield _Unit(slice(first, last), slice(run, run + self._runs_a_unit))
 
     def pieces(self, units: list[_Unit]) -> Iterator[Piece]:
         """The units' results. With several processes, each does a share and all get them all."""
@@ -155,12 +156,14 @@ class _Batch:
 
     def _work(self, unit: _Unit, device: Any) -> Iterator[Piece]:
         runs = self.runs[unit.runs]
-        block = self.blocks.of(np.arange(runs.start, runs.stop))
+        block = self.blocks.of(np.asarray(runs[: self.blocks.size]))
         first = unit.candidates.start
         while count := min(self._at_once, unit.candidates.stop - first):
             started = time.perf_counter()
             values = np.asarray(self.program(device, self.candidates.batch(first, count), block))
             affordable = int(count * _SECONDS_A_CALL / (time.perf_counter() - started))
             self._at_once = min(max(affordable, 1), len(values))
-            yield Piece(first, unit.runs.start, values[:count, : len(runs)].copy())
+            shape = (count, len(runs), values.shape[-1])
+            values = np.broadcast_to(values[:count, : len(runs)], shape)
+            yield Piece(first, unit.runs.start, values.copy())
             first += count

@@ -36,6 +36,8 @@ def weighted_gradients(
     """For each of several sets of `weights` (sets, runs, figures), the gradient of their sum
     with the figures of the numbered `runs`. None of those runs may fail."""
     blocks = Blocks(scenario, controller, key)
+    if not blocks.random:
+        runs, weights = runs[:1], weights.sum(axis=1, keepdims=True)
     program = Program(_block_gradients, scenario, controller, measure, wanted)
     starts = range(0, len(runs), blocks.size)
     parts = np.zeros((len(starts), len(weights), len(wanted.places)))

@@ -165,7 +165,7 @@ def tune_gradient(
         out_of_range_interval=fresh.out_of_range_interval,
         converged=search.converged and holds and robust and not fresh.failed,
         no_effect=no_effect,
-        simulated=landscape.simulated + fresh_runs * len(problem.scenarios),
+        simulated=landscape.simulated + problem.loops(fresh_runs),
         history=tuple(history),
         peak_sensitivity=peak,
     )

@@ -138,7 +138,7 @@ def tune_grid(
         grid=axes,
         **table,
         at_edge=_edges(axes, table["costs"], best),
-        simulated=int(table["runs"].sum()) * len(problem.scenarios),
+        simulated=problem.loops(table["runs"]),
         seconds=time.perf_counter() - started,
         peak_sensitivity=peak,
     )

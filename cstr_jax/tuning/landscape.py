@@ -45,7 +45,7 @@ class Landscape:
         valid = [trial for trial in trials if trial is not None]
         runs = range(self.runs)
         measured = iter(self.problem.measure(valid, self.key, runs) if valid else ())
-        self.simulated += len(valid) * self.runs * len(self.problem.scenarios)
+        self.simulated += len(valid) * self.problem.loops(self.runs)
         return [
             self._point(vector, None if trial is None else next(measured))
             for vector, trial in zip(vectors, trials, strict=True)
@@ -86,7 +86,7 @@ class Landscape:
             )
             for s, scenario in enumerate(problem.scenarios)
         )
-        self.simulated += runs * len(problem.scenarios)
+        self.simulated += problem.loops(runs)
         gradients = np.nan_to_num(gradients, nan=0.0, posinf=0.0, neginf=0.0)
         return gradients[0], np.sqrt(np.mean(gradients[1:] ** 2, axis=0))
 

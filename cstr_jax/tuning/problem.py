@@ -14,6 +14,7 @@ from cstr_jax.simulation.accuracy import warn_if_inaccurate
 from cstr_jax.simulation.checkpoint import Checkpoint
 from cstr_jax.simulation.monte_carlo import Figures, require_objective, warn_of_failures
 from cstr_jax.simulation.preflight import inspected, require_loop
+from cstr_jax.simulation.randomness import is_random
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.statistics import estimate, tail_contributions
@@ -47,6 +48,7 @@ class Problem(NamedTuple):
     figures: Figures
     level: float | None  # of a CVaR
     at_most: float | None  # of a chance constraint
+    random: tuple[bool, ...]
 
     @classmethod
     def of(cls, scenario: Any, controller: Controller, objective: Any, weights: Any) -> "Problem":
@@ -67,7 +69,12 @@ class Problem(NamedTuple):
             objective, level = objective.objective, float(objective.level)
         require_objective(objective)
         scenarios = tuple(inspected(each, controller) for each in scenarios)
-        return cls(scenarios, weights, Figures((objective, *shares)), level, at_most)
+        random = tuple(is_random(each, controller) for each in scenarios)
+        return cls(scenarios, weights, Figures((objective, *shares)), level, at_most, random)
+
+    def loops(self, runs: Any) -> int:
+        """How many closed loops it takes to measure candidates on these numbers of `runs`."""
+        return sum(int(np.sum(runs if random else np.minimum(runs, 1))) for random in self.random)
 
     def measure(
         self,

@@ -5,12 +5,14 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from cstr_jax.simulation.normals import normal_table, threefry
+from cstr_jax.compiler.kernels import accelerated
+from cstr_jax.simulation.normals import normal_table, run_key, threefry, words_of
 
 
 def table(runs, rows, columns):
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), jnp.arange(runs))
-    return np.asarray(jax.jit(normal_table, static_argnums=(1, 2))(keys, rows, columns), float)
+    draw = accelerated(lambda key: normal_table(words_of(key), rows, columns))
+    return np.asarray(jax.jit(jax.vmap(draw, out_axes=-1))(keys), float)
 
 
 @pytest.fixture(scope="module")
@@ -43,6 +45,11 @@ def test_draws_are_independent(draws, axis, lag):
         assert abs(np.corrcoef(a**power, b**power)[0, 1]) < 4 / np.sqrt(a.size)
     edges = stats.norm.ppf(np.linspace(1e-12, 1 - 1e-12, 17))
     assert stats.chi2_contingency(np.histogram2d(a, b, [edges, edges])[0]).pvalue > 1e-4
+
+
+def test_a_runs_key_is_jaxs_fold_in():
+    key, run = jax.random.key(7), jnp.uint32(2**32 - 5)
+    assert run_key(words_of(key), run) == words_of(jax.random.fold_in(key, run))
 
 
 def test_both_precisions_draw_the_same_numbers(draws):
