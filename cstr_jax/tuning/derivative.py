@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from cstr_jax.compiler.programs import Program
+from cstr_jax.compiler.tensors import SMALL
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host import machine
 from cstr_jax.simulation.blocks import Block, Blocks, Measure, figures_of, over_runs
@@ -73,8 +74,15 @@ def _block_gradients(
             changed = jax.tree.unflatten(structure, with_entries(leaves, wanted.places, vector))
             return figures_of(scenario, changed, measure, noise)
 
-        if wanted.forward:
+        def along(direction: Array) -> Array:
+            return jax.jvp(figures, (present,), (direction,))[1]
+
+        if not wanted.forward:
+            pull_back = jax.vjp(figures, present)[1]
+            return weights @ lax.map(pull_back, jnp.eye(weights.shape[1]))[0]
+        # Together, the directions share the run itself, but a kernel is slow on large arrays.
+        if present.size * scenario.x0.size <= SMALL or scenario.x0.size > SMALL:
             return weights @ jax.jacfwd(figures)(present)
-        return jax.vmap(jax.vjp(figures, present)[1])(weights)[0]
+        return weights @ lax.map(along, jnp.eye(present.size)).T
 
     return over_runs(one_run, scenario, controller, block, weights.swapaxes(0, 1)).sum(axis=0)
