@@ -16,7 +16,7 @@ from cstr_jax.compiler.jaxprs import CALLS, ELEMENTWISE, opened
 
 _ABRUPT = {
     "acos", "acosh", "asin", "atanh", "cbrt", "ceil", "eq", "floor", "ge", "gt", "le", "log",
-    "log1p", "lt", "ne", "pow", "rem", "round", "rsqrt", "sign", "sqrt",
+    "log1p", "log2", "lt", "ne", "pow", "rem", "round", "rsqrt", "sign", "sqrt",
 }  # fmt: skip
 _PASSING = ELEMENTWISE | {
     "broadcast_in_dim", "concatenate", "dynamic_slice", "gather", "reshape", "rev", "slice",

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,14 @@ def _integer_power(x: Node, y: int) -> Node:
         return x if y else x.like(1)
     half = _integer_power(x * x, y // 2)
     return x * half if y % 2 else half
+
+
+def _polynomial(x: Node, *rising: Node, unroll: Any = None) -> Node:
+    return reduce(lambda total, coefficient: total * x + coefficient, reversed(rising))
+
+
+def _multiply_and_add(a: Node, b: Node, c: Node) -> Node:
+    return functions.fma(a, b, c) if a.dtype.kind == "f" else a * b + c
 
 
 def _sign(x: Node) -> Node:
@@ -108,6 +116,9 @@ SCALAR_RULES: dict[str, Callable[..., Node]] = {
     "round": lambda x, rounding_method: _intrinsic("roundeven" if rounding_method else "round")(x),
     "rsqrt": lambda x: 1 / _intrinsic("sqrt")(x),
     "square": lambda x: x * x,
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "polynomial": _polynomial,
+    **dict.fromkeys(("fma", "fmuladd"), _multiply_and_add),
     "integer_pow": _integer_power,
     "pow": lambda x, y: functions.power(x, y.to(x.dtype)),
     "logistic": lambda x: 1 / (1 + functions.exp(-x)),
@@ -119,7 +130,7 @@ SCALAR_RULES: dict[str, Callable[..., Node]] = {
         name: partial(functions.from_library, name)
         for name in (
             "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "cosh", "erf",
-            "erfc", "exp2", "sinh",
+            "erfc", "exp2", "log2", "sinh",
         )
     },
     "convert_element_type": lambda x, new_dtype: x.to(new_dtype),

@@ -1,6 +1,7 @@
 """The little that the package needs to know of JAX's traced programs."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ ELEMENTWISE = {
     "erf_inv", "erfc", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite",
     "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow",
     "rem", "round", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient",
-    "sub", "tan", "tanh", "xor",
+    "sub", "tan", "tanh", "xor", "fma", "fmuladd", "log2", "one_minus_square", "polynomial",
 }  # fmt: skip
 CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 
@@ -103,6 +104,15 @@ def _moved_outputs(equation: Any, given: list[bool]) -> list[bool]:
         if carried == before:
             return carried + found[count:]
         given[fixed : fixed + count] = carried
+
+
+def expansion(equation: Any) -> Any:
+    """The program behind one of `jax.numpy`'s own compound operations in newer JAX, or None."""
+    compound = type(equation.params.get("_prim"))
+    if not compound.__module__.startswith("jax._src.numpy"):
+        return None
+    expand = partial(equation.primitive.to_lojax, **equation.params)
+    return jax.make_jaxpr(lambda *args: expand(*args))(*(atom.aval for atom in equation.invars))
 
 
 def holds_while(equation: Any) -> bool:

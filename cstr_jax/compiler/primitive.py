@@ -20,6 +20,8 @@ from cstr_jax.compiler.translation import obstacles
 
 kernel_p = Primitive("kernel")
 kernel_p.multiple_results = True
+# Newer JAX would try to expand the compound operations inside, which `translation` does itself.
+kernel_p.is_high = lambda *avals, **params: False  # type: ignore[method-assign]
 
 
 def call_kernel(jaxpr: Any, operands: Sequence[Any], batched: Any = None) -> list[Any]:

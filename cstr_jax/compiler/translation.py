@@ -18,7 +18,14 @@ from jax.extend.core import Literal
 from cstr_jax.compiler import indexing, reductions, tensors
 from cstr_jax.compiler.elementwise import SCALAR_RULES, choose
 from cstr_jax.compiler.graph import Buffer, Graph, Node, select
-from cstr_jax.compiler.jaxprs import CALLS, holds_while, inner_jaxprs, opened, scan_counts
+from cstr_jax.compiler.jaxprs import (
+    CALLS,
+    expansion,
+    holds_while,
+    inner_jaxprs,
+    opened,
+    scan_counts,
+)
 from cstr_jax.compiler.tensors import SMALL, Tensor, stored
 
 _ARRAY_RULES = indexing.RULES | reductions.RULES
@@ -60,6 +67,9 @@ def obstacles(equation: Any) -> Iterator[str]:
         for body in inner_jaxprs(equation):
             for inner in body.eqns:
                 yield from obstacles(inner)
+    elif (body := expansion(equation)) is not None:
+        for inner in body.eqns:
+            yield from obstacles(inner)
     elif name in SCALAR_RULES or name in _ARRAY_RULES:
         if unknown := set(_settings(equation)) - _keywords(name):
             yield f"{name} with {min(unknown)}"
@@ -155,7 +165,7 @@ def _apply(graph: Graph, equation: Any, operands: list[Tensor]) -> list[Tensor]:
         return (_scan if name == "scan" else _while)(graph, equation, operands)
     if params.get("name") == known_finite.__name__ and len(operands) == len(equation.outvars) == 1:
         return [_map(graph, out, lambda node: node.apply("finite"), operands)]
-    return translate(graph, next(inner_jaxprs(equation)), operands)
+    return translate(graph, expansion(equation) or next(inner_jaxprs(equation)), operands)
 
 
 def _map(graph: Graph, out: Any, rule: Callable[..., Node], operands: list[Tensor]) -> Tensor:

@@ -9,19 +9,19 @@ from jax import lax
 from cstr_jax.compiler.primitive import call_kernel
 from tests.differential.direct import QUICK, kernels_only
 
-# The function, its reference, and the most ulps in float32 and float64 that docs/kernels.md states.
+# The function, its reference, and the most ulps that docs/kernels.md states.
 FUNCTIONS = {
-    "exp": (lax.exp, np.exp, 1.5, 1.5),
-    "expm1": (lax.expm1, np.expm1, 2, 2),
-    "log": (lax.log, np.log, 1, 1),
-    "log1p": (lax.log1p, np.log1p, 1.5, 1.5),
-    "tanh": (lax.tanh, np.tanh, 3, 3),
-    "logistic": (lax.logistic, lambda x: 1 / (1 + np.exp(-x)), 3, 3),
-    "sin": (lax.sin, np.sin, 2, 2),
-    "cos": (lax.cos, np.cos, 2, 2),
-    "tan": (lax.tan, np.tan, 4, 4),
-    "sqrt": (lax.sqrt, np.sqrt, 0.5, 0.5),
-    "pow": (lax.pow, np.power, 1, 1),
+    "exp": (lax.exp, np.exp, 1),
+    "expm1": (lax.expm1, np.expm1, 2),
+    "log": (lax.log, np.log, 1),
+    "log1p": (lax.log1p, np.log1p, 1.5),
+    "tanh": (lax.tanh, np.tanh, 3),
+    "logistic": (lax.logistic, lambda x: 1 / (1 + np.exp(-x)), 3),
+    "sin": (lax.sin, np.sin, 2),
+    "cos": (lax.cos, np.cos, 2),
+    "tan": (lax.tan, np.tan, 4),
+    "sqrt": (lax.sqrt, np.sqrt, 0.5),
+    "pow": (lax.pow, np.power, 1),
 }
 PRECISIONS = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
@@ -67,7 +67,7 @@ def test_errors_in_ulps(dtype):
         pytest.skip("this machine has no wider type to compare with")
     with jax.enable_x64(dtype == np.float64):
         worst = worst_errors(dtype, 3000)
-    most = {name: row[2 + (dtype == np.float64)] for name, row in FUNCTIONS.items()}
+    most = {name: row[2] for name, row in FUNCTIONS.items()}
     assert {name: error for name, error in worst.items() if not error <= most[name]} == {}
 
 

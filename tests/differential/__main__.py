@@ -40,6 +40,7 @@ def kind_for(family, number):
     """Mostly values, and in turn each derivative that the family has."""
     forward, reverse = FAMILIES[family].forward, FAMILIES[family].reverse
     kinds = ["value", "jvp" * forward, "value", "grad" * reverse, "second" * forward * reverse]
+    kinds += ["value"] * 6
     return kinds[number % len(kinds)] or "value"
 
 
@@ -62,6 +63,7 @@ def main():
         place = number % len(FAMILIES)
         family, x64 = list(FAMILIES)[place], bool(rng.integers(2))
         count = min(MOST_PROGRAMS, options.programs - number * MOST_PROGRAMS)
+        count = -(-count // 4) if family == "large" else count  # each is far longer
         sources = [random_program(rng, family) for _ in range(count)]
         jax.config.update("jax_enable_x64", x64)
         points = list(random_points(rng, options.points))

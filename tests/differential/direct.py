@@ -63,8 +63,8 @@ def compare(sources, points, kind="value", layout="lanes"):
         pairs = zip(functions, x, strict=True)
         return jnp.stack([f(jnp.asarray(0.5), own, *rest).astype(float) for f, own in pairs])
 
-    def in_a_loop(x, p):  # of one turn, with `x` changing and the parameters fixed
-        return lax.scan(lambda x, _: (plain(x, p), None), x, length=1)[0]
+    def in_a_loop(x, p, functions=functions):  # of one turn, in which the parameters are fixed
+        return lax.scan(lambda x, _: (plain(x, p, functions), None), x, length=1)[0]
 
     points = (
         [point | {"a": points[2]["a"], "h": points[2]["h"]} for point in points]
@@ -79,7 +79,9 @@ def compare(sources, points, kind="value", layout="lanes"):
         found = _laid_out(derivative(accelerated(in_a_loop), kind), cases, layout)
 
     def reference(options, rows=slice(None)):
-        function = derivative(partial(plain, functions=functions[rows]), kind)
+        # A scan makes JAX forget custom rules for second derivatives, with or without a kernel.
+        function = in_a_loop if kind == "second" else plain
+        function = derivative(partial(function, functions=functions[rows]), kind)
         function = jax.jit(function, compiler_options=options)
         return np.array([function(np.array(x)[rows], p) for x, p in cases])
 
@@ -87,9 +89,10 @@ def compare(sources, points, kind="value", layout="lanes"):
     right = _agree(found, wanted, kind)
     tally = Counter({kind: right[..., 0].size})
     for k in np.flatnonzero(~right.all((0, 2))):
-        tally["programs that need the second reference"] += 1
-        with suppress(jax.errors.JaxRuntimeError):  # without its algebra, XLA lacks some operations
-            right[:, k] |= _agree(found[:, k], reference(LITERAL, slice(k, k + 1))[:, 0], kind)
+        tally["programs that need another reference"] += 1
+        for options in (LITERAL, {}):  # optimised, XLA fuses products with sums as a kernel does
+            with suppress(jax.errors.JaxRuntimeError):  # some operations need XLA's algebra
+                right[:, k] |= _agree(found[:, k], reference(options, slice(k, k + 1))[:, 0], kind)
     wrong = {k: n for n, k in np.argwhere(~right.all(-1))}
     return tally, [
         f"{kind} ({layout}, {found.dtype}) gives {found[n, k]}, plain JAX {wanted[n, k]}\n"

@@ -39,6 +39,7 @@ ELEMENTWISE = forms("""
     jnp.roll(V, 1); jnp.concatenate([V, V])[1::2]; jnp.tile(V, 2)[2:5]; jnp.pad(V, 1)[:3]
     jnp.outer(V, V).sum(0); M.T[1]; jnp.cross(V, V); jnp.polyval(V, V); V.mean() - V
     V.at[1].set(S); V.at[-1].add(S); V.at[:2].add(V[1:]); jnp.zeros(3).at[2].set(S)
+    jnp.log2(V); jnp.log10(V); jnp.sinh(V); jnp.cosh(V); jnp.tan(jnp.tanh(V))
     V / jnp.array([3.0, h, 7.0]); jnp.arctan2(V + np.array([0.0, 1.0, 0.0]), -1.0)
 """)
 GENERAL = forms("""
@@ -95,7 +96,7 @@ LARGE = forms("""
     lax.platform_dependent(V, cpu=jnp.tanh, default=abs); lax.sort((I % 2, V, V), num_keys=2)[2]
 """)
 FORWARD_ONLY = forms("""
-    thin(lax.while_loop(lambda c: c[0] < K % 5, lambda c: (c[0] + 1, c[1][::-1] / 2 + L), (0, L))[1])
+    thin(lax.while_loop(lambda c: c[0] < K % 5, lambda c: (c[0] + 1, c[1][::-1] + L), (0, L))[1])
     jax.vmap(lambda n, v: lax.fori_loop(0, n % 4, lambda k, c: c / 2 + k, v))(I, V)
     thin(jax.vmap(lambda n, v: lax.fori_loop(0, n % 3, lambda k, c: c / 2 + k, v))(J, L))
     lax.fori_loop(0, K % 3, lambda k, v: lax.fori_loop(k, i[1], lambda j, w: w.at[j].add(h), v), V)
