@@ -9,6 +9,8 @@ import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import jax
+
 from cstr_jax import __version__
 from cstr_jax.host.cache import cache_folder, programs_kept_in
 from cstr_jax.host.cluster import join_job
@@ -60,6 +62,7 @@ def run() -> None:
     # through the imported modules for garbage takes a sixth of a study's time.
     gc.freeze()
     gc.set_threshold(100_000)
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler would read them
     status = main()
     gc.freeze()
     if status == _INTERRUPTED:

@@ -16,7 +16,7 @@ from jax.custom_batching import sequential_vmap
 
 from cstr_jax.compiler.brief import brief_jit
 from cstr_jax.compiler.jaxprs import ELEMENTWISE, bind, inner_jaxprs, interpret
-from cstr_jax.host.arrays import as_jax
+from cstr_jax.host.arrays import as_session
 
 
 class Wide(NamedTuple):
@@ -78,7 +78,7 @@ def on_host_in_float64(function: Callable[..., Any], *examples: Any) -> Callable
     It is traced in the session's precision and widened afterwards: JAX cannot trace a function
     that closes over a NumPy array in both precisions. Such an array keeps the session's digits.
     """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*as_jax(examples))
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*as_session(examples))
     # In a float64 session, any float32 is the user's own choice.
     rule = bind if jax.config.read("jax_enable_x64") else _bind_widened
 

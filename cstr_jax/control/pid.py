@@ -150,7 +150,10 @@ class PI(LinearController):
         return jnp.all((self.kaw >= 0) & (sample_time * self.kaw < 2))
 
     def _require_sample_time(self, sample_time: Numbers) -> None:
-        if not is_traced(self.kaw, sample_time) and float(sample_time) * np.asarray(self.kaw).max() >= 2:
+        if (
+            not is_traced(self.kaw, sample_time)
+            and float(sample_time) * np.asarray(self.kaw).max() >= 2
+        ):
             raise ValueError(
                 f"kaw = {self.kaw} makes the anti-windup unstable: sample_time * kaw must be "
                 f"below 2, and kaw = {1 / float(sample_time):g} already resets it in one sample"

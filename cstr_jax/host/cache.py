@@ -9,7 +9,7 @@ import hashlib
 import os
 import platform
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from secrets import token_hex
@@ -108,6 +108,18 @@ def programs_kept_in(folder: Path | None) -> Iterator[None]:
         compilation_cache.reset_cache()
         setattr(compilation_cache, "_cache", Store(folder))  # noqa: B010
         yield
+
+
+def kept(key: str, make: Callable[[], bytes]) -> bytes:
+    """`make()`, from the cache if one is in use. `key` must say all that the bytes depend on."""
+    from jax._src import compilation_cache
+
+    store: object = getattr(compilation_cache, "_cache", None)
+    if not isinstance(store, Store):
+        return make()
+    if (value := store.get(key)) is None:
+        store.put(key, value := make())
+    return value
 
 
 def _checksum(file: Path, value: bytes) -> bytes:

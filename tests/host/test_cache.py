@@ -17,12 +17,13 @@ from cstr_jax.host.cache import Store, cache_folder, programs_kept_in
 
 @pytest.fixture
 def hits(monkeypatch):
-    """Whether each look-up found an entry."""
+    """Whether each look-up of an XLA program found an entry."""
     found, get = [], Store.get
 
     def recorded(self, key):
         value = get(self, key)
-        found.append(value is not None)
+        if key.startswith("jit_"):
+            found.append(value is not None)
         return value
 
     monkeypatch.setattr(Store, "get", recorded)
@@ -55,10 +56,16 @@ def test_a_program_is_reused_until_the_plant_is_edited(tmp_path, hits):
 )
 def test_a_damaged_entry_is_replaced(tmp_path, hits, damage):
     decayed(tmp_path, 0.5)
-    (entry,) = tmp_path.iterdir()
-    entry.write_bytes(damage(entry.read_bytes()))
+    for entry in tmp_path.iterdir():
+        entry.write_bytes(damage(entry.read_bytes()))
     assert [decayed(tmp_path, 0.5) for _ in range(2)] == [8, 8]
     assert hits == [False, False, True]
+
+
+def test_other_bytes_are_kept_only_while_the_cache_is_in_use(tmp_path):
+    with programs_kept_in(tmp_path):
+        assert [cache.kept("name", value) for value in (b"a".upper, b"b".upper)] == [b"A", b"A"]
+    assert cache.kept("name", b"c".upper) == b"C"
 
 
 def test_an_entry_serves_no_other_name_or_processor(tmp_path, monkeypatch):

@@ -1,7 +1,7 @@
 import dataclasses
 import json
 
-import cvxpy
+import clarabel
 import jax
 import numpy as np
 import pytest
@@ -91,7 +91,7 @@ def test_a_design_with_jax_arrays_saves(design, tmp_path):
 
 def test_a_loaded_design_is_whole_and_solves_no_sdp(design, tmp_path, monkeypatch):
     design.save(tmp_path / "design.json")
-    monkeypatch.setattr(cvxpy.Problem, "solve", None)
+    monkeypatch.setattr(clarabel, "DefaultSolver", None)
     loaded = cj.load_design(tmp_path / "design.json")
     assert moves(loaded.mpc) == moves(design.mpc) and repr(loaded) == repr(design)
     loaded.save(tmp_path / "again.json")
