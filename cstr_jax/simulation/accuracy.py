@@ -4,7 +4,7 @@ The number of substeps is data here, so one small program also finds a number th
 """
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -107,7 +107,7 @@ class _OnePath(NamedTuple):
 
 
 def _mean_squares(
-    scenario: Scenario, law: Controller, pool: Array, run: Array, substeps: Array, coarse: Array
+    scenario: Scenario, law: Controller, pool: Array, run: Array, substeps: Any, coarse: Array
 ) -> Array:
     shape = noise_shape(scenario, law)._replace(substeps=substeps)
     scenario = drawn(scenario, jax.random.key(run))

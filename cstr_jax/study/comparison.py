@@ -32,6 +32,7 @@ def paired(
     pi: np.ndarray,
     mpc: np.ndarray,
     start: np.ndarray | None = None,
+    *,
     summary: Callable[[np.ndarray], Estimate] = estimate,
 ) -> Paired:
     before = None if start is None else summary(start)
