@@ -147,7 +147,8 @@ done:
             return self._value(args[op == "keep"], lanes)
         values = [self._value(arg, lanes) for arg in args]
         if op in ("select", "keep"):
-            test = f"{type_name(BOOL, self._lanes(args[0]))} {self._value(args[0], self._lanes(args[0]))}"
+            flags = self._lanes(args[0])
+            test = f"{type_name(BOOL, flags)} {self._value(args[0], flags)}"
             return self._emit(f"select {test}, {own} {values[1]}, {own} {values[2]}")
         if node in self.inverted:
             return self._emit(

@@ -191,7 +191,7 @@ def _shortened(series: list[Fraction], low: float, high: float, terms: int) -> l
     chebyshev = [[Fraction(1)], [shift, slope]]
     while len(chebyshev) < len(series):
         before, last = chebyshev[-2:]
-        columns = zip([*last, 0], [0, *last], [*before, 0, 0], strict=True)
+        columns: Any = zip([*last, 0], [0, *last], [*before, 0, 0], strict=True)
         chebyshev.append([2 * (shift * a + slope * b) - c for a, b, c in columns])
     while len(series) > terms:
         highest = chebyshev[len(series) - 1]

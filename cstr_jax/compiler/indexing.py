@@ -14,6 +14,8 @@ from cstr_jax.compiler.elementwise import clamp
 from cstr_jax.compiler.graph import BOOL, INDEX, Buffer, Graph, Memory, Node, select
 from cstr_jax.compiler.tensors import SMALL, Index, Tensor, flat_index, stored, view
 
+_MOST_CHOICES = 400  # of an update at places that are not known; beyond this, memory is used
+
 # A rule takes the graph, the first result's type, the operands, and the parameters by keyword.
 Rule = Callable[..., Any]
 Target = Callable[[Index], tuple[Index, Node]]  # where an update goes, and whether it does
@@ -123,7 +125,7 @@ def _iota(graph: Graph, out: Any, dimension: int, dtype: Any, shape: Any) -> Ten
     return Tensor(graph, shape, dtype, lambda i: graph.index(i[dimension]).to(dtype), 0)
 
 
-def _empty(graph: Graph, out: Any, shape: Any, dtype: Any) -> Tensor:
+def _empty(graph: Graph, out: Any, dtype: Any, shape: Any = (), memory_space: Any = None) -> Tensor:
     return Tensor(graph, shape, dtype, lambda _: graph.constant(0, dtype), 0)
 
 
@@ -210,11 +212,12 @@ def _updated(x: Tensor, new: Tensor, target: Target, combine: Any) -> Tensor:
     graph, combine = x.graph, combine or (lambda old, value: value)
     if not x.size:
         return x
-    if max(x.size, new.size) <= SMALL:
+    small = max(x.size, new.size) <= SMALL
+    targets = [(index, *target(index)) for index in np.ndindex(new.shape)] if small else []
+    spots = [graph.index(flat_index(x.shape, place)) for _, place, _ in targets]
+    if small and sum(spot.op != "constant" for spot in spots) * x.size <= _MOST_CHOICES:
         nodes = x.nodes()
-        for index in np.ndindex(new.shape):
-            place, fits = target(index)
-            spot = graph.index(flat_index(x.shape, place))
+        for (index, _, fits), spot in zip(targets, spots, strict=True):
             for k in [int(spot.detail)] if spot.op == "constant" else range(x.size):
                 hit = fits & spot.compare("eq", k)
                 nodes[k] = select(hit, combine(nodes[k], new[index]), nodes[k])
@@ -238,6 +241,7 @@ RULES: dict[str, Rule] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update_slice,
     "empty": _empty,
+    "empty2": _empty,
     "gather": _gather,
     "iota": _iota,
     "pad": _pad,

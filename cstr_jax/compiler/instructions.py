@@ -76,7 +76,8 @@ def over_lanes(name: str, library_name: str, dtype: np.dtype, lanes: int, count:
     """A function that applies a function of the C library to each lane of `count` vectors."""
     scalar, vector = type_name(dtype), type_name(dtype, lanes)
     picks = "\n".join(f"  %s{k} = extractelement {vector} %v{k}, i32 %lane" for k in range(count))
-    return f"""define internal {vector} @{name}({", ".join(f"{vector} %v{k}" for k in range(count))}) noinline #0 {{
+    arguments = ", ".join(f"{vector} %v{k}" for k in range(count))
+    return f"""define internal {vector} @{name}({arguments}) noinline #0 {{
 start:
   br label %turn
 turn:

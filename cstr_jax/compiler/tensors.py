@@ -8,7 +8,7 @@ import numpy as np
 
 from cstr_jax.compiler.graph import Buffer, Graph, Memory, Node, deepest
 
-SMALL = 40  # entries; beyond this, a loop compiles faster than an operation for each
+SMALL = 100  # entries; beyond this, a loop compiles faster than an operation for each
 _UNROLLED = 6  # entries along the last axes of a loop
 _LONGEST_FORMULA = 16
 
@@ -122,7 +122,8 @@ def fold(
 
 def flat_index(shape: Any, index: Index) -> Any:
     """The fixed part is added last, so that it becomes an offset in the address."""
-    fixed, moving, stride = 0, 0, math.prod(shape)
+    moving: Any = 0
+    fixed, stride = 0, math.prod(shape)
     for size, entry in zip(shape, index, strict=True):
         stride //= max(size, 1)
         if isinstance(entry, Node):

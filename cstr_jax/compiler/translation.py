@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -133,7 +133,7 @@ class _Scope:
 
     def _read(self, atoms: Any) -> list[Tensor]:
         return [
-            tensors.of_constant(self.graph, atom.val, atom.aval.dtype)
+            tensors.of_constant(self.graph, atom.val, cast(Any, atom.aval).dtype)
             if isinstance(atom, Literal)
             else self.values[atom]
             for atom in atoms
@@ -163,7 +163,7 @@ def _apply(graph: Graph, equation: Any, operands: list[Tensor]) -> list[Tensor]:
         return [_map(graph, each.aval, choose, [operands[0], *case]) for each, case in pairs]
     if name in ("scan", "while"):
         return (_scan if name == "scan" else _while)(graph, equation, operands)
-    if params.get("name") == known_finite.__name__ and len(operands) == len(equation.outvars) == 1:
+    if params.get("name") == "known_finite" and len(operands) == len(equation.outvars) == 1:
         return [_map(graph, out, lambda node: node.apply("finite"), operands)]
     return translate(graph, expansion(equation) or next(inner_jaxprs(equation)), operands)
 

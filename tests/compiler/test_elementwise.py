@@ -17,7 +17,7 @@ def operations(a, b):
     found = [lax.convert_element_type(a, dtype) for dtype in TYPES]
     found += [f(a, b) for f in (lax.max, lax.min, lax.lt, lax.ge, lax.eq, lax.ne)]
     both = jnp.stack([a, b, a])
-    found += [both.max(), both.argmin(), both.argsort(), jnp.tile(both, 20)[(a > b) * 43]]
+    found += [both.max(), both.argmin(), both.argsort(), jnp.tile(both, 50)[(a > b) * 43]]
     if a.dtype.kind in "biu":
         found += [a & b, a | b, a ^ b, ~a]
     if a.dtype.kind in "iuf":
@@ -41,7 +41,12 @@ def ends_of(dtype):
     return np.concatenate([small, np.array([limits.min, limits.max, limits.max - 1], dtype)])
 
 
-@pytest.mark.parametrize("dtype", TYPES)
+def quick_or_slow(dtype):
+    quick = dtype in (np.int32, np.float32)
+    return pytest.param(dtype, marks=() if quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("dtype", list(map(quick_or_slow, TYPES)))
 def test_every_pair_of_awkward_values(dtype, x64):
     a, b = (grid.ravel() for grid in np.meshgrid(ends_of(dtype), ends_of(dtype)))
     jaxpr = jax.make_jaxpr(operations)(a[0], b[0])

@@ -42,6 +42,10 @@ def test_random_programs(family, kind, layout, x64):
     require_agreement(family, kind, layout, x64, 3)
 
 
+def test_the_gradient_of_a_switch_runs_in_a_kernel():
+    require_agreement("general", "grad", "lanes", False, 0, ["lax.switch(i[0], [jnp.exp, abs], V)"])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS[:2])
 def test_every_large_array_and_while_loop(layout):

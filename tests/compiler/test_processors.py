@@ -29,7 +29,7 @@ def varied(x, table):
 def test_code_is_generated_for_aarch64(x64):
     processor = Processor("aarch64-unknown-linux-gnu", "generic", "+neon", 16)
     with jax.enable_x64(x64):
-        jaxpr = jax.make_jaxpr(varied)(np.ones(2), np.ones(50))
+        jaxpr = jax.make_jaxpr(varied)(np.ones(2), np.ones(150))
         source = source_of(jaxpr, [True, False], 4, processor)
     machine = machine_for(processor)
     code = machine.emit_object(module_of(source.text, machine))
@@ -43,10 +43,11 @@ def test_code_is_generated_for_aarch64(x64):
 def test_avx2_code_runs():
     script = """
 import sys, pytest
+chosen = "ulps or awkward_arguments or random_programs or fill_the_vectors"
+status = pytest.main(["-q", "-p", "no:cacheprovider", "tests/compiler", "-k", chosen])
 from cstr_jax.compiler.native import this_processor
 assert this_processor().vector_bytes == 32 and "+avx512" not in this_processor().features
-chosen = "ulps or awkward or random_programs or fill_the_vectors"
-sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "tests/compiler", "-k", chosen]))
+sys.exit(status)
 """
     done = subprocess.run(
         [sys.executable, "-c", script],

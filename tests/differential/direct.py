@@ -1,7 +1,7 @@
 """Compare a kernel with plain JAX on random programs, without a plant around them."""
 
 from collections import Counter
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from unittest import mock
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cstr_jax.compiler import primitive
+from cstr_jax.compiler import indexing, primitive, reductions, tensors, translation
 from cstr_jax.compiler.kernels import accelerated, left_to_xla
 from tests.differential.programs import as_function, random_points
 
@@ -75,7 +75,7 @@ def compare(sources, points, kind="value", layout="lanes"):
         (jnp.asarray(np.tile(point["x"], (len(sources), 1))), jax.tree.map(_fresh, point))
         for point in points
     ]
-    with kernels_only():
+    with kernels_only(), _with_48_entries_large():
         found = _laid_out(derivative(accelerated(in_a_loop), kind), cases, layout)
 
     def reference(options, rows=slice(None)):
@@ -99,6 +99,15 @@ def compare(sources, points, kind="value", layout="lanes"):
         f"at { {name: np.asarray(v).tolist() for name, v in points[n].items()} }, for\n{sources[k]}"
         for k, n in wrong.items()
     ]
+
+
+@contextmanager
+def _with_48_entries_large():
+    """So that the programs reach the code for large arrays, wherever the limit is set."""
+    with ExitStack() as stack:
+        for module in (indexing, reductions, tensors, translation):
+            stack.enter_context(mock.patch.object(module, "SMALL", 40))
+        yield
 
 
 def _fresh(value):

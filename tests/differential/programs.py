@@ -66,7 +66,7 @@ GENERAL = forms("""
     jax.jit(lambda v: v / a)(V); jax.vmap(jnp.dot)(M, M); lax.associative_scan(jnp.add, V)
     jax.grad(lambda v: jnp.tanh(v * V).sum())(V); lax.select_n(I % 3, V, V, V)
 """)
-# L has 48 entries and G is 6 by 8, which is more than a kernel keeps as separate scalars.
+# L has 48 entries and G is 6 by 8, which `direct` has a kernel treat as large.
 LARGE = forms("""
     thin(L); thin(L * L); thin(jnp.tanh(L) - L); thin(L / h)
     thin(jnp.sqrt(1 - jnp.tile(x, 16) / h))
