@@ -46,7 +46,7 @@ def _horizons() -> None:
     heading("The reactor's MPC by horizon, one core")
     scenario, mpc = problems.reactor()
     design = timed(lambda: cj.matched_mpc(mpc.model, mpc.controller, 20, mpc.z_min))
-    row("Design, with cvxpy loaded", [1e3 / design().rate for _ in range(5)], "ms")
+    row("Design", [1e3 / design().rate for _ in range(5)], "ms")
     jax.clear_caches()
     for horizon in (5, 10, 20, 50, 100):
         trial, steps = _closed_loops(*problems.reactor(horizon), 512), 512 * (scenario.steps + 1)

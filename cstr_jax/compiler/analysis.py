@@ -65,6 +65,17 @@ def mark_varying(graph: Graph, sources: list[Buffer]) -> None:
         pending += [reader for reader in readers.pop(item, ()) if not reader.varying]
 
 
+def inner_loop_sizes(region: Region) -> Iterator[int]:
+    """How many varying values each innermost scan or while makes in a turn."""
+    for loop in items_of(region):
+        inside = list(items_of(loop.region)) if isinstance(loop, Loop) and loop.is_users else []
+        if inside and not any(isinstance(item, Loop) and item.is_users for item in inside):
+            arrays = (items_of(item.region) for item in inside if isinstance(item, Loop))
+            filled = {item.buffer for each in arrays for item in each if isinstance(item, Store)}
+            nodes = sum(isinstance(item, Node) and item.varying for item in inside)
+            yield nodes + sum(buffer.size for buffer in filled)
+
+
 def invertible_divisions(graph: Graph, results: list[Buffer]) -> set[Node]:
     """Divisions in a loop, by a number from outside it, that may multiply by its inverse.
 

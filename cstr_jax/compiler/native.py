@@ -7,6 +7,7 @@ import re
 import threading
 from collections.abc import Sequence
 from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,10 +19,11 @@ from cstr_jax.compiler import analysis, tensors
 from cstr_jax.compiler.assembly import Assembly
 from cstr_jax.compiler.graph import Buffer, Graph, Node
 from cstr_jax.compiler.translation import translate
+from cstr_jax.host.cache import kept
 
-# Several vectors at once hide each operation's latency. A long program has enough to do without
-# them, and compiles faster. Pairs of (most nodes, vectors):
-_VECTORS = ((2500, 4), (6000, 2))
+# Several vectors at once hide each operation's latency. A long loop has enough to do without
+# them, and its values then stay in the first-level cache. Pairs of (most values, vectors):
+_VECTORS = ((350, 4), (800, 2))
 _MOST_SCRATCH_BYTES = 64e6
 
 _LOCK = threading.Lock()  # LLVM's global context is not safe for threads
@@ -111,7 +113,9 @@ def machine_for(processor: Processor) -> Any:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     target = llvm.Target.from_triple(processor.triple)
-    return target.create_target_machine(processor.name, processor.features, opt=2, reloc="pic", codemodel="small", jit=True)
+    return target.create_target_machine(
+        processor.name, processor.features, opt=2, reloc="pic", codemodel="small", jit=True
+    )
 
 
 def module_of(text: str, machine: Any) -> Any:
@@ -133,7 +137,8 @@ def _lanes(graph: Graph, runs: int, processor: Processor) -> int:
     nodes = [item for item in items if isinstance(item, Node) and item.varying]
     doubles = sum(node.dtype == np.float64 for node in nodes)
     singles = sum(node.dtype == np.float32 for node in nodes)
-    vectors = next((count for most, count in _VECTORS if len(nodes) <= most), 1)
+    busiest = max(analysis.inner_loop_sizes(graph.top), default=0)
+    vectors = next((count for most, count in _VECTORS if busiest <= most), 1)
     lanes = vectors * processor.vector_bytes // (8 if doubles > singles else 4)
     buffers = {node.detail.buffer for node in nodes if node.op == "load"}
     a_lane = sum(each.size * each.dtype.itemsize for each in buffers if each.home == "scratch")
@@ -150,7 +155,10 @@ def _loaded(text: str, processor: Processor) -> str:
     with _LOCK:
         if name not in _LOADED:
             machine = machine_for(processor)
-            engine = llvm.create_mcjit_compiler(module_of(text, machine), machine)
+            key = f"{name} {processor} {version('llvmlite')} {version('cstr_jax')}"
+            code = kept(key, lambda: machine.emit_object(module_of(text, machine)))
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
             handler = ctypes.CFUNCTYPE(ctypes.c_void_p)(engine.get_function_address("handler"))
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
@@ -166,6 +174,7 @@ def _handler() -> str:
     """
     header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h").read_text("utf-8")
     major, minor = re.findall(r"#define XLA_FFI_API_M[AI][JN]OR (\d+)", header)
+    version = f"<{{i64 24, ptr null, i32 {major}, i32 {minor}, i32 0}}>"
     return f"""define ptr @handler(ptr %frame) #0 {{
   %extension_at = getelementptr i8, ptr %frame, i64 8
   %extension = load ptr, ptr %extension_at
@@ -180,7 +189,7 @@ answer:
   %metadata_at = getelementptr i8, ptr %extension, i64 24
   %metadata = load ptr, ptr %metadata_at
   %version = getelementptr i8, ptr %metadata, i64 8
-  store <{{i64, ptr, i32, i32, i32}}> <{{i64 24, ptr null, i32 {major}, i32 {minor}, i32 0}}>, ptr %version
+  store <{{i64, ptr, i32, i32, i32}}> {version}, ptr %version
   ret ptr null
 execute:
   %operands_at = getelementptr i8, ptr %frame, i64 72

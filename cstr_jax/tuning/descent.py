@@ -1,7 +1,7 @@
 """Going downhill on a landscape: by L-BFGS with a line search, or by the user's optimiser."""
 
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ _FIRST_STEP = 0.5
 _FURTHEST = 3.0  # from where the coordinates were chosen
 _PROBE_STEP = 0.15
 _RETRACE = (0.2, 0.4, 0.6, 0.8, 1.0)
+_MEMORY = 10  # steps that L-BFGS learns the curvature from
 _PATIENCE = 25
 _CRAWL = 0.03  # a slope below which a parameter may be far too small
 _PROMISES = (0.002, 0.012, 0.06, 0.3)  # of a leap, as shares of the cost
@@ -27,12 +28,12 @@ def quasi_newton(
     landscape: Landscape, point: Point, bounds: np.ndarray, tolerance: float
 ) -> Iterator[Point]:
     """Better and better points, until a step gains less than `tolerance` or none is found."""
-    start, update = _lbfgs()
     gradient, strength = landscape.gradient(point)
     may_leap = np.full(len(gradient), len(gradient) <= MOST_FORWARD)
     while True:
         space = Coordinates.around(point.vector, strength, bounds)
-        origin, state, slow = space.position(point.vector), None, 0
+        origin, slow = space.position(point.vector), 0
+        visited: list[tuple[np.ndarray, np.ndarray]] = []
         while np.abs(space.position(point.vector) - origin).max() < _FURTHEST:
             slope, position = space.slope(point.vector, gradient), space.position(point.vector)
             if not slope.any():
@@ -44,12 +45,12 @@ def quasi_newton(
                 gradient, strength = landscape.gradient(point)
                 break
             may_leap &= ~_crawls(slope)
-            fresh = state is None
-            direction, state = update(slope, start(position) if fresh else state, position)
-            step = np.where(slope == 0, 0.0, -np.asarray(direction, float))
+            fresh = not visited
+            visited.append((position, slope))
+            step = np.where(slope == 0, 0.0, _lbfgs_step(visited))
             if fresh or not slope @ step < 0:
                 step = -slope * min(_FIRST_STEP / np.abs(slope).max(), 10.0)
-                state = state if fresh else None
+                visited = visited if fresh else []
             step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
             better = _line_search(landscape, space, point, step, float(-slope @ step), tolerance)
             if better is None:
@@ -176,12 +177,19 @@ def _line_search(
     return None
 
 
-@cache
-def _lbfgs() -> tuple[Any, Any]:
-    import optax
-
-    method = optax.scale_by_lbfgs()
-    return jax.jit(method.init), jax.jit(method.update)
+def _lbfgs_step(visited: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The two-loop recursion, from the positions and slopes so far (Nocedal and Wright, 7.4)."""
+    moves, changes = np.diff(visited[-_MEMORY - 1 :], axis=0).swapaxes(0, 1)
+    pairs = [(s, y, 1 / (s @ y)) for s, y in zip(moves, changes, strict=True) if s @ y]
+    step, shares = -visited[-1][1], []
+    for s, y, weight in reversed(pairs):
+        shares.append(weight * (s @ step))
+        step = step - shares[-1] * y
+    if changes[-1:].any():
+        step = step * (moves[-1] @ changes[-1]) / (changes[-1] @ changes[-1])
+    for s, y, weight in pairs:
+        step = step + (shares.pop() - weight * (y @ step)) * s
+    return step
 
 
 def _as_jax_function(landscape: Landscape, space: Coordinates) -> Any:

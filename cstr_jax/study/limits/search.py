@@ -10,7 +10,7 @@ from cstr_jax.study.limits.trials import FEW_RUNS, Outcome, Trials
 
 _SPEEDS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0, 3000.0, 10000.0)
 _SLOWEST = 0.1  # a slower filter saves next to nothing, and misses loads that the scenario lacks
-_LITTLE = 0.05  # of the PI's time out of range
+_LITTLE, _ENOUGH_AS_IT_IS = 0.05, 0.2  # of the PI's time out of range
 # In standard errors. A check on as many fresh runs then fails about one time in fifty.
 _MARGIN = 3.0
 _SAMPLES_TO_SEE = 300  # out of range, to rank the filters
@@ -34,6 +34,8 @@ def slowest_sufficient_filter(
     for speed in dict.fromkeys([candidates.usual_speed, *_SPEEDS * candidates.filter_is_open]):
         if candidates.exists(speed):
             tried.append(Setting(speed, room, trials.outcome(candidates.mpc(speed, room), runs)))
+            if tried[0].outcome.share.mean <= _ENOUGH_AS_IT_IS * pi_share:
+                return tried[0]
             if tried[-1].outcome.share.mean <= little:
                 break
     least = min((each.outcome.share for each in tried), key=lambda share: share.mean)
