@@ -19,7 +19,7 @@ from benchmarks.release import CHECKOUT, release_folder
 _STUDIES = sorted(Path(__file__).with_name("release_studies").glob("*.toml"))
 _COMMANDS = {study.stem: ["run", str(study)] for study in _STUDIES} | {"paper": ["paper"]}
 _LIBRARIES = "cstr_jax.cli, clarabel, cvxpy, optax, scipy.linalg, matplotlib.figure"
-_ROUNDS = 3
+_ROUNDS = int(os.environ.get("ROUNDS", 3))
 
 
 def _seconds(code: Path, arguments: list[str], work: Path, bytecode: str) -> float:

@@ -91,23 +91,22 @@ done:
         if node.op == "constant":
             with np.errstate(all="ignore"):
                 return literal(1 / node.detail if inverse else node.detail, lanes)
-        return self.names[node, lanes, inverse]
+        value = self.names[node, inverse]
+        if lanes == self._lanes(node):
+            return value
+        # Spread where it is read, so that LLVM sees that the vectors can share one register.
+        vector = type_name(node.dtype, lanes)
+        first = self._emit(f"insertelement {vector} poison, {type_name(node.dtype)} {value}, i32 0")
+        return self._emit(
+            f"shufflevector {vector} {first}, {vector} poison, <{lanes} x i32> zeroinitializer"
+        )
 
     def _define(self, node: Node, name: str) -> None:
-        """Also spread over the lanes and inverted, here, outside any loop that reads it."""
-        forms, lanes = {False: name}, self._lanes(node)
+        """A divisor is inverted here, outside any loop that reads it."""
+        self.names[node, False], lanes = name, self._lanes(node)
         if node in self.divisors:
-            one = literal(node.dtype.type(1), lanes)
-            forms[True] = self._emit(f"fdiv {type_name(node.dtype, lanes)} {one}, {name}")
-        for inverse, value in forms.items():
-            self.names[node, lanes, inverse] = value
-            if self.lanes and not lanes:  # LLVM drops those that nothing reads
-                vector, scalar = type_name(node.dtype, self.lanes), type_name(node.dtype)
-                first = self._emit(f"insertelement {vector} poison, {scalar} {value}, i32 0")
-                self.names[node, self.lanes, inverse] = self._emit(
-                    f"shufflevector {vector} {first}, {vector} poison, "
-                    f"<{self.lanes} x i32> zeroinitializer"
-                )
+            one, own = literal(node.dtype.type(1), lanes), type_name(node.dtype, lanes)
+            self.names[node, True] = self._emit(f"fdiv {own} {one}, {name}")
 
     def _region(self, region: Region, leave: str = "") -> None:
         for item in region.items:
@@ -124,15 +123,16 @@ done:
 
     def _loop(self, loop: Loop) -> None:
         head, before = f"loop{next(self.numbers)}", self.block
+        starts = [self._value(node.args[0], self._lanes(node)) for node in loop.carried]
         self.lines.append(f"br label %{head}")
         self._begin(head)
         first_line, names = len(self.lines), [self._emit("") for _ in loop.carried]
         for node, name in zip(loop.carried, names, strict=True):
             self._define(node, name)
         self._region(loop.region, f"after_{head}")
-        for line, node in enumerate(loop.carried, first_line):
+        for line, (node, start) in enumerate(zip(loop.carried, starts, strict=True), first_line):
             lanes = self._lanes(node)
-            start, following = (self._value(arg, lanes) for arg in node.args)
+            following = self._value(node.args[1], lanes)
             sources = f"[{start}, %{before}], [{following}, %{self.block}]"
             self.lines[line] += f"phi {type_name(node.dtype, lanes)} {sources}"
         self.lines.append(f"br label %{head}")

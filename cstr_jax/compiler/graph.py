@@ -225,7 +225,9 @@ class Graph:
                     return self.constant(_FOLDED[name](*(arg.detail for arg in args)), dtype)
         for mine, other in (args, args[::-1]) if op in ("add", "mul", "and", "or") else ():
             neutral = {"add": 0, "mul": 1, "or": 0, "and": 1 if dtype == BOOL else None}[op]
-            if neutral is not None and mine.holds(neutral) and (whole or op == "mul"):
+            if neutral is None or not mine.holds(neutral):
+                continue
+            if whole or op == "mul" or np.signbit(mine.detail):  # -0 + 0 is not -0
                 return other
         return None
 

@@ -10,7 +10,7 @@ import jax
 
 from cstr_jax.host.arrays import as_session
 
-_CALLS_BEFORE_PLACING = 8
+_CALLS_BEFORE_PLACING = 4
 _WANTED_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters: as fast code, in 2/3 of the time
     "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits even where the processor has more

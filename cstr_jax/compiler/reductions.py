@@ -35,16 +35,14 @@ _COMBINE: dict[str, Callable[[Node, Node], Node]] = {
 
 
 def _totals(
-    graph: Graph, out: Any, kind: str, extent: Any, term: Callable[[Index, Index], Node | None]
+    graph: Graph, out: Any, kind: str, extent: Any, term: Callable[[Index, Index], Node]
 ) -> Tensor:
-    """For each index of `out`, its terms over `extent`, combined. None is no term."""
+    """For each index of `out`, its terms over `extent`, combined."""
     count, combine = math.prod(extent), _COMBINE[kind]
     wide = kind == "sum" and count > _LONG_SUM and out.dtype == np.float32
     start = graph.constant(_neutral(kind, out.dtype), np.float64 if wide else out.dtype)
 
-    def add(total: Node, value: Node | None) -> Node:
-        if value is None:
-            return total
+    def add(total: Node, value: Node) -> Node:
         return value.to(start.dtype) if total is start else combine(total, value.to(start.dtype))
 
     def of(indices: list[Index], unrolled: int) -> list[Node]:
@@ -83,12 +81,12 @@ def _product(
     batch, a, b = len(a_batch), stored(a), stored(b)
     own = len(a.shape) - len(a_summed)
 
-    def term(i: Index, k: Index) -> Node | None:
+    def term(i: Index, k: Index) -> Node:
         left = a[_merged(len(a.shape), (*a_summed, *a_batch), k + i[:batch], i[batch:own])]
         right = b[_merged(len(b.shape), (*b_summed, *b_batch), k + i[:batch], i[own:])]
         for zero, other in ((left, right), (right, left)):
             if zero.holds(0) and other.op == "finite":
-                return None
+                return graph.constant(-0.0, out.dtype)  # which a sum drops
         return left.to(out.dtype) * right.to(out.dtype)
 
     return _totals(graph, out, "sum", [a.shape[axis] for axis in a_summed], term)

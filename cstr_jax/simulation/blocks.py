@@ -29,7 +29,7 @@ from cstr_jax.simulation.start import drawn, noise_shape
 Measure = Callable[[Run], Array]  # a vector of figures from one run
 
 _CANDIDATES_A_CALL = 128
-_RUNS = 256
+_QUICK_RUN = 20_000  # substeps times states
 _MOST_BYTES = 64e6
 
 
@@ -44,10 +44,8 @@ class Blocks:
     def __init__(self, scenario: Scenario, controller: Controller, key: Array) -> None:
         sizes = Program(_noise_sizes, scenario, controller).shapes()
         self.shape = NoiseShape(scenario.steps, scenario.substeps, *sizes.shape)
-        # With qpax, even a run that only fills a block costs a second.
-        self.size = 8 if isinstance(controller, MPC) and controller.solver == "qpax" else _RUNS
         self.random = is_random(scenario, controller)
-        self.size = self.size if self.random else 1
+        self.size = _runs_a_block(scenario, controller) if self.random else 1
         one_run = run_bytes(scenario, self.shape.columns)
         while self.size > 1 and self.size * one_run > _MOST_BYTES:
             self.size //= 2
@@ -57,6 +55,14 @@ class Blocks:
     def of(self, runs: np.ndarray) -> Any:
         """The `Block` of up to `size` runs, given by number. The last fills it."""
         return Block(self._key, runs[np.minimum(np.arange(self.size), len(runs) - 1)].astype("u4"))
+
+
+def _runs_a_block(scenario: Scenario, controller: Controller) -> int:
+    """Enough that the call itself costs little; few, since a block is always filled."""
+    if isinstance(controller, MPC):
+        return 8 if controller.solver == "qpax" else 256
+    work = scenario.steps * scenario.substeps * scenario.x0.size
+    return 512 if work <= _QUICK_RUN else 64 if work > 20 * _QUICK_RUN else 256
 
 
 def run_bytes(scenario: Scenario, noise_columns: int) -> float:

@@ -22,7 +22,7 @@ class _Carry(NamedTuple):
     plant: State
     past_inputs: Array | None
     controller: Any
-    finite: Array
+    poison: Array  # 0 while every signal has been finite, then NaN
     failed_steps: Array
 
 
@@ -62,8 +62,8 @@ def closed_loop(
         delayed, past_inputs = delay_line.advance(now.past_inputs, sample.loaded(u))
         # Repeating the substeps keeps reverse mode's memory to one state a sample.
         state = jax.checkpoint(integrate, prevent_cse=False)(now.plant, delayed, sample)
-        finite = now.finite & jnp.isfinite(sum(signal.sum() for signal in (x, y, z, u)))
-        following = _Carry(state, past_inputs, memory, finite, now.failed_steps + ~ok)
+        poison = now.poison + 0 * lax.stop_gradient(jnp.concatenate([x, y, z, u]).sum())
+        following = _Carry(state, past_inputs, memory, poison, now.failed_steps + ~ok)
         return following, {"x": x, "y": y, "y_true": y_true, "z": z, "u": u}
 
     y, _, _ = measure(scenario.x0, past_inputs, first)
@@ -71,9 +71,9 @@ def closed_loop(
         y, first.setpoint, scenario.sample_time, scenario.u0, **told_before
     )
     memory = jax.tree.map(jnp.asarray, memory)
-    start = _Carry(State.of(scenario), past_inputs, memory, jnp.bool_(True), jnp.int32(0))
+    start = _Carry(State.of(scenario), past_inputs, memory, jnp.zeros(()), jnp.int32(0))
     end, rows = lax.scan(one_sample, start, samples)
-    ok, labels = end.finite & (end.failed_steps == 0), labels_of(plant)
+    ok, labels = (end.poison == 0) & (end.failed_steps == 0), labels_of(plant)
     return Run(
         samples.t,
         **rows,

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from cstr_jax.compiler.jaxprs import prune
+from cstr_jax.compiler.translation import known_finite
 from cstr_jax.model.local import jacobians
 from cstr_jax.model.plant import Plant, diffusion_at, drift_at
 from cstr_jax.simulation.inputs import Held
@@ -51,7 +52,8 @@ class Euler(NamedTuple):
         """For substep `j` of the sample that starts at `t`."""
         at = _arguments(self.plant, t + j * dt, x, _levels(forcing, j, self.substeps))
         change = dt * drift_at(*at)
-        return change if not w.size else change + covariance_factor(dt) * (diffusion_at(*at) @ w)
+        dw = known_finite(covariance_factor(dt) * w)
+        return change + diffusion_at(*at) @ dw if w.size else change
 
 
 class _Propagator(NamedTuple):

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cstr_jax.compiler.translation import known_finite
 from cstr_jax.simulation.normals import Pair, normal_table
 
 
@@ -50,11 +49,10 @@ class NoiseTable(NamedTuple):
 
     shape: NoiseShape
     rows: Array
-    finite: bool  # a user's own draws may not be
 
     @classmethod
     def drawn(cls, shape: NoiseShape, key: Pair) -> "NoiseTable":
-        return cls(shape, normal_table(key, shape.steps + 1, shape.columns), True)
+        return cls(shape, normal_table(key, shape.steps + 1, shape.columns))
 
     def measurement(self, row: Array) -> Array:
         return row[: self.shape.measurements]
@@ -62,8 +60,7 @@ class NoiseTable(NamedTuple):
     def process(self, row: Array, substep: Array) -> Array:
         _, substeps, sources, first, extra = self.shape
         spans = ((first, sources), (first + substeps * sources, extra))
-        draws = jnp.concatenate([entries(row, at + substep * size, size) for at, size in spans])
-        return known_finite(draws) if self.finite else draws
+        return jnp.concatenate([entries(row, at + substep * size, size) for at, size in spans])
 
 
 def entries(row: Array, first: Array, count: int) -> Array:

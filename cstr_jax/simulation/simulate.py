@@ -51,9 +51,7 @@ def _simulate(scenario: Scenario, controller: Controller, noise: Noise | Array) 
 
     def run(noise: Any) -> Run:
         if own:
-            return closed_loop(
-                scenario, controller, NoiseTable(shape, table_of(noise, shape), False)
-            )
+            return closed_loop(scenario, controller, NoiseTable(shape, table_of(noise, shape)))
         return closed_loop(scenario, controller, NoiseTable.drawn(shape, words_of(noise)))
 
     return accelerated(run)(noise)

@@ -3,7 +3,7 @@
 import re
 import time
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -101,6 +101,7 @@ class _Batch:
         shape = (candidates.count, len(runs), figures.shape[-1])
         self.results = np.full(shape, np.nan, figures.dtype)
         self._at_once = 1
+        self._batch = lru_cache(maxsize=4)(candidates.batch)
         self._runs_a_unit = self.blocks.size if self.blocks.random else len(runs)
 
     def units(self) -> Iterator[_Unit]:
@@ -160,7 +161,7 @@ class _Batch:
         first = unit.candidates.start
         while count := min(self._at_once, unit.candidates.stop - first):
             started = time.perf_counter()
-            values = np.asarray(self.program(device, self.candidates.batch(first, count), block))
+            values = np.asarray(self.program(device, self._batch(first, count), block))
             affordable = int(count * _SECONDS_A_CALL / (time.perf_counter() - started))
             self._at_once = min(max(affordable, 1), len(values))
             shape = (count, len(runs), values.shape[-1])

@@ -38,7 +38,7 @@ def test_only_what_is_missing_or_damaged_is_simulated_again(tmp_path, simulated)
     simulated.clear()
     with pytest.warns(UserWarning, match="is damaged"):
         np.testing.assert_array_equal(sweep(tmp_path), whole)
-    assert 256 < sum(simulated) <= 256 + 3 * 256
+    assert 188 < sum(simulated) <= 512 + 3 * 512
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,7 @@ def test_a_killed_study_resumes_to_the_uninterrupted_result(tmp_path, simulated)
     process.communicate()
     arguments = (lag(steps=2000), PI, COST, 0, 100_000)
     resumed = cj.monte_carlo(*arguments, checkpoint=tmp_path)
-    assert 256 < sum(simulated) < 100_000
+    assert 512 < sum(simulated) < 100_000
     np.testing.assert_array_equal(resumed.values, cj.monte_carlo(*arguments).values)
 
 

@@ -45,7 +45,7 @@ def test_so_are_those_of_its_mpc():
 def test_run_i_is_simulate_with_the_key_folded_by_i(make):
     key, controller = jax.random.key(3), make()
     values = cj.monte_carlo(lag(), controller, COST, key, 600).values
-    for i in (0, 255, 256, 599):
+    for i in (0, 511, 512, 599):
         alone = COST(cj.simulate(lag(), controller, jax.random.fold_in(key, i)))
         assert values[i] == pytest.approx(float(alone), rel=1e-4)
 
