@@ -76,6 +76,16 @@ def scan_counts(equation: Any) -> tuple[int, int]:
     return equation.params["num_consts"], equation.params["num_carry"]
 
 
+def reached_results(program: Any, marked: Sequence[bool]) -> list[bool]:
+    """Which results may depend on the marked arguments."""
+    jaxpr = opened(program)[0]
+    reached = {id(atom) for atom, flag in zip(jaxpr.invars, marked, strict=True) if flag}
+    for equation in jaxpr.eqns:
+        if not reached.isdisjoint(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return [id(atom) in reached for atom in jaxpr.outvars]
+
+
 def moved_results(program: Any, moved: Sequence[bool]) -> list[bool]:
     """Which results may have a derivative, if the marked arguments have one."""
     jaxpr, _ = opened(program)

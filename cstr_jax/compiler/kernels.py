@@ -43,6 +43,15 @@ def accelerated(function: Callable[..., Any]) -> Callable[..., Any]:
     return rewritten
 
 
+def by_xla(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`, with no kernel inside: for a loop that runs too seldom to repay compiling one."""
+
+    def without_kernels(*args: Any) -> Any:
+        return function(*args)
+
+    return jax.jit(without_kernels)
+
+
 def why_no_kernels() -> str | None:
     if os.environ.get(SWITCH, "").lower() in ("0", "false", "off"):
         return f"{SWITCH} is {os.environ[SWITCH]}"
@@ -112,6 +121,8 @@ def _is_covered_loop(equation: Any) -> bool:
 
 
 def _has_covered_loop(equation: Any) -> bool:
+    if equation.params.get("name") == "without_kernels":
+        return False
     name, covered = equation.primitive.name, _is_covered(equation)
     if covered and name in ("scan", "while"):
         return True

@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from cstr_jax.compiler.divisions import with_exact_divisions
-from cstr_jax.compiler.jaxprs import closed_over_constants, moved_results
+from cstr_jax.compiler.jaxprs import closed_over_constants, moved_results, reached_results
 from cstr_jax.compiler.native import call_native
 from cstr_jax.compiler.translation import obstacles
 
@@ -81,7 +81,23 @@ def _results(*avals: Any, jaxpr: Any, batched: Any, moved: Any) -> list[Any]:
     return [jax.core.ShapedArray(a.shape + batch, a.dtype, a.weak_type) for a in jaxpr.out_avals]
 
 
-def _batch(operands: Any, axes: Any, *, batched: Any, **params: Any) -> tuple[Any, Any]:
+def _batch(operands: Any, axes: Any, *, jaxpr: Any, batched: Any, moved: Any) -> tuple[Any, Any]:
+    """A result that all lanes share stays out of the kernel, or all that follows would repeat."""
+    follows = [True] * len(jaxpr.out_avals)
+    if moved is None and not any(batched):
+        follows = reached_results(jaxpr, [axis is not None for axis in axes])
+    shared: list[Any] = [None] * len(follows)
+    if not all(follows):
+        pairs = zip(operands, axes, jaxpr.in_avals, strict=True)
+        fixed = [x if axis is None else jnp.zeros(a.shape, a.dtype) for x, axis, a in pairs]
+        others = [not flag for flag in follows]
+        values = _by_xla(*fixed, jaxpr=_with_outputs(jaxpr, others), batched=(), moved=None)
+        shared, jaxpr = _spread(values, others, shared), _with_outputs(jaxpr, follows)
+    results, places = _in_lanes(operands, axes, jaxpr=jaxpr, batched=batched, moved=moved)
+    return _spread(results, follows, shared), _spread(places, follows, [None] * len(follows))
+
+
+def _in_lanes(operands: Any, axes: Any, *, batched: Any, **params: Any) -> tuple[Any, Any]:
     """A second `vmap` joins the lanes of the first."""
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     moved = [

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cstr_jax.compiler.float64 import Wide, evaluate_wide
+from cstr_jax.compiler.kernels import by_xla
 from cstr_jax.control import overload, readings
 from cstr_jax.control.law import LinearState, finish_step, propose
 from cstr_jax.control.prediction import Situation, predictive_qp, qp_shape, soft_rows
@@ -92,7 +93,7 @@ def _departure(mpc: Any, problem: Problem, now: Situation, u: Array) -> tuple[Ar
     return jnp.where(precise, departure, 0.0), certified & precise
 
 
-@jax.jit
+@by_xla
 def _build(mpc: Any) -> Problem:
     model = mpc.model
     unscale = jnp.triu(jnp.linalg.inv(jnp.linalg.cholesky(2 * mpc.Gamma)).T)

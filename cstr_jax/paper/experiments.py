@@ -184,7 +184,8 @@ def _tune_mpc(scenario: Scenario, size: Size) -> GradientResult:
 
 def _close_loops(scenario: Scenario, size: Size) -> dict[str, Any]:
     quiet = setup.scenario(setup.CELSIUS + 62).with_params(sigma=0.0)
-    quiet = quiet.replace(plant=quiet.plant.replace(measurement_cov=0.0))
+    # Far too little to show. With none at all, the MPC would be compiled again for a single run.
+    quiet = quiet.replace(plant=quiet.plant.replace(measurement_cov=1e-300))
     gains = setup.PUBLISHED_GAINS
     matched = {"untuned": setup.UNTUNED, **gains}
     return {

@@ -54,3 +54,11 @@ def test_a_user_can_ask_which_path_runs_and_why(monkeypatch):
     assert path["measurement"] == "kernel"
     monkeypatch.setenv("CSTR_JAX_KERNELS", "0")
     assert cj.execution_path(lag(), PI)["substeps"] == "XLA: CSTR_JAX_KERNELS is 0"
+
+
+def test_what_all_runs_share_is_not_mapped():
+    def times(key):
+        return cj.simulate(lag(), PI, key).t
+
+    shared = jax.vmap(times, out_axes=None)(jax.random.split(jax.random.key(0), 3))
+    np.testing.assert_allclose(shared, 0.5 * np.arange(41))
