@@ -1,0 +1,1 @@
+"""From a recording of a plant to a model, with its noise and its uncertainty."""

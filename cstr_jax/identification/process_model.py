@@ -1,0 +1,40 @@
+"""A fitted table of transfer functions, as plain numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+PARAMETERS = ("gain", "lag", "second_lag", "damping", "zero", "delay")
+POSITIVE = ("lag", "second_lag", "damping")  # their uncertainty is that of their logarithms
+
+
+@dataclass(frozen=True, eq=False)
+class ProcessModel:
+    """Output i is `y_rest[i]`, plus each input's deviation from `u_rest` through
+
+        gain (zero s + 1) exp(-delay s) / ((lag s + 1) (second_lag s + 1))
+
+    If `damping` is not 0, the denominator is `lag² s² + 2 damping lag s + 1`. An `integrating`
+    path is also divided by s. These arrays are (ny, nu), with 0 for a part that is absent; a path
+    with a gain is strictly proper.
+
+    Each output also has white `noise` in every reading, and a drift: a first-order process with
+    the standard deviation `drift` and the time constant `drift_time`. These are (ny,).
+
+    `covariance` is that of the parameters in `uncertain`, each given as (name, i, j).
+    """
+
+    gain: np.ndarray
+    lag: np.ndarray
+    second_lag: np.ndarray
+    damping: np.ndarray
+    zero: np.ndarray
+    delay: np.ndarray
+    integrating: np.ndarray
+    u_rest: np.ndarray
+    y_rest: np.ndarray
+    noise: np.ndarray
+    drift: np.ndarray
+    drift_time: np.ndarray
+    uncertain: tuple[tuple[str, int, int], ...]
+    covariance: np.ndarray
