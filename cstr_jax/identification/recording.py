@@ -1,0 +1,131 @@
+"""A record of what was done to a plant and of what it did."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Recording:
+    """Inputs and outputs against time, as read-only copies of what was given.
+
+    Args:
+        t: (n,) times that never decrease. Dates and durations become seconds from the first row.
+        u: (n,) or (n, nu) inputs. Each holds until the next row, so none may be missing.
+        y: (n,) or (n, ny) outputs, with NaN for no reading.
+        u_names, y_names: a name for each column; by default those of pandas columns.
+        time_unit: the unit of `t`, for labels.
+        notes: what was skipped or assumed on the way here.
+    """
+
+    t: np.ndarray
+    u: np.ndarray
+    y: np.ndarray
+    u_names: tuple[str, ...]
+    y_names: tuple[str, ...]
+    time_unit: str
+    notes: tuple[str, ...]
+
+    def __init__(
+        self,
+        t: Any,
+        u: Any,
+        y: Any,
+        *,
+        u_names: Sequence[str] = (),
+        y_names: Sequence[str] = (),
+        time_unit: str = "",
+        notes: Sequence[str] = (),
+    ) -> None:
+        times, known_unit = _times(t)
+        inputs, outputs = _columns("u", u, len(times)), _columns("y", y, len(times))
+        _refuse(~np.isfinite(inputs), "u is missing or infinite", "repeat the value before it")
+        _refuse(np.isinf(outputs), "y is infinite", "use NaN for no reading")
+        if np.isnan(outputs).all(axis=0).any():
+            raise ValueError("A column of y has no reading at all: leave it out.")
+        for array in (times, inputs, outputs):
+            array.flags.writeable = False
+        vars(self).update(
+            t=times,
+            u=inputs,
+            y=outputs,
+            u_names=_names("u", u_names, u, inputs.shape[1]),
+            y_names=_names("y", y_names, y, outputs.shape[1]),
+            time_unit=known_unit or time_unit,
+            notes=_texts(notes),
+        )
+
+    def __repr__(self) -> str:
+        span = f"{self.t[-1] - self.t[0]:g} {self.time_unit}".strip()
+        return f"Recording({len(self.t)} rows over {span}, u={self.u_names}, y={self.y_names})"
+
+
+def _refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
+    if wrong.any():
+        raise ValueError(f"{fault} in row {np.argwhere(wrong)[0, 0]}: {remedy}.")
+
+
+def _floats(name: str, values: Any) -> np.ndarray:
+    try:
+        if np.asarray(values).dtype.kind in "cmM":
+            raise TypeError("it holds dates or complex numbers")
+        if hasattr(values, "iloc"):  # pandas has a missing value of its own
+            values = values.astype(float).to_numpy()
+        return np.array(np.ma.asarray(values, dtype=float).filled(np.nan))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must hold real numbers ({error}): convert it, or use read_recording on a file."
+        ) from None
+
+
+def _times(t: Any) -> tuple[np.ndarray, str]:
+    stamps, unit = np.asarray(t), ""
+    if stamps.ndim == 2 and stamps.shape[1] == 1:
+        t = stamps = stamps[:, 0]
+    if stamps.ndim != 1 or len(stamps) < 2:
+        raise ValueError(f"t must have shape (n,) with at least 2 rows, not {stamps.shape}.")
+    if stamps.dtype.kind in "mM":
+        t, unit = (stamps - stamps[0]) / np.timedelta64(1, "s"), "s"
+    elif hasattr(stamps[0], "total_seconds") or hasattr(stamps[0], "toordinal"):
+        try:
+            if getattr(stamps[0], "tzinfo", None):  # subtraction would ignore a change of clocks
+                t = [stamp.timestamp() - stamps[0].timestamp() for stamp in stamps]
+            else:
+                t = [(stamp - stamps[0]).total_seconds() for stamp in stamps]
+        except (TypeError, ValueError, AttributeError):
+            raise ValueError("t mixes dates with something else: drop those rows.") from None
+        unit = "s"
+    times = _floats("t", t)
+    _refuse(~np.isfinite(times), "t is missing or infinite", "drop that row")
+    _refuse(np.r_[False, times[1:] < times[:-1]], "t goes back", "sort the rows by time")
+    if times[-1] == times[0]:
+        raise ValueError("t never advances: give the time of each row.")
+    return times, unit
+
+
+def _columns(name: str, values: Any, rows: int) -> np.ndarray:
+    array = _floats(name, values)
+    if array.ndim not in (1, 2) or len(array) != rows or not array.size:
+        raise ValueError(
+            f"{name} has shape {array.shape} but t has {rows} rows: "
+            f"give ({rows},) or ({rows}, n{name}), with a column for each signal."
+        )
+    return array.reshape(rows, -1)
+
+
+def _texts(given: Sequence[str]) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(map(str, given))
+
+
+def _names(name: str, given: Sequence[str], values: Any, count: int) -> tuple[str, ...]:
+    if len(given):
+        if len(names := _texts(given)) != count:
+            raise ValueError(f"{name}_names has {len(names)} names but {name} has {count} columns.")
+        return names
+    if hasattr(values, "columns"):
+        return _texts(values.columns)
+    if getattr(values, "name", None) is not None:
+        return (str(values.name),)
+    return (name,) if count == 1 else tuple(f"{name}{i}" for i in range(count))
