@@ -1,11 +1,6 @@
 """Fit the parameters of a plant's own equations to recordings, by maximum likelihood."""
 
-from typing import Any
+from cstr_jax.identification.equations.fitting import fit_equations
+from cstr_jax.identification.equations.result import EquationFit
 
-EquationFit = Any
-
-
-def fit_equations(
-    recordings: Any, plant: Any, fit: Any, *, x0: Any = None, u_before: Any = None
-) -> Any:
-    raise NotImplementedError("fitting a plant's own equations is not available")
+__all__ = ["EquationFit", "fit_equations"]
