@@ -12,6 +12,7 @@ import psutil
 
 NAMES = (
     "kernels",
+    "identification",
     "studies",
     "sweep",
     "scaling",

@@ -34,8 +34,8 @@ _MOST_BYTES = 64e6
 
 
 class Block(NamedTuple):
-    key: Array  # the two words of the study's key
-    runs: Array  # their numbers
+    key: Any  # the two words of the study's key
+    runs: Any  # their numbers
 
 
 class Blocks:
@@ -52,7 +52,7 @@ class Blocks:
         require_run_memory(self.size * one_run * len(worker_devices()), scenario)
         self._key = np.asarray(jax.random.key_data(key))
 
-    def of(self, runs: np.ndarray) -> Any:
+    def of(self, runs: np.ndarray) -> Block:
         """The `Block` of up to `size` runs, given by number. The last fills it."""
         return Block(self._key, runs[np.minimum(np.arange(self.size), len(runs) - 1)].astype("u4"))
 

@@ -34,8 +34,8 @@ def execution_path(
     run = jax.eval_shape(lambda: simulate(scenario, controller, 0))
     y = jnp.zeros(run.y.shape[1:])
 
-    def substep(*at: Any) -> Any:
-        return drift_at(plant, *at, plant.params), diffusion_at(plant, *at, plant.params)
+    def substep(t: Any, x: Any, u: Any) -> Any:
+        return [part(plant, t, x, u, plant.params) for part in (drift_at, diffusion_at)]
 
     def measure(t: Any, x: Any, u: Any) -> Any:
         return signals_at(plant, t, x, plant.params, u)

@@ -38,7 +38,7 @@ def is_random(scenario: Scenario, controller: Controller) -> bool:
 
 def _may_diffuse(scenario: Scenario, law: Controller) -> Array:
     """Evaluate the diffusion with NaN for all that changes, and with 0 * NaN = 0."""
-    plant, doubts = scenario.plant, []
+    plant, doubts = scenario.plant, list[Array]()
     levels = {name: held.newer[0] for name, held in scheduled_parameters(scenario).items()}
     u = delay_line_of(scenario, law)[0].at_rest().newer
     unknown = jax.tree.map(lambda x: x + jnp.nan, (jnp.zeros(()), scenario.x0, u, levels))
