@@ -11,6 +11,9 @@ from cstr_jax.control.matching import match
 from cstr_jax.control.mpc import MPC, matched_mpc
 from cstr_jax.control.pid import PI, PID
 from cstr_jax.control.protocol import Controller, Move
+from cstr_jax.identification.identify import identify
+from cstr_jax.identification.reading import read_recording
+from cstr_jax.identification.recording import Recording
 from cstr_jax.model.linearization import LinearModel, linearize
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.signals import Signal
@@ -36,8 +39,9 @@ __version__ = _version("cstr_jax")
 
 __all__ = [
     "CVaR", "ChanceConstraint", "Controller", "Design", "LinearModel", "MPC", "Move", "Noise", "PI",
-    "PID", "Plant", "Run", "Scenario", "Signal", "TimeOutOfRange", "TrackingCost", "compare_tuners",
-    "design", "evaluate", "execution_path", "linearize", "load_design", "match", "matched_mpc",
-    "monte_carlo", "plants", "simulate", "stability_margins", "steady_state", "steady_state_curve",
-    "tune_gradient", "tune_grid", "tune_in_turn",
+    "PID", "Plant", "Recording", "Run", "Scenario", "Signal", "TimeOutOfRange", "TrackingCost",
+    "compare_tuners", "design", "evaluate", "execution_path", "identify", "linearize",
+    "load_design", "match", "matched_mpc", "monte_carlo", "plants", "read_recording", "simulate",
+    "stability_margins", "steady_state", "steady_state_curve", "tune_gradient", "tune_grid",
+    "tune_in_turn",
 ]  # fmt: skip

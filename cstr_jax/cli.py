@@ -12,6 +12,7 @@ from pathlib import Path
 import jax
 
 from cstr_jax import __version__
+from cstr_jax.fit_command import add_fit_arguments, fit_command
 from cstr_jax.host.cache import cache_folder, programs_kept_in
 from cstr_jax.host.cluster import join_job
 from cstr_jax.host.files import writable_folder, write_whole
@@ -33,12 +34,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if arguments.distributed:
             join_job()
-        name = "paper" if arguments.command == "paper" else arguments.study.stem
-        folder = arguments.out or Path("results", name)
+        folder = arguments.out or Path("results", _name(arguments))
         outputs = [folder / name for name in ("report.html", "results.json")]
         on_first_process(lambda: _require_writable(folder, outputs))
         with programs_kept_in(None if arguments.no_cache else cache_folder()):
-            summary, files = _with_warnings(lambda raised: _carry_out(arguments, raised))
+            summary, files = _with_warnings(lambda raised: _carry_out(arguments, folder, raised))
         if writes_files():
             print(summary)
             write_whole({folder / name: content for name, content in files.items()})
@@ -70,7 +70,15 @@ def run() -> None:
     sys.exit(status)
 
 
-def _carry_out(arguments: argparse.Namespace, raised: list[str]) -> Output:
+def _name(arguments: argparse.Namespace) -> str:
+    if arguments.command == "paper":
+        return "paper"
+    return str((arguments.files[0] if arguments.command == "fit" else arguments.study).stem)
+
+
+def _carry_out(arguments: argparse.Namespace, folder: Path, raised: list[str]) -> Output:
+    if arguments.command == "fit":
+        return fit_command(arguments, folder, raised)
     if arguments.command == "paper":
         results = run_paper(QUICK if arguments.quick else FULL)
         return paper_summary(results), paper_files(results, raised)
@@ -107,6 +115,9 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     paper = commands.add_parser("paper", help="reproduce the reactor study of Wahlgreen et al.")
     paper.add_argument("--quick", action="store_true", help="use smaller sweeps and fewer runs")
+    fit = commands.add_parser("fit", help="fit a model to a recorded test, and write a study file")
+    add_fit_arguments(fit)
+    fit.set_defaults(no_cache=True, distributed=False)  # it compiles nothing
     study = commands.add_parser("run", help="tune, match and verify as a study file describes")
     study.add_argument("study", type=Path, metavar="STUDY.toml")
     for command in (paper, study):

@@ -1,7 +1,7 @@
 """The general plant: a stochastic differential equation with sampled measurements."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -19,6 +19,8 @@ from cstr_jax.host.checks import (
 )
 from cstr_jax.host.record import Record
 from cstr_jax.model.signals import Labels, Signal, as_signals
+
+DELAY = "delay"  # the entry of `params` that is the dead time, in a plant with a `_delay_room`
 
 
 class Feedthrough(NamedTuple):
@@ -72,6 +74,8 @@ class Plant(Record):
     z_signals: tuple[Signal, ...] = eqx.field(static=True)
     time_unit: str = eqx.field(static=True)
     _feedthrough: Feedthrough | None = eqx.field(repr=False)
+    # Set where the dead time is a parameter: how much longer than it a drawn one may be.
+    _delay_room: Numbers | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -92,6 +96,7 @@ class Plant(Record):
         z_signals: Any = (),
         time_unit: str = "",
         _feedthrough: Feedthrough | None = None,
+        _delay_room: Numbers | None = None,
     ) -> None:
         optional = {"diffusion": diffusion, "measurement": measurement, "output": output}
         for name, function in {"drift": drift, **optional}.items():
@@ -101,6 +106,9 @@ class Plant(Record):
         self.measurement, self.output = measurement, output
         self.params = jax.tree_util.tree_map_with_path(_as_parameter, params)
         self.measurement_cov = as_covariance("measurement_cov", measurement_cov)
+        self._delay_room = _delay_room
+        if _delay_room is not None:
+            dead_time = self.params[DELAY]
         self.dead_time = (
             None if dead_time is None else as_positive("dead_time", dead_time, 2, or_zero=True)
         )
@@ -118,6 +126,19 @@ class Plant(Record):
         self._feedthrough = _feedthrough
         if _feedthrough is not None:
             _require_delayed(_feedthrough, self.dead_time)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some constructor arguments changed, checked as a new one would be."""
+        if self._delay_room is not None and "dead_time" in changes:
+            delay = 0.0 if changes["dead_time"] is None else changes["dead_time"]
+            delay = as_positive("dead_time", delay, 2, or_zero=True) + 0 * self.params[DELAY]
+            changes["params"] = changes.get("params", self.params) | {DELAY: delay}
+        return super().replace(**changes)
+
+
+def longest_dead_time(plant: Plant) -> Any:
+    """The dead time, with room for any that `draw_params` may give it."""
+    return plant.dead_time if plant._delay_room is None else plant.dead_time + plant._delay_room
 
 
 def _require_delayed(feedthrough: Feedthrough, dead_time: Numbers | None) -> None:

@@ -11,7 +11,13 @@ from cstr_jax.host.arrays import as_jax
 from cstr_jax.host.checks import Numbers
 from cstr_jax.host.record import Record
 from cstr_jax.model.parameters import LOAD, named_parameters, set_parameters
-from cstr_jax.model.plant import Plant, measurement_at, require_sample_time
+from cstr_jax.model.plant import (
+    DELAY,
+    Plant,
+    longest_dead_time,
+    measurement_at,
+    require_sample_time,
+)
 
 INTEGRATORS = ("euler", "exponential")
 
@@ -87,12 +93,13 @@ class Scenario(Record):
                 raise TypeError(f"{name} must be a function (key, nominal) -> drawn, got {draw!r}")
         self.draw_x0, self.draw_params = draw_x0, draw_params
         # How many inputs the dead time reaches back over is a size, so it cannot be traced.
-        if plant.dead_time is None:
+        longest = plant.dead_time if draw_params is None else longest_dead_time(plant)
+        if longest is None:
             self._history = 0
-        elif checks.is_traced(plant.dead_time, self.sample_time):
+        elif checks.is_traced(longest, self.sample_time):
             self._history = _history or self.steps + 2
         else:
-            self._history = int(plant.dead_time.max() / self.sample_time + 1e-5) + 2
+            self._history = int(longest.max() / self.sample_time + 1e-5) + 2
 
     def with_params(self, **changes: Any) -> Self:
         """This scenario with some of its plant's `params` changed, by name. They may be traced."""
@@ -112,7 +119,7 @@ def _require_sane_sizes(plant: Plant, sample_time: Numbers, steps: int, substeps
     limits.require_at_most(
         "substeps", substeps, limits.MOST_SUBSTEPS, 'use integrator="exponential" for a stiff plant'
     )
-    for delay in (plant.dead_time, *plant.disturbance_dead_time.values()):
+    for delay in (longest_dead_time(plant), *plant.disturbance_dead_time.values()):
         if delay is not None and not checks.is_traced(delay, sample_time):
             limits.require_at_most(
                 "the dead time, in samples,",
@@ -150,6 +157,11 @@ def _as_schedules(given: Any, plant: Plant, samples: int) -> dict[str, Numbers]:
     parameters, schedules = named_parameters(plant.params), {}
     for name, value in (given or {}).items():
         checks.one_of("disturbance", name, [LOAD, *parameters])
+        if name == DELAY and plant._delay_room is not None:
+            raise ValueError(
+                "the dead time cannot change during a run; use a scenario for each value, "
+                "from with_params(delay=...)"
+            )
         schedule = checks.as_numbers(f"disturbance[{name!r}]", value, 3)
         row = schedule.shape[1:2] if name == LOAD else np.shape(parameters[name])
         if schedule.shape != (samples, *row):

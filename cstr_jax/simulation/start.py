@@ -60,6 +60,8 @@ def drawn(scenario: Scenario, key: Array | None) -> Scenario:
             if found != wanted:
                 raise ValueError(f"{name} must return shapes {wanted}, got {found}")
             values[i] = as_jax(value)
+    if scenario.plant._delay_room is not None:
+        scenario = eqx.tree_at(lambda s: s.plant.dead_time, scenario, values[1][plants.DELAY])
     return eqx.tree_at(lambda s: (s.x0, s.plant.params), scenario, values, is_leaf=_is_none)
 
 

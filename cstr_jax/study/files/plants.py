@@ -16,6 +16,7 @@ from cstr_jax.host.limits import MOST_MODEL_STATES, require_at_most
 from cstr_jax.host.quoting import quoted
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.signals import Signal
+from cstr_jax.study.files.fitted import OPTIONAL_KEYS, read_fitted
 from cstr_jax.study.files.reading import keys_of, section
 
 _BUILT_IN: dict[str, Callable[..., Plant]] = {
@@ -30,6 +31,7 @@ _LINEAR = ("u", "y", "disturbances")
 _KEYS = {
     **dict.fromkeys(_BUILT_IN, ((), ("params",))),
     "table": (("gain", "lag"), ("delay", "input_noise", *_LINEAR)),
+    "fitted": (("gain",), OPTIONAL_KEYS),
     "matrices": (("A", "B"), ("C", "Cz", "z", "diffusion", "dead_time", "sample_time", *_LINEAR)),
     "python": (
         ("file",),
@@ -59,6 +61,10 @@ def read_plant(table: Any, folder: Path) -> Plant:
                 keys_of(column, ("gain", "lag"), ("delay", "noise"))
         _require_small_table(table)
         plant = plants.gain_lag_delay(**table)
+    elif kind == "fitted":
+        if "noise" in table and "measurement_cov" in shared:
+            raise ValueError("give either noise or measurement_cov, which is its square")
+        plant = read_fitted(table)
     elif kind == "matrices":
         plant = plants.state_space(**table)
     else:

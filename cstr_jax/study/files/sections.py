@@ -11,6 +11,7 @@ from cstr_jax.host import limits
 from cstr_jax.host.checks import as_count, as_numbers, as_positive, require_type
 from cstr_jax.host.machine import require_memory
 from cstr_jax.host.quoting import quoted
+from cstr_jax.identification.draws import draws_for
 from cstr_jax.model.plant import Plant
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.workload import require_result_memory
@@ -107,7 +108,7 @@ def _scenario(table: Any, plant: Plant, runs: int) -> Scenario:
     for name, changes in table.pop("disturbance").items():
         with section(f"disturbance.{name}"):
             schedules[name] = _schedule(changes, sample_time, steps)
-    return Scenario(plant, **table, disturbance=schedules)
+    return Scenario(plant, **table, disturbance=schedules, draw_params=draws_for(plant))
 
 
 def _schedule(table: Any, sample_time: float, steps: int) -> np.ndarray:

@@ -1,0 +1,136 @@
+"""A fitted model as a `Plant`. Its numbers are parameters, so new ones compile nothing."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cstr_jax.identification.draws import delay_room, spread_of
+from cstr_jax.identification.process_model import PARAMETERS, ProcessModel
+from cstr_jax.model.plant import Plant
+
+
+class _Path(NamedTuple):
+    """From input j to output i, through the `order` states that start at `first`."""
+
+    i: int
+    j: int
+    first: int
+    order: int
+    oscillates: bool
+    has_zero: bool
+    integrating: bool
+
+
+class _Layout(NamedTuple):
+    """The states: the paths' lags, then the outputs' integrators, then their drifts."""
+
+    outputs: int
+    paths: tuple[_Path, ...]
+    integrators: tuple[int, ...]  # one for all paths to an output, or they could not be told apart
+    drifts: tuple[int, ...]
+
+    @property
+    def states(self) -> int:
+        return sum(path.order for path in self.paths) + len(self.integrators) + len(self.drifts)
+
+
+def plant_of(model: ProcessModel, **labels: Any) -> Plant:
+    """The plant at rest at `x = 0`. `labels` are its signals and its time unit."""
+    layout = _layout(model)
+    names = (*PARAMETERS, "u_rest", "y_rest", "drift", "drift_time")
+    params: dict[str, Any] = {name: np.asarray(getattr(model, name), float) for name in names}
+    # A single lag is `lag`, whichever of the two it was given as.
+    alone = params["lag"] == 0
+    params["lag"] = np.where(alone, model.second_lag, model.lag)
+    params["second_lag"] = np.where(alone, 0.0, model.second_lag)
+    params["spread"] = spread_of(model)
+    drift, diffusion, measurement = _equations(layout)
+    return Plant(
+        drift,
+        diffusion if layout.drifts else None,
+        measurement,
+        params=params,
+        measurement_cov=np.square(model.noise),
+        x_nominal=np.zeros(layout.states),
+        u_nominal=model.u_rest,
+        _delay_room=delay_room(params["spread"]),
+        **labels,
+    )
+
+
+def _layout(model: ProcessModel) -> _Layout:
+    paths, first = [], 0
+    for i, j in np.argwhere(model.gain != 0).tolist():
+        oscillates, integrating = bool(model.damping[i, j]), bool(model.integrating[i, j])
+        order = 2 if oscillates else int(model.lag[i, j] > 0) + int(model.second_lag[i, j] > 0)
+        has_zero = bool(model.zero[i, j]) or ("zero", i, j) in model.uncertain
+        if oscillates and (model.second_lag[i, j] or not model.lag[i, j]):
+            raise ValueError(f"path [{i}, {j}] has a damping, so it needs a lag and no second_lag")
+        if order + integrating <= has_zero:
+            raise ValueError(
+                f"path [{i}, {j}] would pass its input on at once; give it a "
+                + ("second_lag, or no zero" if order else "lag")
+            )
+        paths.append(_Path(i, j, first, order, oscillates, has_zero, integrating))
+        first += order
+    if not paths:
+        raise ValueError("every gain is 0: no input moves any output, so there is no plant")
+    integrators = tuple(sorted({path.i for path in paths if path.integrating}))
+    drifts = tuple(np.flatnonzero((model.drift > 0) & (model.drift_time > 0)).tolist())
+    return _Layout(len(model.gain), tuple(paths), integrators, drifts)
+
+
+@cache
+def _equations(layout: _Layout) -> tuple[Callable[..., Array], ...]:
+    """The same functions for the same layout, so that JAX knows them again."""
+    first_drift = layout.states - len(layout.drifts)
+
+    def drift(t: Array, x: Array, u: Array, p: Any) -> Array:
+        rates, inflow = [], dict.fromkeys(layout.integrators, jnp.zeros(()))
+        for path in layout.paths:
+            i, j = path.i, path.j
+            own, response = _lags(path, x, p["gain"][i, j] * (u[i, j] - p["u_rest"][j]), p)
+            rates += own
+            if path.integrating:
+                inflow[i] += response
+        decay = [-x[first_drift + k] / p["drift_time"][i] for k, i in enumerate(layout.drifts)]
+        return jnp.stack([*rates, *inflow.values(), *decay])
+
+    def diffusion(t: Array, x: Array, u: Array, p: Any) -> Array:
+        sizes = [p["drift"][i] * jnp.sqrt(2 / p["drift_time"][i]) for i in layout.drifts]
+        return jnp.eye(layout.states, len(sizes), -first_drift) * jnp.stack(sizes)
+
+    def measurement(t: Array, x: Array, p: Any) -> Array:
+        y = [jnp.zeros(())] * layout.outputs
+        for path in layout.paths:
+            if not path.integrating:
+                y[path.i] += _lags(path, x, 0.0, p)[1]  # strictly proper, so no input is needed
+        shared = (*layout.integrators, *layout.drifts)
+        for state, i in enumerate(shared, layout.states - len(shared)):
+            y[i] += x[state]
+        return p["y_rest"] + jnp.stack(y)
+
+    return drift, diffusion, measurement
+
+
+def _lags(path: _Path, x: Array, target: Any, p: Any) -> tuple[list[Array], Any]:
+    """The rates of a path's states on their way to `target`, and its response."""
+    if path.order == 0:
+        return [], target
+    lag, second_lag, damping, zero = (
+        p[name][path.i, path.j] for name in ("lag", "second_lag", "damping", "zero")
+    )
+    level = x[path.first]
+    if path.order == 1:
+        rates = [(target - level) / lag]
+    elif path.oscillates:
+        speed = x[path.first + 1]  # times the lag, so that both states have the output's unit
+        rates = [speed / lag, (target - level - 2 * damping * speed) / lag]
+    else:
+        inner = x[path.first + 1]
+        rates = [(inner - level) / lag, (target - inner) / second_lag]
+    return rates, level + zero * rates[0] if path.has_zero else level

@@ -1,0 +1,113 @@
+"""From recordings to a plant, with its noise and its uncertainty."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, overload
+
+import numpy as np
+
+from cstr_jax.host.checks import require_type
+from cstr_jax.identification.process_fit import ProcessFit, Validation
+from cstr_jax.identification.recording import Recording
+from cstr_jax.model.plant import Plant
+
+Recordings = Recording | Sequence[Recording]
+
+_POOR_SHARE = 0.5  # of an output's standard deviation, as the error of a free run
+_POOR_GROWTH = 2.0  # of that error, from the fit to the validation
+
+
+@overload
+def identify(
+    data: Recordings, *, form: Any = None, u_before: Any = None, validate: Recordings | None = None
+) -> ProcessFit: ...
+@overload
+def identify(
+    data: Recordings, *, plant: Plant, fit: Sequence[str], u_before: Any = None, x0: Any = None
+) -> Any: ...
+def identify(
+    data: Recordings,
+    *,
+    form: Any = None,
+    u_before: Any = None,
+    validate: Recordings | None = None,
+    plant: Plant | None = None,
+    fit: Sequence[str] | None = None,
+    **options: Any,
+) -> Any:
+    """Fit a transfer function from each input to each output, or a plant's own parameters.
+
+    The result has the `.plant` with its noise, each number with its 95% interval, `.draw_params`
+    and `.scenario()`. Every reason to doubt it is a warning.
+
+    Args:
+        data: a `Recording`, or a list of recordings of the same signals.
+        form: "first_order", "second_order", "underdamped", "with_zero", "integrating" or "none",
+            or an `(ny, nu)` table of these and None. The default is the simplest that fits.
+        u_before: the input at which the plant rested before the first row, where the step itself
+            is not in the recording.
+        validate: recordings to try the model on, which the fit does not see.
+        plant, fit: your own equations, and the names of the parameters to estimate in them.
+        options: with `plant`, `x0` gives the state at the first row.
+    """
+    recordings = _as_recordings("data", data)
+    if plant is not None or fit is not None:
+        from cstr_jax.identification.equations import fit_equations
+
+        if plant is None or fit is None:
+            raise ValueError('give both plant and fit, as in plant=mine, fit=["k0", "sigma"]')
+        if form is not None or validate is not None:
+            raise ValueError("form and validate are for transfer functions; leave them out")
+        _require_alike(recordings)
+        return fit_equations(recordings, plant, fit, u_before=u_before, **options)
+    if options:
+        raise TypeError(f"without plant, identify takes no argument {next(iter(options))!r}")
+    from cstr_jax.identification.estimation import estimate, free_run
+
+    others = () if validate is None else _as_recordings("validate", validate)
+    _require_alike((*recordings, *others))
+    found = estimate(recordings, form=form, u_before=u_before)
+    checks = tuple(Validation(each, free_run(found.model, each)) for each in others)
+    doubts = (*found.warnings, *_failed_validations(checks, found.rms))
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return ProcessFit(found, recordings, checks, doubts)
+
+
+def _as_recordings(name: str, given: Any) -> tuple[Recording, ...]:
+    recordings = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not recordings:
+        raise ValueError(f"{name} is empty; give at least one Recording")
+    for each in recordings:
+        require_type(name, each, Recording, ", from read_recording or Recording(t, u, y)")
+    return recordings
+
+
+def _require_alike(recordings: Sequence[Recording]) -> None:
+    if len(units := {each.time_unit for each in recordings} - {""}) > 1:
+        raise ValueError(f"the recordings have different time units, {sorted(units)}; use one")
+    first = recordings[0]
+    for other in recordings[1:]:
+        for own, wanted in ((other.u_names, first.u_names), (other.y_names, first.y_names)):
+            if len(own) != len(wanted) or (own != wanted and sorted(own) == sorted(wanted)):
+                raise ValueError(
+                    f"one recording has the signals {wanted} and another {own}; read the same "
+                    "ones, in the same order"
+                )
+
+
+def _failed_validations(checks: Sequence[Validation], fitted_rms: np.ndarray) -> list[str]:
+    return [
+        f"The model misses {name} in validation recording {number} by {error:.3g} RMS, against "
+        f"{own:.3g} in the fit. The plant may be nonlinear, or have changed: fit both recordings "
+        "together, or test nearer to where it will run."
+        for number, check in enumerate(checks, 1)
+        for name, error, own, spread in zip(
+            check.recording.y_names,
+            check.rms,
+            fitted_rms,
+            np.nanstd(check.recording.y, axis=0),
+            strict=True,
+        )
+        if not error <= max(_POOR_GROWTH * own, _POOR_SHARE * spread)
+    ]

@@ -1,0 +1,149 @@
+"""What `identify` returns for transfer functions."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from cstr_jax.identification import draws
+from cstr_jax.identification.fitted_plant import plant_of
+from cstr_jax.identification.recording import Recording
+from cstr_jax.identification.trial import Extent, plan_trial, scenario_of
+from cstr_jax.model.plant import Plant
+from cstr_jax.simulation.scenario import Scenario
+
+if TYPE_CHECKING:
+    from cstr_jax.identification.estimation import Estimation
+
+
+class Validation(NamedTuple):
+    """The free run, `predicted` (n, ny), on a `recording` that the fit did not see."""
+
+    recording: Recording
+    predicted: np.ndarray
+
+    @property
+    def rms(self) -> np.ndarray:
+        """(ny,): its error over all readings."""
+        return np.sqrt(np.nanmean((self.recording.y - self.predicted) ** 2, axis=0))
+
+
+def _number(name: str) -> Any:
+    return property(lambda fit: np.array(getattr(fit._estimation.model, name)))
+
+
+def _interval(name: str) -> Any:
+    return property(lambda fit: tuple(map(np.array, fit._estimation.intervals[name])))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ProcessFit:
+    """From each input to each output, in the recording's units:
+
+        gain (zero s + 1) exp(-delay s) / ((lag s + 1) (second_lag s + 1))
+
+    With a `damping`, the denominator is `lag² s² + 2 damping lag s + 1`. An integrating path is
+    also divided by s.
+
+    Attributes:
+        gain, lag, second_lag, damping, zero, delay: (ny, nu), with 0 for a part that is absent.
+            `dead_time` is `delay`.
+        gain_interval, lag_interval, ...: (low, high) at 95% for each of these.
+        noise, drift, drift_time: (ny,): the standard deviation of a reading's noise, and the
+            standard deviation and time constant of a drift that is added to the output.
+        draw_params: for `Scenario`: models as likely as the data make them, dead time included.
+        recordings: what was fitted.
+        validation: for each recording in `validate`, its `.predicted` and `.rms`.
+        warnings: the reasons to doubt the model.
+    """
+
+    _estimation: "Estimation"
+    recordings: tuple[Recording, ...]
+    validation: tuple[Validation, ...]
+    warnings: tuple[str, ...]
+
+    gain, gain_interval = _number("gain"), _interval("gain")
+    lag, lag_interval = _number("lag"), _interval("lag")
+    second_lag, second_lag_interval = _number("second_lag"), _interval("second_lag")
+    damping, damping_interval = _number("damping"), _interval("damping")
+    zero, zero_interval = _number("zero"), _interval("zero")
+    delay, delay_interval = _number("delay"), _interval("delay")
+    dead_time, dead_time_interval = delay, delay_interval
+    noise, drift, drift_time = _number("noise"), _number("drift"), _number("drift_time")
+    draw_params = staticmethod(draws.draw_params)
+
+    @cached_property
+    def plant(self) -> Plant:
+        """The model with its noise and drift, at rest at `x_nominal` and `u_nominal`."""
+        first = self.recordings[0]
+        labels = {"u_signals": first.u_names, "y_signals": first.y_names}
+        return plant_of(self._estimation.model, **labels, time_unit=first.time_unit)
+
+    @property
+    def form(self) -> np.ndarray:
+        """(ny, nu): the name of each path's form."""
+        return np.array(self._estimation.form)
+
+    @property
+    def predicted(self) -> Any:
+        """(n, ny): the free run on the recorded input. For several recordings, a list of them."""
+        runs = list(map(np.array, self._estimation.predicted))
+        return runs[0] if len(runs) == 1 else runs
+
+    @property
+    def rms(self) -> np.ndarray:
+        """(ny,): the error of `predicted`, without the readings that were judged false."""
+        return np.array(self._estimation.rms)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was skipped or assumed, in reading and in fitting."""
+        named = [(f"Recording {n}: ", each) for n, each in enumerate(self.recordings, 1)]
+        named += [(f"Validation {n}: ", each[0]) for n, each in enumerate(self.validation, 1)]
+        read = [label * (len(named) > 1) + note for label, each in named for note in each.notes]
+        return (*read, *self._estimation.notes)
+
+    def scenario(
+        self,
+        setpoint: Any = None,
+        *,
+        load: Any = None,
+        sample_time: Any = None,
+        steps: int | None = None,
+        **options: Any,
+    ) -> Scenario:
+        """A step from rest to `setpoint`, then a load, on a model drawn anew for each run.
+
+        Args:
+            setpoint: a scalar or `(ny,)`. The default is about halfway through the recorded range.
+            load: a scalar or `(nu,)`, added to the input from halfway on. The default is a fifth
+                of the move that the step needs, within 2% to 10% of the input's recorded range.
+            sample_time, steps: by default from the model's lags and dead times.
+            options: other arguments of `Scenario`, such as `draw_params=None`.
+        """
+        plant = self.plant
+        trial = plan_trial(self._estimation.model, self._extent, setpoint, load, sample_time, steps)
+        return scenario_of(plant, trial, **options)
+
+    def plot(self, axes: Any = None, recording: int = 0) -> Any:
+        """Draw the data against the model, the residuals and the inputs, and return the axes.
+
+        `recording` counts from 0 through the fitted recordings, and then those of the validation.
+        """
+        from cstr_jax.report.fit_figure import plot_fit
+
+        return plot_fit(self, axes, recording)
+
+    def __repr__(self) -> str:
+        from cstr_jax.report.fit_summary import fit_text
+
+        return fit_text(self)
+
+    @property
+    def _extent(self) -> Extent:
+        u = np.vstack([self._estimation.model.u_rest, *(each.u for each in self.recordings)])
+        runs = np.vstack(self._estimation.predicted)
+        gaps = np.concatenate([np.diff(each.t) for each in self.recordings])
+        interval = float(np.median(gaps[gaps > 0]))
+        return Extent(u.min(axis=0), u.max(axis=0), np.ptp(runs, axis=0), interval)

@@ -1,0 +1,81 @@
+"""A fitted model as tables and text."""
+
+from typing import Any
+
+import numpy as np
+
+from cstr_jax.identification.process_model import PARAMETERS
+from cstr_jax.report.summaries import numbers
+from cstr_jax.report.table import Table
+
+_MOST_FORMS = 8  # shown for each output
+
+
+def one_line(text: str) -> str:
+    """Text from a file, without line ends and the characters that steer a terminal."""
+    return "".join(each if each.isprintable() else " " for each in text)
+
+
+def fit_text(fit: Any) -> str:
+    parts = [table.text() for table in fit_tables(fit)]
+    for heading, lines in (("Notes", fit.notes), ("Warnings", fit.warnings)):
+        if lines:
+            parts.append("\n- ".join([heading, *map(one_line, lines)]))
+    return "\n\n".join(parts)
+
+
+def fit_tables(fit: Any) -> list[Table]:
+    first = fit.recordings[0]
+    inputs, outputs = (list(map(one_line, names)) for names in (first.u_names, first.y_names))
+    unit = one_line(first.time_unit) or "the recording's unit"
+    return [
+        _paths(fit, inputs, outputs, unit),
+        _outputs(fit, inputs, outputs),
+        _forms(fit, outputs),
+    ]
+
+
+def _paths(fit: Any, inputs: list[str], outputs: list[str], unit: str) -> Table:
+    rows = []
+    for (i, j), form in np.ndenumerate(fit.form):
+        head = [f"{inputs[j]} to {outputs[i]}", str(form)]
+        if not fit.gain[i, j]:
+            rows.append([*head, "gain", "0", ""])
+            continue
+        for name in PARAMETERS:
+            if (value := getattr(fit, name)[i, j]) or name == "delay":
+                low, high = (numbers(end[i, j]) for end in getattr(fit, f"{name}_interval"))
+                label = "gain per unit of time" if (name, form) == ("gain", "integrating") else name
+                rows.append([*head, label, numbers(value), f"{low} to {high}"])
+                head = ["", ""]
+    return Table(f"Model, with time in {unit}", ["Path", "Form", "", "Value", "95% interval"], rows)
+
+
+def _outputs(fit: Any, inputs: list[str], outputs: list[str]) -> Table:
+    model = fit._estimation.model
+    figures = {
+        "At rest": model.y_rest,
+        "Noise": fit.noise,
+        "Drift": fit.drift,
+        "Drift time": fit.drift_time,
+        "RMS error": fit.rms,
+    } | {f"In validation {n}": check.rms for n, check in enumerate(fit.validation, 1)}
+    rows = [[name, *(numbers(v[i]) for v in figures.values())] for i, name in enumerate(outputs)]
+    rest = ", ".join(f"{name} = {numbers(u)}" for name, u in zip(inputs, model.u_rest, strict=True))
+    return Table(f"Outputs, at rest with {rest}", ["Output", *figures], rows)
+
+
+def _forms(fit: Any, outputs: list[str]) -> Table:
+    rows = [
+        [
+            "" if rank else name,
+            ", ".join(each.form),
+            "fitted" if each.free_start else "at rest",
+            numbers(each.rms),
+            f"{each.score:.1f}",
+        ]
+        for name, candidates in zip(outputs, fit._estimation.candidates, strict=True)
+        for rank, each in enumerate(candidates[:_MOST_FORMS])
+    ]
+    title = "Forms tried: a lower score is better, and under 6 is no clear difference"
+    return Table(title, ["Output", "Form", "Start", "Least RMS error", "Score"], rows)
