@@ -37,7 +37,7 @@ _WORD = re.compile(
 def read_rows(
     path: Path, names: list[str], encoding: str | None, sheet: str | int | None, notes: list[str]
 ) -> tuple[Rows, str]:
-    """The rows, and their separator ("" in a workbook). `names` help to find code page and sheet."""
+    """The rows, and their separator ("" in a workbook). `names` reveal code page and sheet."""
     _limit(path.stat().st_size, MAX_BYTES, "bytes")
     with path.open("rb") as file:
         content = file.read(MAX_BYTES + 1)

@@ -22,7 +22,8 @@ _UNITS = {
 _NAME = re.compile(
     r"(elapsed|relative|rel|unix|epoch|date|local|utc|run|sim)? ?"
     r"(t|time|time ?stamp|date|elapsed|epoch|zeit|zeitstempel|temps|tiempo|tempo|tid|tijd|czas"
-    rf"|время|时间|時間|(?:milli)?sec(?:ond)?s|minutes|hours) ?({'|'.join(_UNITS.values())}|utc|gmt)?"
+    r"|время|时间|時間|(?:milli)?sec(?:ond)?s|minutes|hours)(?<!^t(?=s$)) ?"  # Ts is a sample time
+    rf"({'|'.join(_UNITS.values())}|utc|gmt)?"
 )
 
 
