@@ -21,7 +21,8 @@ def parse_stamps(
     cells: list[str], day_first: bool | None, notes: list[str]
 ) -> tuple[np.ndarray, bool]:
     """Seconds since 1970, NaN where there is no date, and whether they are in local time."""
-    clock, days, zones = np.full(len(cells), np.nan), [""] * len(cells), set()
+    clock, days = np.full(len(cells), np.nan), [""] * len(cells)
+    zones: set[str | None] = set()
     no_seconds = False
     for i, cell in enumerate(cells):
         if not is_stamp(cell):
@@ -155,6 +156,6 @@ def to_universal(local: np.ndarray, timezone: str | None) -> np.ndarray:
 
     early, late = np.array([offsets(quarter) for quarter in (local // 900).tolist()]).T
     second_pass = np.zeros(len(local), bool)
-    for i in np.flatnonzero(early[1:] != late[1:]):
+    for i in np.flatnonzero(early[1:] != late[1:]).tolist():
         second_pass[i + 1] = second_pass[i] or steps[i] < 0 or (steps[i] == 0 and usual >= HOUR)
     return local - np.where(second_pass, late, early)

@@ -91,7 +91,7 @@ def find_table(
             continue
         lead = next(filter(None, cells), "")
         remark = _COMMENT.match(lead) or re.fullmatch(r"[-=_*]{3,}", lead) or cells in headers
-        remark = remark or (_SUMMARY.fullmatch(lead) and lead not in names)
+        remark = remark or bool(_SUMMARY.fullmatch(lead) and lead not in names)
         if remark or (len(cells) <= columns[0] + 1 and lead and not any(map(is_value, cells))):
             skipped.append(line)
         else:
