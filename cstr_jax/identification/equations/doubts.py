@@ -31,7 +31,7 @@ def uncertainty_of(optimum: Optimum) -> Uncertainty:
     vague = Z_95 * deviations > np.where(unknowns.positive, np.log(10), widest)
     unseen = np.linalg.norm(axes[:, ~seen], axis=1) > 1e-3
     factor[vague] = 0.0
-    square = np.linalg.qr(np.hstack([factor, np.zeros((count, count))]).T, mode="r").T
+    square = np.transpose(np.linalg.qr(np.hstack([factor, np.zeros((count, count))]).T, mode="r"))
     return Uncertainty(np.where(vague | unseen, np.inf, deviations), square)
 
 

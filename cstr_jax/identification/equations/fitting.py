@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,16 +14,14 @@ from cstr_jax.identification.equations.search import Optimum, maximise
 from cstr_jax.identification.equations.states import at_rest, with_first_guesses
 from cstr_jax.identification.equations.timeline import timeline_of
 from cstr_jax.identification.equations.unknowns import NOISE, ParameterDraw, unknowns_of
+from cstr_jax.identification.recording import Recording
 from cstr_jax.model.parameters import set_parameters
 from cstr_jax.model.plant import Plant
 from cstr_jax.simulation.scenario import measurement_count
 
-if TYPE_CHECKING:
-    from cstr_jax.identification.recording import Recording
-
 
 def fit_equations(
-    recordings: Sequence["Recording"],
+    recordings: Sequence[Recording],
     plant: Plant,
     fit: Sequence[str],
     *,
@@ -50,7 +48,7 @@ def fit_equations(
 
 
 def likelihood_of(
-    recordings: Sequence["Recording"], plant: Plant, fit: Sequence[str], x0: Any, u_before: Any
+    recordings: Sequence[Recording], plant: Plant, fit: Sequence[str], x0: Any, u_before: Any
 ) -> Likelihood:
     require_type("plant", plant, Plant)
     require_concrete("identify", plant, x0, u_before)
@@ -85,9 +83,7 @@ def likelihood_of(
     return with_first_guesses(Likelihood(plant, unknowns, padded, starts, spread, step), before)
 
 
-def _described(
-    optimum: Optimum, recordings: Sequence["Recording"]
-) -> tuple[EquationFit, list[str]]:
+def _described(optimum: Optimum, recordings: Sequence[Recording]) -> tuple[EquationFit, list[str]]:
     likelihood, uncertainty = optimum.likelihood, uncertainty_of(optimum)
     plant, unknowns = likelihood.plant, likelihood.unknowns
     point, reach = optimum.point[: unknowns.first.size], Z_95 * uncertainty.deviations
@@ -111,8 +107,11 @@ def _described(
     plant, doubts = at_rest(plant, x, u, y)
     doubts = objections(optimum, uncertainty) + doubts
     free = tuple(likelihood.filtered(optimum.point, n, blind=True).expected for n in numbers)
-    if not all(np.isfinite(run).all() for run in free):
-        notes.append("The free run diverges, as that of an unstable plant does without feedback.")
+    if not (np.abs(np.vstack(free) - y) <= np.nanmax(y, 0) - np.nanmin(y, 0))[~np.isnan(y)].all():
+        notes.append(
+            "The free run leaves the recording. That of a plant that is unstable or near a fold "
+            "does so without its feedback, even if the model is right."
+        )
     result = EquationFit(
         plant=plant,
         parameters=values,
@@ -131,7 +130,7 @@ def _described(
     return result, doubts
 
 
-def _intervals(recordings: Sequence["Recording"]) -> np.ndarray:
+def _intervals(recordings: Sequence[Recording]) -> np.ndarray:
     return np.concatenate([np.diff(np.unique(each.t)) for each in recordings])
 
 
@@ -148,7 +147,7 @@ def _row_for_each(name: str, value: Any, recordings: int, size: int | None) -> n
     return np.array(np.broadcast_to(rows, (recordings, size)))
 
 
-def _require_columns(recordings: Sequence["Recording"], inputs: int, measurements: int) -> None:
+def _require_columns(recordings: Sequence[Recording], inputs: int, measurements: int) -> None:
     for number, each in enumerate(recordings):
         if (each.u.shape[1], each.y.shape[1]) != (inputs, measurements):
             raise ValueError(

@@ -18,7 +18,7 @@ def with_first_guesses(likelihood: Likelihood, u_before: np.ndarray) -> Likeliho
     if likelihood.start_spread is not None:
         at_rest = likelihood.starts.copy()
         for number, u in enumerate(u_before):
-            with suppress(ValueError):
+            with suppress(ValueError), np.errstate(all="ignore"):
                 at_rest[number] = steady_state(likelihood.plant, u=u).x
         guesses.append(replace(likelihood, starts=at_rest))
     tried = [with_accurate_step(guess, point) for guess in guesses]
@@ -48,7 +48,7 @@ def at_rest(plant: Plant, x: np.ndarray, u: np.ndarray, y: np.ndarray) -> tuple[
     if not np.isnan(y).all(axis=0).any():
         wanted.append({"y": np.nanmedian(y, axis=0), "u_guess": u_rest})
     for given in wanted:
-        with suppress(ValueError):
+        with suppress(ValueError), np.errstate(all="ignore"):
             rest = steady_state(plant, x_guess=x_guess, **given)
             return plant.replace(x_nominal=rest.x, u_nominal=rest.u), []
     note = (
