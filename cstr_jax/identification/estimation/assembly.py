@@ -51,7 +51,9 @@ def _rest(
         ramps[i] = fit.coefficients[k + 1] if fit.structure.ramps else 0
     shift = np.linalg.lstsq(gain * integrating, -ramps)[0]
     balanced = np.allclose((gain * integrating) @ shift, -ramps, rtol=1e-3, atol=1e-300)
-    return u_start + shift, offsets + (gain * ~integrating) @ shift, balanced
+    starts = [fit.runs[0][0] for fit in fits]  # an integrator can rest at any level
+    y_rest = np.where(integrating.any(axis=1), starts, offsets + gain @ shift)
+    return u_start + shift, y_rest, balanced
 
 
 def assemble(

@@ -26,7 +26,7 @@ class Estimation:
 
     `predicted` and `false_readings` have an (n, ny) array for each recording, and `rms` is the
     error of `predicted` without the false readings. `candidates` has each output's forms, the
-    best first. The `warnings` are for the caller to raise.
+    chosen one first. The `warnings` are for the caller to raise.
     """
 
     model: ProcessModel
@@ -71,7 +71,12 @@ def _notes(fit: OutputFit, i: int) -> Iterator[str]:
     if count := sum(int(mask.sum()) for mask in fit.false):
         yield f"Readings of output {i} left out as false: {count}."
     if fit.structure.free_start and any(path.size for path in fit.structure.paths):
-        yield f"Output {i} does not start at rest, so its start was fitted."
+        yield (
+            f"Output {i} does not start at rest, so its start was fitted. If an input was stepped "
+            "from rest at the first row, u_before gives a surer model."
+        )
+    if any(each.score < -8 for each in fit.candidates):
+        yield f"A form that scores better for output {i} is too slow for this test to confirm."
     if not fit.by_likelihood:
         yield f"Output {i} was fitted to its free run, which the likeliest model follows poorly."
     for j, path in enumerate(fit.structure.paths):

@@ -25,6 +25,13 @@ class Path(NamedTuple):
     def size(self) -> int:
         return (self.form != "none") + bool(self.lag) + bool(self.damping)
 
+    def shown_in(self, duration: float) -> bool:
+        """Whether a record can show both poles: most of the settling, or two swings."""
+        if not self.damping:
+            return True
+        lags = self.damping if self.damping > 1 else min(1 / self.damping, np.pi)
+        return self.delay + 4 * lags * self.lag < duration
+
     def coordinates(self, step: float) -> np.ndarray:
         """The delay in samples, then the logarithms of the lag in samples and of the damping."""
         logs = np.log([each for each in (self.lag / step, self.damping) if each])

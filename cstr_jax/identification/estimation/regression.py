@@ -46,7 +46,7 @@ def solve(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
 def responses(records: Sequence[Record], j: int, path: Path) -> np.ndarray:
     poles, integrating = poles_of(path.lag, path.damping), path.form == "integrating"
     parts = [respond(each.moves[j], each.t - path.delay, poles, integrating) for each in records]
-    return np.concatenate(parts, axis=1)[: path.coefficients].T
+    return np.concatenate(parts, axis=1)[: path.coefficients]
 
 
 class Regression:
@@ -60,23 +60,25 @@ class Regression:
         self._responses = lru_cache(2 * len(records[0].moves))(
             lambda j, path: responses(records, j, path)
         )
+        self._modes = lru_cache(2 * len(records[0].moves))(
+            lambda lag, damping: [start_modes(each.t, poles_of(lag, damping)) for each in records]
+        )
 
     def columns(self, structure: Structure) -> np.ndarray:
         """Each path's responses, then each recording's offset, ramp and start."""
+        modes = [self._modes(p.lag, p.damping) for p in structure.paths * structure.free_start]
         own = []
-        for record in self.records:
-            parts = [np.ones(len(record.t)), *[record.t] * structure.ramps]
-            for path in structure.paths * structure.free_start:
-                parts += start_modes(record.t, poles_of(path.lag, path.damping))
-            own.append(np.array(parts).T)
-        driven = [self._responses(j, path) for j, path in enumerate(structure.paths) if path.size]
-        return np.hstack([*driven, own[0] if len(own) == 1 else block_diag(*own)])
+        for number, record in enumerate(self.records):
+            ramp = [record.t] * structure.ramps
+            own.append([np.ones(len(record.t)), *ramp, *(m for of in modes for m in of[number])])
+        driven = [r for j, p in enumerate(structure.paths) if p.size for r in self._responses(j, p)]
+        return np.array([*driven, *(own[0] if len(own) == 1 else block_diag(*own))]).T
 
     def project(self, structure: Structure, noise: Noise | None) -> tuple[np.ndarray, np.ndarray]:
         """The best coefficients and their errors, which are whitened if there is a `noise`."""
         columns, y = self.columns(structure), self.y
         if noise is not None:
-            white = noise.whiten(np.column_stack([columns, y]))
+            white = noise.whiten(np.vstack([columns.T, y]).T)
             columns, y = white[:, :-1], white[:, -1]
         coefficients = solve(columns, y)
         return coefficients, y - columns @ coefficients
@@ -105,9 +107,13 @@ class Regression:
         return fit_noise(self.gaps, residual, times, self.floor, near, fitted)
 
     def refine(
-        self, structure: Structure, noise: Noise | None, only: int | None = None
+        self,
+        structure: Structure,
+        noise: Noise | None,
+        only: int | None = None,
+        rough: bool = False,
     ) -> Structure:
-        """The nearest optimum over all paths, or `only` one."""
+        """The nearest optimum over all paths, or `only` one. `rough` is enough to compare forms."""
         varied = {j: p for j, p in enumerate(structure.paths) if p.size and only in (None, j)}
         if not varied:
             return structure
@@ -131,10 +137,10 @@ class Regression:
             np.ones(len(start)),
             bounds=(1 + (low - start) / units, 1 + (high - start) / units),
             diff_step=1e-6,
-            ftol=0.01 / len(self.y),
+            ftol=(0.2 if rough else 0.01) / len(self.y),
             xtol=1e-7,
             gtol=1e-12,
-            max_nfev=30,
+            max_nfev=12 if rough else 40,
         )
         return unpack(best.x)
 

@@ -10,9 +10,18 @@ from cstr_jax.identification.estimation.regression import Record
 
 def _spikes(values: np.ndarray, quantum: float) -> np.ndarray:
     """Readings more than five standard deviations from the median of their neighbours."""
-    away = np.abs(values - median_filter(values, 15, mode="mirror"))
-    changes = np.quantile(np.abs(np.diff(values)), 0.6) / 1.19  # as for normal white noise
-    return away > 5 * max(changes, np.quantile(away, 0.7), 0.4 * quantum)
+    changes = np.abs(np.diff(values, prepend=values[0]))
+    usual = max(np.quantile(changes, 0.6) / 1.19, 0.4 * quantum)  # as for normal white noise
+
+    def stray(among: np.ndarray, neighbours: int) -> np.ndarray:
+        away = np.abs(among - median_filter(among, neighbours, mode="mirror"))
+        return away > 5 * max(usual, np.quantile(away, 0.7))
+
+    # A burst outvotes its near neighbours. Unlike a real upset, it is ragged.
+    ragged = median_filter(changes, 11, mode="mirror") > 5 * usual
+    spikes = ragged & stray(values, min(121, len(values) // 4 * 2 + 1))
+    spikes[~spikes] = stray(values[~spikes], 15)
+    return spikes
 
 
 def _lost(y: np.ndarray, usual_change: float) -> np.ndarray:
@@ -39,7 +48,7 @@ def false_readings(y: np.ndarray, run: np.ndarray | None = None) -> np.ndarray:
     if run is not None:
         # A sharp turn that the model misses is no spike: the readings themselves must jump.
         away = np.abs(y - median_filter(y, 15, mode="nearest"))[kept]
-        spikes = _spikes((y - run)[kept], quantum) & (away > quantum)
+        spikes = _spikes((y - run)[kept], quantum) & (spikes | (away > quantum))
     false[kept] = spikes
     return false
 

@@ -17,7 +17,7 @@ class Candidate(NamedTuple):
     """A `form` for each input, and the least `rms` error of its free run.
 
     `score` is the Bayesian information criterion with correlated residuals, less that of the
-    best candidate: lower is better, and under about 6 is no clear difference.
+    chosen candidate: lower is better, and under about 6 is no clear difference.
     """
 
     form: tuple[str, ...]
@@ -35,14 +35,15 @@ class Trial(NamedTuple):
 
 
 def _likeliest(problem: Regression, structure: Structure, noise: Noise, only: int | None) -> tuple:
-    for _ in range(4):
-        structure, before = problem.refine(structure, noise, only), noise
+    for _ in range(3):
+        structure, before = problem.refine(structure, noise, only, rough=True), noise
         residual = problem.residual(structure, noise)
         noise = problem.noise(residual, noise)
         value = deviance(noise, residual, problem.floor)[0]
         if deviance(before, residual, problem.floor)[0] - value < 1:
             break
     count = sum(path.size for path in structure.paths) + problem.columns(structure).shape[1]
+    value += 4 * sum(path.form == "underdamped" for path in structure.paths)  # two lags win a tie
     return structure, noise, value + count * np.log(len(problem.y))
 
 
@@ -51,16 +52,16 @@ def _try(problem: Regression, base: Trial, j: int | None, paths: Sequence[Path] 
     closest, likeliest = base.closest, base.likeliest
     if j is not None:
         ranked = sorted(paths, key=lambda path: problem.cost(base.closest.having(j, path), None))
-        closest = problem.refine(closest.having(j, ranked[0]), None, j)
+        closest = problem.refine(closest.having(j, ranked[0]), None, j, rough=True)
         # Feedback and drift mislead the free run, so the likelihood picks its own start.
-        starts = [likeliest.having(j, path) for path in (closest.paths[j], *ranked[:40])]
+        starts = [likeliest.having(j, path) for path in (closest.paths[j], *ranked[:25])]
         likeliest = min(starts, key=lambda each: problem.cost(each, base.noise))
     else:
-        closest = problem.refine(closest, None)
+        closest = problem.refine(closest, None, rough=True)
     noise = problem.noise(problem.residual(closest, None))
     likeliest, noise, score = _likeliest(problem, likeliest, noise, j)
     if problem.cost(likeliest, None) < problem.cost(closest, None):
-        closest = problem.refine(likeliest, None, j)
+        closest = problem.refine(likeliest, None, j, rough=True)
     return Trial(closest, likeliest, noise, problem.rms(closest, None), score)
 
 
@@ -80,46 +81,77 @@ def _thinned(whole: Regression) -> Regression:
     return Regression([r.rows(np.arange(len(r.t)) // 10 % stride == 0) for r in whole.records])
 
 
+def _choose(trials: Sequence[Trial], duration: float) -> Trial:
+    """The best score, unless that rests on motions too slow for the record to show.
+
+    Those can mimic any smooth misfit, so they must beat the other forms by far.
+    """
+
+    def merit(trial: Trial) -> float:
+        # A lag that outlasts the record, or an integrator, needs clear evidence.
+        paths = trial.likeliest.paths
+        return trial.score + 8 * sum(p.form == "integrating" or 2 * p.lag > duration for p in paths)
+
+    ranked = sorted(trials, key=merit)
+    driven = [any(path.size for path in trial.likeliest.paths) for trial in ranked]
+    for trial, has_gain in zip(ranked, driven, strict=True):
+        shown = all(path.shown_in(duration) for path in trial.likeliest.paths)
+        if shown and has_gain >= driven[0] and trial.rms <= 3 * ranked[0].rms:
+            return trial
+    return ranked[0]
+
+
+class _Search:
+    def __init__(self, whole: Regression, forms: Sequence[str | None]) -> None:
+        self.problem = problem = _thinned(whole)
+        self.lags = np.geomspace(problem.step, problem.duration / 2, 7)
+        spread = np.geomspace(1.5 * problem.step, problem.duration / 2, 10)
+        longest = max(whole.records, key=lambda record: len(record.t))
+        self.delays = [np.array([0, *spread, _echo(longest, j)]) for j in range(len(forms))]
+        self.forms = forms
+        self.wanted = [j for j, form in enumerate(forms) if form != "none"]
+        self.tried: list[Trial] = []
+
+    def first_order(self, free_start: bool) -> Trial:
+        problem, empty = self.problem, Structure((Path("none"),) * len(self.forms), free_start)
+        best = Trial(empty, empty, problem.noise(problem.residual(empty, None)), np.inf, np.inf)
+        for j in self.wanted * min(len(self.wanted), 2):
+            grid = seeds("first_order", self.delays[j], self.lags, Path("none"))[0]
+            best = _try(problem, best, j, grid)
+        return best if len(self.wanted) == 1 else _try(problem, best, None)
+
+    def sweep(self, best: Trial, first: Trial) -> Trial:
+        """Try every form on each path in turn, seeded from the `first`-order fit."""
+        for j in self.wanted:
+            trials = []
+            for form in FORMS if self.forms[j] is None else (str(self.forms[j]),):
+                for paths in seeds(form, self.delays[j], self.lags, first.likeliest.paths[j]):
+                    held = best.likeliest.paths[j]
+                    if (held.form, held.size) == (form, paths[0].size):
+                        paths = [held, best.closest.paths[j]]
+                    trials.append(_try(self.problem, best, j, paths))
+            best = _choose(trials, self.problem.duration)
+            self.tried += [trial for trial in trials if _obeys(trial, self.forms)]
+        return best if len(self.wanted) == 1 else _try(self.problem, best, None)
+
+
 def search(
     whole: Regression, forms: Sequence[str | None], starts: Sequence[bool]
 ) -> tuple[Trial, tuple[Candidate, ...]]:
     """The best structure, one path at a time, and all that were tried. None leaves a form open."""
-    problem, inputs = _thinned(whole), range(len(forms))
-    lags = np.geomspace(problem.step, problem.duration / 2, 7)
-    spread = np.geomspace(1.5 * problem.step, problem.duration / 2, 10)
-    longest = max(whole.records, key=lambda record: len(record.t))
-    delays = [np.array([0, *spread, _echo(longest, j)]) for j in inputs]
-    grids = [seeds("first_order", delays[j], lags, Path("none"))[0] for j in inputs]
-    tried: list[Trial] = []
-    finalists = []
-    for free_start in starts:
-        empty = Structure((Path("none"),) * len(forms), free_start)
-        best = Trial(empty, empty, problem.noise(problem.residual(empty, None)), np.inf, np.inf)
-        wanted = [j for j in inputs if forms[j] != "none"]
-        for j in wanted * min(len(wanted), 2):
-            best = _try(problem, best, j, grids[j])
-        if len(wanted) != 1:
-            best = _try(problem, best, None)
-        first = best
-        for j in wanted * min(len(wanted), 2):
-            trials = []
-            for form in FORMS if forms[j] is None else (str(forms[j]),):
-                if form == "first_order" and len(wanted) == 1:
-                    trials.append(first)
-                    continue
-                variants = seeds(form, delays[j], lags, first.likeliest.paths[j])
-                for paths in variants:
-                    held = best.likeliest.paths[j]
-                    if (held.form, held.size) == (form, paths[0].size):
-                        paths = [*paths, held, best.closest.paths[j]]
-                    trials.append(_try(problem, best, j, paths))
-            best = min(trials, key=lambda trial: trial.score)
-            if len(wanted) > 1:
-                best = _try(problem, best, None)
-            tried += [t for t in trials if _obeys(t, forms)]
-        finalists.append(best)
-    best = min(finalists, key=lambda trial: trial.score)
-    return best, _table([*tried, *finalists], best.score)
+    state = _Search(whole, forms)
+    firsts = {free_start: state.first_order(free_start) for free_start in starts}
+    first = min(firsts.values(), key=lambda trial: trial.score)
+    best = state.sweep(first, first)
+    again = len(state.wanted) > 1
+    if len(starts) > 1:  # a free start may only have made up for the first order's misfit
+        other = best.likeliest._replace(free_start=not best.likeliest.free_start)
+        flipped = _try(state.problem, best._replace(closest=other, likeliest=other), None)
+        if flipped.score < best.score:
+            best, again = flipped, True
+    if again:
+        best = state.sweep(best, firsts[best.closest.free_start])
+    return best, _table(best, state.tried)
 
 
 def _names(trial: Trial) -> tuple[str, ...]:
@@ -130,10 +162,11 @@ def _obeys(trial: Trial, forms: Sequence[str | None]) -> bool:
     return all(form in (None, name) for form, name in zip(forms, _names(trial), strict=True))
 
 
-def _table(trials: Sequence[Trial], least: float) -> tuple[Candidate, ...]:
-    """Each combination of forms once, the best first."""
+def _table(best: Trial, trials: Sequence[Trial]) -> tuple[Candidate, ...]:
+    """Each combination of forms once: the chosen one, then the others by score."""
     table: dict[tuple[str, ...], Candidate] = {}
-    for trial in sorted(trials, key=lambda trial: trial.score):
-        row = Candidate(_names(trial), trial.closest.free_start, trial.rms, trial.score - least)
+    for trial in (best, *sorted(trials, key=lambda trial: trial.score)):
+        score = float(trial.score - best.score)
+        row = Candidate(_names(trial), trial.closest.free_start, trial.rms, score)
         table.setdefault(row.form, row)
     return tuple(table.values())
