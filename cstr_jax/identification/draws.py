@@ -52,6 +52,7 @@ def draws_for(plant: Plant) -> Any:
     return draw_params if plant._delay_room is not None and plant.params["spread"].any() else None
 
 
+@jax.jit  # outside a simulation, each operation would be compiled alone
 def draw_params(key: Array, nominal: Any) -> Any:
     """The `params` of a fitted plant, drawn around `nominal`.
 

@@ -158,8 +158,17 @@ def _draws(scenario: Scenario) -> list[Any]:
         return []
     keys = jax.random.split(jax.random.key(0), DRAWS)
     drawn = jax.vmap(scenario.draw_params, (0, None))(keys, as_jax(scenario.plant.params))
-    drawn = jax.tree.map(np.asarray, drawn)
+    drawn = jax.tree.map(_unrounded, drawn, scenario.plant.params)
     return [jax.tree.map(lambda rows, i=i: rows[i], drawn) for i in range(DRAWS)]
+
+
+def _unrounded(draws: Any, nominal: Any) -> np.ndarray:
+    """What no draw changes keeps its float64 value, so that a rest point stays one."""
+    draws = np.asarray(draws)
+    unchanged = draws.shape[1:] == np.shape(nominal) and np.all(
+        draws == np.asarray(nominal, draws.dtype)
+    )
+    return np.broadcast_to(nominal, draws.shape) if unchanged else draws
 
 
 def _plant_with(plant: Plant, params: Any, scheduled: dict[str, Any]) -> Plant:
@@ -181,13 +190,22 @@ def _at_setpoint(plant: Plant, setpoint: np.ndarray, law: LinearController, x: A
     """`(x, u)` at rest with the steered measurements at their setpoints, or None."""
     rows = list(getattr(law, "pairing", None) or range(setpoint.size))
     local = local_model(plant, x.size, u.size)
+    last = np.concatenate([x, u])
 
     def equations(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        nonlocal last
         here = local(*np.split(point, [x.size]))
         jacobian = np.block([[here.A, here.B], [here.C[rows], here.D_taps.sum(axis=1)[rows]]])
+        if np.isfinite(jacobian).all() and np.isfinite(here.rate).all():
+            last = point
         return np.concatenate([here.rate, (here.y - setpoint)[rows]]), jacobian
 
-    point = _newton(equations, np.concatenate([x, u]))
+    start = last
+    point = _newton(equations, start)
+    if point is None and (stalled := last) is not start:
+        # A state that rests at 0 is all rounding error, which no relative test accepts.
+        clean = _without_dust(equations, stalled)
+        point = _newton(equations, clean) if (clean != stalled).any() else None
     return None if point is None else np.split(_without_dust(equations, point), [x.size])
 
 
