@@ -38,7 +38,6 @@ def test_noise_matches_its_dense_covariance_at_uneven_and_repeated_times():
     noise = Noise(np.diff(t), 3, 4)
     white = noise.whiten(np.eye(30))
     np.testing.assert_allclose(white @ dense @ white.T, np.eye(30), atol=1e-10)
-    np.testing.assert_allclose(noise.covariance_of(np.eye(30)), dense, atol=1e-10)
     assert noise.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
 
 
@@ -60,8 +59,8 @@ def test_each_form_is_fitted_and_recognised(form, numerator, denominator, wanted
     for name, value in (wanted | {"delay": 3.4}).items():
         assert getattr(fit.model, name)[0, 0] == pytest.approx(value, rel=0.05)
     assert np.linalg.eigvalsh(fit.model.covariance).min() > 0
-    other = simulated(numerator, denominator, 3.4, U[::-1] - 1 * (T < 30))
-    run = free_run(fit.model, Recording(T, U[::-1] - 1 * (T < 30), 5 + other))
+    other = simulated(numerator, denominator, 3.4, np.roll(U, 9) * (T > 9))
+    run = free_run(fit.model, Recording(T, np.roll(U, 9) * (T > 9), 5 + other))
     np.testing.assert_allclose(run[:, 0], 5 + other, atol=0.05)
 
 
@@ -112,6 +111,19 @@ def test_closed_loop_data_are_named_and_fitted():
     fit = estimate([Recording(np.arange(600), u, y)], form="first_order")
     assert any("closed loop" in each for each in fit.warnings)
     assert fit.model.gain[0, 0] == pytest.approx(2, rel=0.15)
+
+
+def test_a_cycling_input_is_named():
+    u = np.sin(T / 8).round(1)
+    fit = estimate([Recording(T, u, noisy(simulated([2], [8, 1], 2, u)))], form="first_order")
+    assert any("one frequency" in each for each in fit.warnings)
+
+
+@pytest.mark.parametrize("row", [1, 5])
+def test_an_early_step_is_not_taken_for_a_start(row):
+    u = 1.0 * (row <= T)
+    fit = estimate([Recording(T, u, noisy(simulated([2], [240, 46, 1], 0, u), 0.005))])
+    assert fit.model.gain[0, 0] == pytest.approx(2, rel=0.01)
 
 
 def test_a_short_test_is_named():

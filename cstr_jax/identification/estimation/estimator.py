@@ -11,7 +11,7 @@ from cstr_jax.identification.estimation.forms import FORMS
 from cstr_jax.identification.estimation.output_fit import OutputFit, fit_output
 from cstr_jax.identification.estimation.regression import Record
 from cstr_jax.identification.estimation.response import moves_of
-from cstr_jax.identification.estimation.screening import check_inputs
+from cstr_jax.identification.estimation.screening import check_inputs, cycles
 from cstr_jax.identification.estimation.search import Candidate
 from cstr_jax.identification.estimation.validation import input_before
 from cstr_jax.identification.process_model import ProcessModel
@@ -148,11 +148,19 @@ def estimate(
     ]
     for i, records in enumerate(outputs):
         _check_readings(records, i)
-    starts = (False, True) if u_before is None else (False,)
+    # A lone step in the first rows cannot be told from a start that is not at rest.
+    moves_later = any(np.ptp(each[2:], axis=0).any() for each in deviations)
+    starts = (False, True) if u_before is None and moves_later else (False,)
     fits = [fit_output(records, list(forms[i]), starts) for i, records in enumerate(outputs)]
     model, intervals, balanced = assemble(fits, before[0])
     for i, fit in enumerate(fits):
         warnings += _doubts(fit, i, outputs[i], model, intervals["gain"], forms[i])
+    warnings += [
+        f"Input {j} swings at one frequency, as in a closed loop that cycles. Many models fit "
+        "that, and feedback may bias this one. Confirm it with a step in manual."
+        for j in range(forms.shape[1])
+        if all(cycles(each[:, j]) for each in deviations)
+    ]
     if not balanced:
         warnings.append(
             "No input holds all the integrating outputs still, so the model leaves out part of "

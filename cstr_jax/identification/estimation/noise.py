@@ -27,13 +27,6 @@ class Noise:
         fresh[1:] -= self._kept[:, None] * columns[:-1]
         return recur(-self._lower, fresh) / self._scale
 
-    def covariance_of(self, weights: np.ndarray) -> np.ndarray:
-        """That of the sums of the noise under each column of `weights`."""
-        root = recur(self._kept, weights, backwards=True)
-        root[:-1] += self._lower[:, None] * root[1:]
-        root *= self._scale
-        return root.T @ root
-
 
 def deviance(
     noise: Noise, residual: np.ndarray, floor: float, fitted: np.ndarray | None = None

@@ -1,10 +1,11 @@
 """The whole fit of one output: screen, search, refine, and weigh the doubt."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtri, softmax, stdtrit
 
 from cstr_jax.identification.estimation.noise import Noise, deviance
 from cstr_jax.identification.estimation.regression import Record, Regression, Structure
@@ -60,13 +61,30 @@ def _restricted_noise(
     return noise, deviance(noise, residual, problem.floor, fitted)[1], jacobian
 
 
-def _covariance(jacobian: np.ndarray, noise: Noise, weighted: bool) -> np.ndarray:
-    """In units of the white variance. An unweighted fit needs the sandwich formula."""
-    columns = noise.whiten(jacobian) if weighted else jacobian
-    scale = np.linalg.norm(columns, axis=0) + 1e-100
-    left, strengths, right = np.linalg.svd(columns / scale, full_matrices=False)
-    root = right.T / np.maximum(strengths, 1e-7) / scale[:, None]
-    return root @ root.T if weighted else root @ noise.covariance_of(left) @ root.T
+def _covariance(
+    problem: Regression, jacobian: np.ndarray, residual: np.ndarray, likeliest: Noise
+) -> np.ndarray:
+    """The expected square of the estimate's error, over all noises as likely as the data make them.
+
+    Each noise gives its own covariance, and would also move the estimate.
+    """
+    scale = np.linalg.norm(jacobian, axis=0) + 1e-100
+    basis, strengths, right = np.linalg.svd(jacobian / scale, full_matrices=False)
+    columns, squares, deviances = np.column_stack([basis, residual]), [], []
+    freedom = max(len(residual) - len(scale), 1)
+    for slower, stronger in product(np.exp(np.arange(-3, 7) / 2), np.exp(np.arange(-2, 3) / 3)):
+        time = likeliest.time * slower
+        if not problem.step / 2 < time < 3 * problem.duration:
+            continue
+        noise = Noise(problem.gaps, likeliest.ratio * slower * stronger, time)
+        triangle = np.linalg.qr(noise.whiten(columns), mode="r")
+        root = np.linalg.inv(triangle[:-1, :-1])
+        shift, variance = root @ triangle[:-1, -1], triangle[-1, -1] ** 2 / freedom + problem.floor
+        volume = noise.log_determinant + 2 * np.log(np.abs(np.diag(triangle)[:-1])).sum()
+        deviances.append(freedom * np.log(variance) + volume)
+        squares.append(variance * root @ root.T + np.outer(shift, shift))
+    back = right.T / np.maximum(strengths, 1e-7) / scale[:, None]
+    return back @ np.average(squares, 0, softmax(-np.array(deviances) / 2)) @ back.T
 
 
 def _widening(problem: Regression, noise: Noise, parameters: int) -> float:
@@ -77,6 +95,16 @@ def _widening(problem: Regression, noise: Noise, parameters: int) -> float:
     return float(stdtrit(max(freedom, 1), 0.975) / Z95) ** 2
 
 
+def _across_samples(problem: Regression, structure: Structure, noise: Noise) -> Structure:
+    """The cost has a kink at each whole sample of delay, so look on both sides."""
+    for j, path in enumerate(structure.paths):
+        delays = np.maximum(path.delay + problem.step * np.array([-0.7, 0.7]), 0)
+        starts = [structure.having(j, path._replace(delay=delay)) for delay in delays if path.size]
+        found = [problem.refine(start, noise, j, rough=True) for start in starts]
+        structure = min([structure, *found], key=lambda each: problem.cost(each, noise))
+    return structure
+
+
 def fit_output(
     records: Sequence[Record], forms: Sequence[str | None], starts: Sequence[bool]
 ) -> OutputFit:
@@ -85,7 +113,8 @@ def fit_output(
     runs = _runs(records, best.closest, problem.levelled(best.closest, None))
     problem, false = _screened(records, runs)
 
-    likeliest, noise = best.likeliest, Noise(problem.gaps, best.noise.ratio, best.noise.time)
+    noise = Noise(problem.gaps, best.noise.ratio, best.noise.time)
+    likeliest = _across_samples(problem, best.likeliest, noise)
     for _ in range(2):
         likeliest = problem.refine(likeliest, noise)
         noise, variance, jacobian = _restricted_noise(problem, likeliest, noise, noise)
@@ -100,7 +129,7 @@ def fit_output(
     structure, weighting = (likeliest, noise) if by_likelihood else (closest, None)
     if not by_likelihood:
         jacobian = problem.jacobian(closest, problem.project(closest, None)[0])
-    covariance = variance * _covariance(jacobian, noise, by_likelihood)
+    covariance = _covariance(problem, jacobian, problem.residual(structure, weighting), noise)
     coefficients = problem.levelled(structure, weighting)
     return OutputFit(
         structure=structure,

@@ -18,12 +18,12 @@ def moves_of(t: np.ndarray, deviation: np.ndarray) -> Moves:
     return Moves(t[changed], deviation[changed])
 
 
-def recur(decay: np.ndarray, drive: np.ndarray, backwards: bool = False) -> np.ndarray:
-    """x[k + 1] = decay[k] x[k] + drive[k + 1], from x[0] = drive[0], or its transpose."""
+def recur(decay: np.ndarray, drive: np.ndarray) -> np.ndarray:
+    """x[k + 1] = decay[k] x[k] + drive[k + 1], from x[0] = drive[0]."""
     band = np.zeros((2, len(drive)), decay.dtype, order="F")
     band[1, :-1] = -decay
     solve = get_lapack_funcs("tbtrs", (band,))
-    return solve(band, drive, uplo="L", trans="T" if backwards else "N", diag="U")[0]
+    return solve(band, drive, uplo="L", diag="U")[0]
 
 
 def poles_of(lag: float, damping: float) -> tuple:

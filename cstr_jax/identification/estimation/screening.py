@@ -73,6 +73,15 @@ def follows_output(records: Sequence[Record], surprises: np.ndarray, j: int) -> 
     return bool(match > 0.15 and match * np.sqrt(len(row)) > 4)
 
 
+def cycles(u: np.ndarray) -> bool:
+    """Whether an input is close to one smooth wave, which hides feedback and fits many models."""
+    power = np.abs(np.fft.rfft(u - u.mean())) ** 2
+    peak = int(np.argmax(power))
+    near = power[int(0.8 * peak) : int(1.2 * peak) + 2].sum()
+    smooth = np.abs(np.diff(u)).max() < 0.4 * np.ptp(u)
+    return bool(peak >= 3 and smooth and near > 0.8 * power.sum())
+
+
 def check_inputs(deviations: Sequence[np.ndarray], used: np.ndarray) -> list[str]:
     """Refuse inputs whose effects cannot be told apart, and warn of those that nearly cannot."""
     histories = [np.vstack([np.zeros(len(used)), each[:-1]]) for each in deviations]

@@ -90,7 +90,10 @@ def _choose(trials: Sequence[Trial], duration: float) -> Trial:
     def merit(trial: Trial) -> float:
         # A lag that outlasts the record, or an integrator, needs clear evidence.
         paths = trial.likeliest.paths
-        return trial.score + 8 * sum(p.form == "integrating" or 2 * p.lag > duration for p in paths)
+        slow = sum(path.form == "integrating" or 2 * path.lag > duration for path in paths)
+        # An output rarely integrates one input and settles under another.
+        kinds = {path.form == "integrating" for path in paths if path.size and path.lag < duration}
+        return trial.score + 8 * slow + 20 * (len(kinds) > 1)
 
     ranked = sorted(trials, key=merit)
     driven = [any(path.size for path in trial.likeliest.paths) for trial in ranked]
@@ -130,9 +133,13 @@ class _Search:
                     if (held.form, held.size) == (form, paths[0].size):
                         paths = [held, best.closest.paths[j]]
                     trials.append(_try(self.problem, best, j, paths))
+            if len(self.wanted) > 1:  # the other paths have adapted to this one's last form
+                trials.sort(key=lambda trial: trial.score)
+                simple = [t for t in trials[2:] if t.likeliest.paths[j].size in (0, 2)][:2]
+                trials += [_try(self.problem, trial, None) for trial in (*trials[:2], *simple)]
             best = _choose(trials, self.problem.duration)
             self.tried += [trial for trial in trials if _obeys(trial, self.forms)]
-        return best if len(self.wanted) == 1 else _try(self.problem, best, None)
+        return best
 
 
 def search(
@@ -143,9 +150,12 @@ def search(
     firsts = {free_start: state.first_order(free_start) for free_start in starts}
     first = min(firsts.values(), key=lambda trial: trial.score)
     best = state.sweep(first, first)
+    if first.closest.free_start and firsts[False].score < first.score + 100:
+        # A free start can pass for the response to an early step, so rest gets its own search.
+        best = _choose([best, state.sweep(firsts[False], firsts[False])], whole.duration)
     again = len(state.wanted) > 1
-    if len(starts) > 1:  # a free start may only have made up for the first order's misfit
-        other = best.likeliest._replace(free_start=not best.likeliest.free_start)
+    if best.closest.free_start:  # a free start may only have made up for the first order's misfit
+        other = best.likeliest._replace(free_start=False)
         flipped = _try(state.problem, best._replace(closest=other, likeliest=other), None)
         if flipped.score < best.score:
             best, again = flipped, True
