@@ -39,7 +39,7 @@ def classes():
         elif typing.get_args(item):
             pending += typing.get_args(item)
         elif inspect.isclass(item) and item.__module__.startswith("cstr_jax"):
-            internal = item.__name__ in ("Estimator", "Labels", "LinearController")
+            internal = item.__name__ in ("Estimator", "Labels", "LinearController", "Measured")
             if item.__name__ not in found and not internal:
                 found[item.__name__] = item
                 pending += fields(item).values()

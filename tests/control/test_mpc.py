@@ -89,6 +89,7 @@ def test_it_is_the_law_until_a_limit_matters_and_then_holds_it_on_a_wrong_model(
     np.testing.assert_allclose(held.z[-20:].mean(), 0.8, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_state_feedback_gain_is_applied_as_it_is():
     model = cj.LinearModel([[1, 0.5], [0, 1]], [0.1, 0.5], np.eye(2), 0.5)
     mpc = cj.matched_mpc(model, [[0.8, 1.2]], 5, u_min=-1, u_max=1)
@@ -143,6 +144,7 @@ def test_equal_output_limits_pin_the_output_and_absent_ones_leave_the_pi():
     assert free.step(free.init(0, 9, 0.5), 0, 9).u == pytest.approx(9 * (1 + 0.5 * 0.3))
 
 
+@pytest.mark.slow
 def test_failed_solves_are_counted_in_the_run():
     run = cj.simulate(lag(), lag_mpc(z_max=0.7, max_iterations=0), 0)
     assert not run.ok and 0 < run.failed_steps <= 41

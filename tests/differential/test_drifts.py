@@ -34,6 +34,7 @@ def test_linearization_in_float32():
     require_agreement("general", False, ["linearize"], 4, ["x.at[i].add(x) * (i + 1)"])
 
 
+@pytest.mark.slow
 def test_monte_carlo_and_derivatives_in_float64():
     checks = ["monte_carlo", "grad", "linearize"]
     require_agreement("elementwise", True, checks, 2, ["x.max() * x"])

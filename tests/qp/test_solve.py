@@ -84,6 +84,7 @@ def test_the_reactor_in_a_float32_session():
     assert_matches_daqp(setup.mpc(paper_pi("Φ2")), reactor_states(1000), 1 / 60, 5e-4)
 
 
+@pytest.mark.slow
 def test_qpax_gives_the_same_moves(x64):
     mpc = setup.mpc(paper_pi("Φ2")).replace(solver="qpax")
     assert assert_matches_daqp(mpc, reactor_states(64), 1 / 60).mean() > 0.3

@@ -63,6 +63,7 @@ def test_a_fast_valve_is_stable_and_accurate_at_the_default_substeps():
     np.testing.assert_allclose(run.y[:, 0], exact.y[1], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_exponential_method_has_its_own_derivative(x64):
     scenario = valve()
 

@@ -52,7 +52,7 @@ def test_run_i_is_simulate_with_the_key_folded_by_i(make):
 
 def test_the_block_size_changes_nothing(monkeypatch):
     usual = cj.monte_carlo(lag(), PI, COST, 0, 300).values
-    monkeypatch.setattr(blocks, "_RUNS", 7)
+    monkeypatch.setattr(blocks, "_runs_a_block", lambda *_: 7)
     np.testing.assert_allclose(cj.monte_carlo(lag(), PI, COST, 0, 100).values, usual[:100], 1e-5)
 
 

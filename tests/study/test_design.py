@@ -53,6 +53,7 @@ def test_a_limit_that_no_run_breaks_gets_an_upper_bound():
     assert "under 1.2" in repr(result) and "0 ± 0" not in repr(result)
 
 
+@pytest.mark.slow
 def test_margins_are_those_of_the_worst_setpoint():
     scenario = lag(growth=-0.5, setpoint=np.where(np.arange(41) < 20, 0.0, 1.4))
     with pytest.warns(UserWarning, match="margins at setpoint 0:"):
@@ -61,6 +62,7 @@ def test_margins_are_those_of_the_worst_setpoint():
     assert result.margins.peak_sensitivity == pytest.approx(at_zero.peak_sensitivity)
 
 
+@pytest.mark.slow
 def test_the_plant_and_its_limits_are_enough(capsys, tmp_path):
     result = cj.design(
         lag(), key=1, u_min=-3, u_max=3, z_max=1.15, at_most=0.01, runs=256, horizon=6

@@ -124,7 +124,7 @@ def test_damaged_studies(tmp_path, monkeypatch, text, count):
             return "accepted"
 
     # Where the work starts: in either tuner, or after them if nothing is tuned.
-    monkeypatch.setattr(grid, "_candidates", stop)
+    monkeypatch.setattr(grid, "built_candidates", stop)
     monkeypatch.setattr(gradient, "Landscape", stop)
     monkeypatch.setattr(design, "stability_margins", stop)
     fuzz(tmp_path / "study.toml", [text], tomllib.loads, as_toml, use, count)

@@ -109,6 +109,7 @@ def test_cvar_is_the_mean_of_the_worst_runs_and_can_be_tuned():
     assert on_tuning_noise(tuned.controller, worst) <= 1.001 * least_cost(worst)
 
 
+@pytest.mark.slow
 def test_a_chance_constraint_holds_by_the_true_count_at_near_the_grids_cost():
     too_high = cj.TimeOutOfRange(z_max=1.1)
     goal = cj.ChanceConstraint(COST, too_high, at_most=0.01)

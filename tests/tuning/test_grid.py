@@ -40,6 +40,7 @@ def test_a_race_picks_as_well_as_the_full_sweep_with_a_tenth_of_the_runs():
     np.testing.assert_allclose(raced.costs, full.costs, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_mpc_candidates_are_matched_to_their_own_gains():
     with pytest.warns(UserWarning, match="1 candidates are not valid.*does not stabilise"):
         swept = cj.tune_grid(lag(), lag_mpc(), COST, 0, {"kp": [-2, 0.7, 3]}, 256)
