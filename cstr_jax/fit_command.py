@@ -22,7 +22,7 @@ _KEYWORD = re.compile(rf"(?<![\w'\"])({'|'.join((*_READING, 'u_before', 'form'))
 def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    column = several | {"metavar": "COLUMN"}
+    column: dict[str, Any] = several | {"metavar": "COLUMN"}
     add("files", nargs="+", type=Path, metavar="FILE", help="CSV, text or xlsx; fitted together")
     add("--u", **column, required=True, help="the inputs: names, tags, or numbers from 0")
     add("--y", **column, required=True, help="the outputs, likewise")

@@ -17,7 +17,7 @@ def fit_panels(fit: Any) -> int:
 @legible
 def plot_fit(fit: Any, axes: Any = None, recording: int = 0) -> Any:
     found = fit._estimation
-    shown = [*zip(fit.recordings, found.predicted, found.false_readings, strict=True)]
+    shown: list[Any] = [*zip(fit.recordings, found.predicted, found.false_readings, strict=True)]
     shown += [(*check, np.zeros(check.predicted.shape, bool)) for check in fit.validation]
     if recording not in range(len(shown)):
         raise ValueError(f"recording must be from 0 to {len(shown) - 1}, got {recording!r}")

@@ -110,11 +110,11 @@ def _find(
                 gaps.append(name)
                 continue
             guesses = [*guesses[:2], rest]
-            model, drawn = linearize(then, *rest, scenario.sample_time), []
+            model, drawn = linearize(then, rest[0], rest[1], scenario.sample_time), []
             for params in draws:
                 other = _plant_with(plant, params, scheduled)
                 if near := _rest(other, setpoints[k], law, [rest, guesses[0]]):
-                    drawn.append(linearize(other, *near, scenario.sample_time))
+                    drawn.append(linearize(other, near[0], near[1], scenario.sample_time))
             if len(drawn) < len(draws):
                 gaps.append(f"{name} for {len(draws) - len(drawn)} of {len(draws)} draws")
             dynamics = [m for each in (model, *drawn) for m in (each.A, each.B, each.C)]
