@@ -77,12 +77,12 @@ def assemble(
             values[name][i, j], reach[name][i, j] = value, Z95 * deviation
             uncertain.append((name, i, j))
     intervals = {}
-    for name, value in values.items():
+    for name, table in values.items():
         if name in POSITIVE:
-            intervals[name] = (value * np.exp(-reach[name]), value * np.exp(reach[name]))
+            intervals[name] = (table * np.exp(-reach[name]), table * np.exp(reach[name]))
         else:
             least = 0 if name == "delay" else -np.inf
-            intervals[name] = (np.maximum(value - reach[name], least), value + reach[name])
+            intervals[name] = (np.maximum(table - reach[name], least), table + reach[name])
     integrating = np.array([[p.form == "integrating" for p in fit.structure.paths] for fit in fits])
     u_rest, y_rest, balanced = _rest(fits, values["gain"], integrating, u_start)
     model = ProcessModel(

@@ -62,7 +62,7 @@ def fit_noise(
         return deviance(Noise(gaps, *np.exp(x)), residual, floor, fitted)[0]
 
     bounds = np.log([(1e-4, 1e7), times])
-    starts = [(r, t) for r in (-3, 1, 5) for t in np.linspace(*bounds[1], 5)[1:4]]
+    starts = [(r, t) for r in (-3, 1, 5) for t in np.linspace(bounds[1, 0], bounds[1, 1], 5)[1:4]]
     start = min(np.array(starts), key=cost) if near is None else np.log([near.ratio, near.time])
     start = np.clip(start, *bounds.T)
     inwards = np.diag(np.where(start > bounds.mean(axis=1), -0.5, 0.5))

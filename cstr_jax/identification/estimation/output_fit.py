@@ -77,7 +77,7 @@ def _covariance(
         if not problem.step / 2 < time < 3 * problem.duration:
             continue
         noise = Noise(problem.gaps, likeliest.ratio * slower * stronger, time)
-        triangle = np.linalg.qr(noise.whiten(columns), mode="r")
+        triangle = np.asarray(np.linalg.qr(noise.whiten(columns), mode="r"))
         root = np.linalg.inv(triangle[:-1, :-1])
         shift, variance = root @ triangle[:-1, -1], triangle[-1, -1] ** 2 / freedom + problem.floor
         volume = noise.log_determinant + 2 * np.log(np.abs(np.diag(triangle)[:-1])).sum()
