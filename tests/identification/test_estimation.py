@@ -73,6 +73,7 @@ def test_false_and_missing_readings_leave_the_gain():
     assert fit.model.gain[0, 0] == pytest.approx(2, rel=0.01)
 
 
+@pytest.mark.slow
 def test_recordings_have_their_own_offsets_and_starts():
     y = simulated([2], [8, 1], 3.4)
     data = [Recording(T, U, noisy(y + 3 * np.exp(-T / 8))), Recording(T, -U, noisy(9 - y, seed=1))]
@@ -82,6 +83,7 @@ def test_recordings_have_their_own_offsets_and_starts():
     assert fit.rms[0] == pytest.approx(0.02, rel=0.15)
 
 
+@pytest.mark.slow
 def test_an_integrator_finds_the_input_that_balances_it():
     y = noisy(simulated([0.1], [1, 0], 2.5) - 0.1 * 0.4 * T)
     model = estimate([Recording(T, U, y)], form="integrating").model
@@ -120,12 +122,14 @@ def test_a_cycling_input_is_named():
 
 
 @pytest.mark.parametrize("row", [1, 5])
+@pytest.mark.slow
 def test_an_early_step_is_not_taken_for_a_start(row):
     u = 1.0 * (row <= T)
     fit = estimate([Recording(T, u, noisy(simulated([2], [240, 46, 1], 0, u), 0.005))])
     assert fit.model.gain[0, 0] == pytest.approx(2, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_short_test_is_named():
     u = 1.0 * (T > 20)
     fit = estimate([Recording(T, u, noisy(simulated([9], [600, 1], 2, u)))])
@@ -148,6 +152,7 @@ def test_hopeless_data_are_refused(t, u, y, options, message):
         estimate([Recording(t, u, y)], **options)
 
 
+@pytest.mark.slow
 def test_noise_and_drift_are_recovered():
     model = estimate([record(1, 6000)], form="first_order").model
     assert model.noise[0] == pytest.approx(0.1, rel=0.05)
