@@ -126,5 +126,6 @@ def test_damaged_studies(tmp_path, monkeypatch, text, count):
     # Where the work starts: in either tuner, or after them if nothing is tuned.
     monkeypatch.setattr(grid, "built_candidates", stop)
     monkeypatch.setattr(gradient, "Landscape", stop)
-    monkeypatch.setattr(design, "stability_margins", stop)
+    monkeypatch.setattr(design, "choose_mpc", stop)
+    monkeypatch.setattr(design, "compile_ahead", lambda *_: None)
     fuzz(tmp_path / "study.toml", [text], tomllib.loads, as_toml, use, count)
