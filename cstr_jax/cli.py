@@ -40,8 +40,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         with programs_kept_in(None if arguments.no_cache else cache_folder()):
             summary, files = _with_warnings(lambda raised: _carry_out(arguments, folder, raised))
         if writes_files():
-            print(summary)
-            write_whole({folder / name: content for name, content in files.items()})
+            try:  # first, so that a closed pipe loses nothing
+                write_whole({folder / name: content for name, content in files.items()})
+            finally:
+                print(summary)
             print(f"\nWrote {', '.join(files)} to {folder}")
     except (ValueError, OSError, MemoryError) as error:
         reason = str(error) or "there is not enough memory"
