@@ -75,13 +75,13 @@ def steady_state(
         jacobian = np.block([[here.A, here.B], [here.C, here.D_taps.sum(axis=1)]])
         return np.concatenate([here.rate, here.y - target]), jacobian
 
-    point = _newton(equations, x if target is None else np.concatenate([x, start_u]))
+    point = newton(equations, x if target is None else np.concatenate([x, start_u]))
     if point is None:
         raise ValueError(
             f"no steady state with {f'u = {start_u}' if target is None else f'y = {target}'} was "
             f"found from x = {x}; give a closer x_guess, or check that the plant can rest there"
         )
-    return _describe(plant, local, *unpack(_without_dust(equations, point)))
+    return _describe(plant, local, *unpack(without_dust(equations, point)))
 
 
 def steady_state_curve(
@@ -135,7 +135,7 @@ def _describe(plant: Plant, local: Callable[..., Local], *point: np.ndarray) -> 
     return SteadyState(x, u, here.y, here.z, poles, poles_are_stable(plant, poles))
 
 
-def _newton(equations: Equations, point: np.ndarray) -> np.ndarray | None:
+def newton(equations: Equations, point: np.ndarray) -> np.ndarray | None:
     """Damped Newton steps, judged in the space of the unknowns so that units do not matter."""
     start = np.abs(point)
     for _ in range(100):
@@ -159,7 +159,7 @@ def _newton(equations: Equations, point: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def _without_dust(equations: Equations, point: np.ndarray) -> np.ndarray:
+def without_dust(equations: Equations, point: np.ndarray) -> np.ndarray:
     """Exact zeros in place of rounding errors, which would look like a state that still moves."""
     residual, jacobian = equations(point)
     sizes = np.abs(point) / equilibrate(jacobian)[1]
@@ -186,7 +186,7 @@ def _follow(
             distance = tangent @ (trial - point) - length
             return np.append(residual, distance), np.vstack([jacobian, tangent])
 
-        return _newton(on_plane, point + length * tangent)
+        return newton(on_plane, point + length * tangent)
 
     def turning(length: float) -> float:
         return float(tangent_at(ahead(length), tangent)[-1])

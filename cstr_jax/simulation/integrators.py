@@ -10,10 +10,11 @@ from jax.flatten_util import ravel_pytree
 from cstr_jax.compiler.jaxprs import prune
 from cstr_jax.compiler.translation import known_finite
 from cstr_jax.model.local import jacobians
+from cstr_jax.model.parameters import set_parameters
 from cstr_jax.model.plant import Plant, diffusion_at, drift_at
 from cstr_jax.simulation.inputs import Held
 from cstr_jax.simulation.noise import covariance_factor
-from cstr_jax.simulation.scenario import Scenario, set_parameters
+from cstr_jax.simulation.scenario import Scenario
 
 Forcing = tuple[Held, dict[str, Held]]  # the input, and the scheduled parameters
 

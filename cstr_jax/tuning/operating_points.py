@@ -14,9 +14,10 @@ from cstr_jax.host.arrays import as_jax
 from cstr_jax.host.checks import require_type
 from cstr_jax.model.linearization import LinearModel, linearize
 from cstr_jax.model.local import local_model
+from cstr_jax.model.parameters import LOAD, set_parameters
 from cstr_jax.model.plant import Plant
-from cstr_jax.model.steady import _newton, _without_dust, steady_state
-from cstr_jax.simulation.scenario import LOAD, Scenario, measurement_count, set_parameters
+from cstr_jax.model.steady import newton, steady_state, without_dust
+from cstr_jax.simulation.scenario import Scenario, measurement_count
 
 DRAWS = 200
 _MOST_POINTS = 24  # of one scenario; more are the stairs of a ramp
@@ -201,12 +202,12 @@ def _at_setpoint(plant: Plant, setpoint: np.ndarray, law: LinearController, x: A
         return np.concatenate([here.rate, (here.y - setpoint)[rows]]), jacobian
 
     start = last
-    point = _newton(equations, start)
+    point = newton(equations, start)
     if point is None and (stalled := last) is not start:
         # A state that rests at 0 is all rounding error, which no relative test accepts.
-        clean = _without_dust(equations, stalled)
-        point = _newton(equations, clean) if (clean != stalled).any() else None
-    return None if point is None else np.split(_without_dust(equations, point), [x.size])
+        clean = without_dust(equations, stalled)
+        point = newton(equations, clean) if (clean != stalled).any() else None
+    return None if point is None else np.split(without_dust(equations, point), [x.size])
 
 
 def _at_input(plant: Plant, x: Any, u: Any) -> Any:

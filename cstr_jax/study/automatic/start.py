@@ -8,7 +8,8 @@ import numpy as np
 
 from cstr_jax.control.pid import PI
 from cstr_jax.host.checks import as_numbers, require_concrete, require_type
-from cstr_jax.simulation.scenario import LOAD, Scenario, measurement_count, named_parameters
+from cstr_jax.model.parameters import LOAD, named_parameters
+from cstr_jax.simulation.scenario import Scenario, measurement_count
 from cstr_jax.study.automatic.chosen_loops import Loops, beyond_limits, choose_loops
 from cstr_jax.study.automatic.objective import unit_free_cost
 from cstr_jax.tuning.operating_points import OperatingPoint
