@@ -27,6 +27,14 @@ def _two_gradient_steps(scenario: Any, controller: Any, objective: Any) -> float
     return cj.tune_gradient(scenario, controller, objective, 0, **options).history[-1].cost
 
 
+def _thousand_steps(mpc: Any) -> float:
+    state = mpc.init(332.45, 332.454339, 1.0)
+    for y in 332.45 + np.sin(np.arange(1000.0)):
+        u, state, _ = mpc.step(state, y, 332.454339)
+        move = np.asarray(u)[0]
+    return move
+
+
 def main() -> None:
     plant, cost = cj.plants.cstr(), cj.TrackingCost()
     reactor = cj.Scenario(plant, plant.x_nominal, 332.454339, 1, 300)
@@ -43,6 +51,7 @@ def main() -> None:
         "The MPC's Monte Carlo": _best_of(
             lambda: cj.monte_carlo(reactor, mpc, cost, 0, 2048, progress=False).mean, 5
         ),
+        "1,000 calls of mpc.step from Python": _best_of(lambda: _thousand_steps(mpc)),
         "column_a, Monte Carlo": _best_of(
             lambda: cj.monte_carlo(*column, 0, 512, progress=False).mean, 1
         ),

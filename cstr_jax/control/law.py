@@ -12,7 +12,7 @@ from jax import Array
 from cstr_jax.control import overload
 from cstr_jax.control.protocol import Move
 from cstr_jax.control.transfer import Transfer, take_over, tuning_of
-from cstr_jax.host.arrays import as_jax
+from cstr_jax.host.arrays import Placed, as_jax
 from cstr_jax.host.checks import Numbers, as_limits, as_numbers, as_positive, is_traced
 from cstr_jax.host.record import Record
 
@@ -50,9 +50,10 @@ class LinearController(Record):
         False. `state` may come from before a `replace`: the new gains and limits take over
         without a bump.
         """
-        if not is_traced(self, state):
+        placed = Placed.of(self)
+        if not is_traced(placed, state):
             self._require_sample_time(np.asarray(state.sample_time))
-        return _step(as_jax(self), state, *as_signals(y, setpoint))
+        return _step(placed, state, *as_signals(y, setpoint))
 
     def _begin(
         self, y: Any, setpoint: Any, sample_time: Any, u: Any, may_change: bool
@@ -183,13 +184,17 @@ def _clip(value: Array, low: Array, high: Array) -> Array:
 
 
 def as_signals(y: Any, setpoint: Any) -> tuple[Array, Array]:
-    y, setpoint = (jnp.asarray(value, dtype=float) for value in (y, setpoint))
-    y = jnp.atleast_1d(y)
+    # Outside a trace, each of JAX's own operations would cost more than the step.
+    xp: Any = jnp if is_traced(y, setpoint) else np
+    with np.errstate(over="ignore"):
+        precision = jax.dtypes.canonicalize_dtype(float)
+        y, setpoint = (xp.array(value, dtype=precision) for value in (y, setpoint))
+    y = xp.atleast_1d(y)
     if y.ndim != 1 or setpoint.shape not in ((), y.shape):
         raise ValueError(
             f"y and setpoint must be vectors of one size, got shapes {y.shape} and {setpoint.shape}"
         )
-    return y, jnp.broadcast_to(setpoint, y.shape)
+    return y, setpoint if setpoint.ndim else xp.full(y.shape, setpoint)
 
 
 def require_input_sizes(law: LinearController, inputs: int, **others: Any) -> None:
@@ -235,7 +240,8 @@ def _init(
 
 
 @jax.jit
-def _step(law: LinearController, state: LinearState, y: Array, setpoint: Array) -> Move:
+def _step(placed: Placed, state: LinearState, y: Array, setpoint: Array) -> Move:
+    law = placed.whole()
     law._inputs(y.size)
     if y.shape != state.y.shape:
         raise ValueError(f"init was given {state.y.size} measurements, but step got {y.size}")

@@ -12,12 +12,12 @@ from cstr_jax.control.feedback_form import matched_cost, matched_gamma
 from cstr_jax.control.horizon import require_room, warn_of_limits_out_of_reach
 from cstr_jax.control.law import LinearController, as_signals
 from cstr_jax.control.matching import MatchedCost
-from cstr_jax.control.mpc_step import MPCState, first_state, next_move
+from cstr_jax.control.mpc_step import MPCState, first_state, move_from_python, move_in_a_trace
 from cstr_jax.control.protocol import Move
 from cstr_jax.control.readings import as_measured, spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
 from cstr_jax.host import checks
-from cstr_jax.host.arrays import as_jax
+from cstr_jax.host.arrays import Placed, as_jax
 from cstr_jax.host.checks import Numbers
 from cstr_jax.host.record import Record
 from cstr_jax.model.linearization import LinearModel
@@ -65,9 +65,10 @@ class MPC(Record):
         dict by name or as one vector. For a NaN there the last good value is held, and a lost
         spare sensor is left out of the estimate. Control then goes on, but `ok` is False.
         """
-        traced = checks.is_traced(self, state, y, setpoint, measured)
-        signals = (*self._signals(y, setpoint), as_measured(self.model, measured))
-        return next_move(as_jax(self), state, *signals, keep_shapes=traced)
+        placed, model = Placed.of(self), self.model
+        signals = (*_signals(model, y, setpoint), as_measured(model, measured))
+        traced = placed.structure.traced or checks.is_traced(state, signals)
+        return (move_in_a_trace if traced else move_from_python)(placed, state, *signals)
 
     def matched_cost(self) -> MatchedCost:
         """Solve the SDP for Q, R, S and P, on the model's state followed by the law's."""
@@ -102,18 +103,12 @@ class MPC(Record):
         measured: Any = None,
     ) -> MPCState:
         self._require_sample_time(checks.as_positive("sample_time", sample_time))
-        y, setpoint = self._signals(y, setpoint)
+        y, setpoint = _signals(self.model, y, setpoint)
         law = self.controller._begin(y, setpoint, sample_time, u, may_change)
         values = as_measured(self.model, measured)
         if values is not None:
             checks.as_numbers("measured", values)  # there is no good value to hold yet
         return first_state(as_jax(self), law, y, values)
-
-    def _signals(self, y: Any, setpoint: Any) -> tuple[Array, Array]:
-        y, setpoint = as_signals(y, setpoint)
-        if y.shape != self.model.y.shape:
-            raise ValueError(f"the MPC's model has {self.model.y.size} measurements, got {y.size}")
-        return y, setpoint
 
     def _require_sample_time(self, sample_time: Numbers) -> None:
         require_sample_time("this MPC", self.model.sample_time, sample_time)
@@ -193,6 +188,13 @@ def _without_limits(law: LinearController) -> dict[str, Any]:
     """What the match depends on."""
     names = (field.name for field in dataclasses.fields(law) if field.name not in _INPUT_LIMITS)
     return {name: getattr(law, name) for name in names}
+
+
+def _signals(model: LinearModel, y: Any, setpoint: Any) -> tuple[Array, Array]:
+    y, setpoint = as_signals(y, setpoint)
+    if y.shape != model.y.shape:
+        raise ValueError(f"the MPC's model has {model.y.size} measurements, got {y.size}")
+    return y, setpoint
 
 
 def _assemble(

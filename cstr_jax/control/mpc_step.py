@@ -13,6 +13,7 @@ from cstr_jax.control import overload, readings
 from cstr_jax.control.law import LinearState, finish_step, propose
 from cstr_jax.control.prediction import Situation, predictive_qp, qp_shape, soft_rows
 from cstr_jax.control.protocol import Move
+from cstr_jax.host.arrays import Placed
 from cstr_jax.qp.certificate import TOLERANCE
 from cstr_jax.qp.solve import Method, solve_leading
 
@@ -44,11 +45,38 @@ def first_state(mpc: Any, law: LinearState, y: Array, measured: Array | None) ->
     return MPCState(_checked(mpc, problem, law), prior, problem, built_from, history)
 
 
-@partial(jax.jit, static_argnames="keep_shapes")
-def next_move(
-    mpc: Any, state: MPCState, y: Array, setpoint: Array, measured: Array | None, keep_shapes: bool
-) -> Move:
-    """With `keep_shapes`, the next state has the shapes of this one, as a `scan` needs."""
+@jax.jit
+def move_in_a_trace(placed: Placed, state: MPCState, *signals: Any) -> Move:
+    """The next state has the shapes of this one, as a `scan` needs."""
+    return _next_move(placed.whole(), state, *signals, partial(_follow_changes, keep_shapes=True))
+
+
+def move_from_python(placed: Placed, state: MPCState, *signals: Any) -> Move:
+    """A state that this very MPC left has the right QP, which need not be checked or copied."""
+    notes = placed.structure.notes
+    if state.built_from is not None and notes.get("built_from") is not state.built_from:
+        with jax.core.eval_context():
+            problem, built_from = _up_to_date(placed, state)
+        state = state._replace(problem=problem, built_from=built_from)
+        notes["built_from"] = built_from
+    u, (law, prior, measured), ok = _move_unchanged(placed, state, *signals)
+    return Move(u, MPCState(law, prior, state.problem, state.built_from, measured), ok)
+
+
+@jax.jit
+def _up_to_date(placed: Placed, state: MPCState) -> tuple[Problem, Any]:
+    state = _follow_changes(placed.whole(), state, keep_shapes=False)[1]
+    return state.problem, state.built_from
+
+
+@jax.jit
+def _move_unchanged(placed: Placed, state: MPCState, *signals: Any) -> Any:
+    u, state, ok = _next_move(placed.whole(), state, *signals, lambda _, old: (old.problem, old))
+    return u, (state.law, state.prior, state.measured), ok
+
+
+def _next_move(mpc: Any, state: MPCState, *arguments: Any) -> Move:
+    y, setpoint, measured, problem_for = arguments
     model, law = mpc.model, mpc.controller
     history, told = readings.next_history(model, state.measured, measured)
     effects = readings.effects_of(mpc, history)
@@ -57,7 +85,7 @@ def next_move(
     running, proposed, memory = propose(law, state.law, y, setpoint)
     problem, previous = state.problem, running.u
     if state.built_from is not None:
-        problem, state = _follow_changes(mpc, state, keep_shapes)
+        problem, state = problem_for(mpc, state)
         running = _checked(mpc, problem, running)
         # A new limit on the input overrules its rate limit, or the two could contradict.
         previous = jnp.where(previous > law.u_max, law.u_max, previous)

@@ -26,7 +26,7 @@ _MOST = {
 
 
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(trees))))
 
 
 def as_numbers(name: str, value: Any, max_ndim: int = 2, *, infinite: bool = False) -> Numbers:
