@@ -11,6 +11,7 @@ from cstr_jax.control.matching import match
 from cstr_jax.control.mpc import MPC, matched_mpc
 from cstr_jax.control.pid import PI, PID
 from cstr_jax.control.protocol import Controller, Move
+from cstr_jax.export.export_c import export_c
 from cstr_jax.identification.identify import identify
 from cstr_jax.identification.reading import read_recording
 from cstr_jax.identification.recording import Recording
@@ -40,7 +41,7 @@ __version__ = _version("cstr_jax")
 __all__ = [
     "CVaR", "ChanceConstraint", "Controller", "Design", "LinearModel", "MPC", "Move", "Noise", "PI",
     "PID", "Plant", "Recording", "Run", "Scenario", "Signal", "TimeOutOfRange", "TrackingCost",
-    "compare_tuners", "design", "evaluate", "execution_path", "identify", "linearize",
+    "compare_tuners", "design", "evaluate", "execution_path", "export_c", "identify", "linearize",
     "load_design", "match", "matched_mpc", "monte_carlo", "plants", "read_recording", "simulate",
     "stability_margins", "steady_state", "steady_state_curve", "tune_gradient", "tune_grid",
     "tune_in_turn",

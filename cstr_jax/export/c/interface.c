@@ -1,0 +1,78 @@
+/* ---- The interface ---- */
+
+/* Fill the memory from a first reading, unless it has a NaN, which would stay there for good. */
+static void start(loop_state *state, const real y[], const real setpoint[])
+{
+    for (int j = 0; j < FOLLOWED; j++) {
+        if (!all_finite(&y[followed[j]], 1) || !all_finite(&setpoint[followed[j]], 1)) return;
+    }
+    /* So would an overload, or a lost spare sensor. The setpoint stands in for them. */
+    const int overloaded = overloaded_at_start(state, y, setpoint);
+    for (int j = 0; j < LOOP_NY; j++) {
+        state->y[j] = overloaded || !all_finite(&y[j], 1) ? setpoint[j] : y[j];
+    }
+    law_start(state->memory, state->y, setpoint, state->bumpless ? state->u : NULL);
+#if WITH_MPC
+    start_estimate(state, y);
+#endif
+    state->started = 1;
+}
+
+#if WITH_MEASURED
+void loop_init(loop_state *state, const loop_real y[], const loop_real setpoint[], const loop_real u[])
+{
+    loop_init_measured(state, y, setpoint, u, measured_rest);
+}
+
+void loop_init_measured(loop_state *state, const loop_real y[], const loop_real setpoint[],
+                        const loop_real u[], const loop_real measured[])
+#else
+void loop_init(loop_state *state, const loop_real y[], const loop_real setpoint[], const loop_real u[])
+#endif
+{
+    /* The arguments are copied first, since they may point into the state. */
+    const int bumpless = u != NULL && all_finite(u, LOOP_NU);
+    real present[LOOP_NU], reading[LOOP_NY];
+    memcpy(reading, y, sizeof reading);
+    for (int i = 0; i < LOOP_NU; i++) {
+        present[i] = clip(bumpless ? u[i] : u_bias[i], designed_u_min[i], designed_u_max[i]);
+    }
+#if WITH_MEASURED
+    real values[LOOP_ND];
+    memcpy(values, measured, sizeof values);
+#endif
+
+    memset(state, 0, sizeof *state);
+    memcpy(state->u_min, designed_u_min, sizeof state->u_min);
+    memcpy(state->u_max, designed_u_max, sizeof state->u_max);
+#if WITH_RATES
+    memcpy(state->rate_min, designed_rate_min, sizeof state->rate_min);
+    memcpy(state->rate_max, designed_rate_max, sizeof state->rate_max);
+#endif
+#if WITH_OUTPUTS
+    memcpy(state->z_min, designed_z_min, sizeof state->z_min);
+    memcpy(state->z_max, designed_z_max, sizeof state->z_max);
+#endif
+#if WITH_MEASURED
+    memcpy(state->measured, values, sizeof values);
+#endif
+    memcpy(state->u, present, sizeof present);
+    state->bumpless = bumpless;
+    start(state, reading, setpoint);
+}
+
+int loop_step(loop_state *state, const loop_real y[], const loop_real setpoint[], loop_real u[])
+{
+    int status = LOOP_BAD_LIMITS;
+    if (limits_are_sound(state)) {
+        if (!state->started) start(state, y, setpoint);
+        if (state->started) {
+            status = control(state, y, setpoint);
+        } else {
+            apply(state, state->u);
+            status = LOOP_BAD_READING;
+        }
+    }
+    memmove(u, state->u, sizeof state->u);
+    return status;
+}

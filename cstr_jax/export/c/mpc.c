@@ -1,0 +1,191 @@
+/* ---- The MPC: estimate the state, predict the law, and depart from it to keep the limits. ---- */
+
+#define LARGEST_READING REAL(1e30) /* of a signal that no law acts on */
+#if WITH_FLOAT
+#define LARGEST_DEPARTURE REAL(8e4) /* in spans of the input; past it the move would be rounding */
+#else
+#define LARGEST_DEPARTURE REAL(1e7) /* in spans of the input; past it the move would be rounding */
+#endif
+
+/* Where each part of a prediction's starting point lies. All are deviations from the model's. */
+enum {
+    AT_ESTIMATE = 0,
+    AT_MEMORY = AT_ESTIMATE + LOOP_NX,
+    AT_PROPOSED = AT_MEMORY + LOOP_MEMORY,
+    AT_PREVIOUS = AT_PROPOSED + LOOP_NU,
+    AT_SETPOINT = AT_PREVIOUS + LOOP_NU,
+#if WITH_MEASURED
+    AT_HISTORY = AT_SETPOINT + LOOP_NY,
+    HISTORY = LOOP_AGES * LOOP_ND,
+    SITUATION = AT_HISTORY + HISTORY
+#else
+    SITUATION = AT_SETPOINT + LOOP_NY
+#endif
+};
+
+#if WITH_MEASURED
+/* Take in state->measured. A bad value is held. */
+static int record_measured(loop_state *state)
+{
+    int status = LOOP_OK;
+    memmove(&state->history[LOOP_ND], state->history, (HISTORY - LOOP_ND) * sizeof(real));
+    for (int i = 0; i < LOOP_ND; i++) {
+        if (ABS(state->measured[i]) < LARGEST_READING) {
+            state->history[i] = state->measured[i] - measured_rest[i];
+        } else {
+            status = LOOP_LOST_SIGNAL;
+        }
+    }
+    return status;
+}
+
+#endif
+/* How far a measurement is from what the estimate state->prior expects. */
+static real surprise_of(const loop_state *state, int j, real y)
+{
+    real expected = dot(&model_C[j * LOOP_NX], state->prior, LOOP_NX);
+#if WITH_MEASURED
+    expected += dot(&measured_C[j * HISTORY], state->history, HISTORY);
+#endif
+    return y - y_rest[j] - expected;
+}
+
+static int is_lost_spare(int j, real y)
+{
+    return is_spare[j] && !(ABS(y) < LARGEST_READING);
+}
+
+static void predict(const loop_state *state, const real estimate[], real next[])
+{
+    real du[LOOP_NU];
+    subtract(du, state->u, u_rest, LOOP_NU);
+    memcpy(next, model_offset, sizeof model_offset);
+    add_product(next, model_A, estimate, LOOP_NX, LOOP_NX);
+    add_product(next, model_B, du, LOOP_NX, LOOP_NU);
+#if WITH_MEASURED
+    add_product(next, measured_B, state->history, LOOP_NX, HISTORY);
+#endif
+}
+
+/* Take the plant to have been at rest with state->y and state->u. */
+static void start_estimate(loop_state *state, const real y[])
+{
+    real rest[LOOP_NX + LOOP_NY];
+    memset(state->prior, 0, sizeof state->prior);
+#if WITH_MEASURED
+    for (int age = 0; age < LOOP_AGES; age++) record_measured(state);
+#endif
+    predict(state, state->prior, rest);
+    for (int j = 0; j < LOOP_NY; j++) {
+        rest[LOOP_NX + j] = is_lost_spare(j, y[j]) ? 0 : surprise_of(state, j, state->y[j]);
+    }
+    add_product(state->prior, model_at_rest, rest, LOOP_NX, LOOP_NX + LOOP_NY);
+}
+
+#if WITH_OUTPUTS
+/* Whether an output is out of all proportion to its limits. */
+static int absurd_output(const loop_state *state, const real estimate[])
+{
+    for (int i = 0; i < LOOP_NZ; i++) {
+        const real low = ABS(state->z_min[i]), high = ABS(state->z_max[i]);
+        const real size = (low < UNLIMITED ? low : 0) + (high < UNLIMITED ? high : 0);
+        real z = z_rest[i] + dot(&model_Cz[i * LOOP_NX], estimate, LOOP_NX);
+#if WITH_MEASURED
+        z += dot(&measured_Cz[i * HISTORY], state->history, HISTORY);
+#endif
+        if ((low < UNLIMITED || high < UNLIMITED) && ABS(z) > OUT_OF_PROPORTION * size) return 1;
+    }
+    return 0;
+}
+
+#endif
+/* The channels are the inputs, then their changes, then the outputs; each kind only if limited. */
+static void pose_problem(loop_state *state, const real now[])
+{
+    loop_solver *s = &state->solver;
+    subtract(s->lower, state->u_min, u_rest, LOOP_NU);
+    subtract(s->upper, state->u_max, u_rest, LOOP_NU);
+#if WITH_RATES
+    for (int i = 0; i < LOOP_NU; i++) {
+        s->lower[LOOP_NU + i] = LOOP_SAMPLE_TIME * state->rate_min[i];
+        s->upper[LOOP_NU + i] = LOOP_SAMPLE_TIME * state->rate_max[i];
+    }
+#endif
+#if WITH_OUTPUTS
+    subtract(&s->lower[LOOP_CHANNELS - LOOP_NZ], state->z_min, z_rest, LOOP_NZ);
+    subtract(&s->upper[LOOP_CHANNELS - LOOP_NZ], state->z_max, z_rest, LOOP_NZ);
+#endif
+    memcpy(s->offset, at_origin, sizeof at_origin);
+    for (int k = 0; k < SITUATION; k++) {
+        add_multiple(s->offset, now[k], &forecast[k * LOOP_ROWS], LOOP_ROWS);
+    }
+}
+
+/* Add the best departure from the law to wanted, unless it cannot be trusted. */
+static int depart(loop_state *state, const real now[], real wanted[])
+{
+    real departure[LOOP_NU] = {0};
+    pose_problem(state, now);
+    if (!solve(&state->solver)) return LOOP_SOLVE_FAILED;
+    add_product(departure, unscale, state->solver.w, LOOP_NU, LOOP_NU);
+    for (int i = 0; i < LOOP_NU; i++) {
+        const real most = LARGEST_DEPARTURE * input_scale(state, i, REAL(1e4) + ABS(state->u[i]));
+        if (!(ABS(departure[i]) <= most)) return LOOP_SOLVE_FAILED;
+    }
+    add_multiple(wanted, 1, departure, LOOP_NU);
+    return LOOP_OK;
+}
+
+static int control(loop_state *state, const real y[], const real setpoint[])
+{
+    real now[SITUATION], reading[LOOP_NY], surprise[LOOP_NY], proposed[LOOP_NU], wanted[LOOP_NU];
+    real *estimate = &now[AT_ESTIMATE], *memory = &now[AT_MEMORY];
+    int status = LOOP_OK, leapt = 0;
+#if WITH_MEASURED
+    status |= record_measured(state);
+    memcpy(&now[AT_HISTORY], state->history, sizeof state->history);
+#endif
+
+    for (int j = 0; j < LOOP_NY; j++) {
+        reading[j] = y[j];
+        if (is_lost_spare(j, y[j])) { /* it reads what the model expects, so corrects nothing */
+            reading[j] = y_rest[j] - surprise_of(state, j, y_rest[j]);
+            status |= LOOP_LOST_SIGNAL;
+        }
+        surprise[j] = surprise_of(state, j, reading[j]);
+        leapt |= leaps(reading[j], state->y[j], setpoint[j]);
+    }
+    memcpy(estimate, state->prior, sizeof state->prior);
+    add_product(estimate, model_gain, surprise, LOOP_NX, LOOP_NY);
+
+    /* The law acts on the measurement. The estimate serves only the prediction. */
+    memcpy(memory, state->memory, sizeof state->memory);
+    law_propose(memory, reading, setpoint, proposed);
+#if WITH_OUTPUTS
+    const int overloaded = leapt && (absurd_move(state, proposed) || absurd_output(state, estimate));
+#else
+    const int overloaded = leapt && absurd_move(state, proposed);
+#endif
+
+    if (overloaded || !all_finite(proposed, LOOP_NU)) {
+        apply(state, state->u);
+        status |= LOOP_BAD_READING;
+    } else {
+        subtract(&now[AT_PROPOSED], proposed, u_rest, LOOP_NU);
+        subtract(&now[AT_SETPOINT], setpoint, y_rest, LOOP_NY);
+        for (int i = 0; i < LOOP_NU; i++) {
+            /* A new limit on the input overrules its rate limit, or the two could contradict. */
+            now[AT_PREVIOUS + i] = clip(state->u[i], state->u_min[i], state->u_max[i]) - u_rest[i];
+        }
+        memcpy(wanted, proposed, sizeof wanted);
+        status |= depart(state, now, wanted);
+        apply(state, wanted);
+        law_track(memory, proposed, state->u);
+        memcpy(state->memory, memory, sizeof state->memory);
+        memcpy(state->y, reading, sizeof reading);
+    }
+
+    if (overloaded || !all_finite(estimate, LOOP_NX)) memcpy(estimate, state->prior, sizeof state->prior);
+    predict(state, estimate, state->prior);
+    return status;
+}

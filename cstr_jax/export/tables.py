@@ -1,0 +1,182 @@
+"""A controller's numbers, laid out as the C sources read them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cstr_jax.compiler.brief import brief_jit
+from cstr_jax.control.mpc import MPC
+from cstr_jax.control.pid import PI, PID
+from cstr_jax.control.prediction import Situation, _predict, soft_rows
+from cstr_jax.control.readings import spare_sensors
+from cstr_jax.control.state_feedback import StateFeedback
+from cstr_jax.host.arrays import as_session
+
+_NO_EFFECT = 1e-14  # of a channel's longest row: what rounding leaves within a dead time
+
+
+@dataclass
+class Tables:
+    """`sizes` go into the header, `constants` and `groups` of arrays into the source.
+
+    `features` choose among the sources' `#if WITH_...` branches.
+    """
+
+    sizes: dict[str, tuple[int, str]] = field(default_factory=dict)
+    constants: dict[str, int | float] = field(default_factory=dict)
+    groups: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    features: set[str] = field(default_factory=set)
+
+
+def law_of(controller: Any) -> Any:
+    return controller.controller if isinstance(controller, MPC) else controller
+
+
+def rate_limits(law: Any) -> tuple[Any, Any]:
+    high = np.inf if law.rate_max is None else law.rate_max
+    return -high if law.rate_min is None else law.rate_min, high
+
+
+def output_limits(mpc: MPC) -> tuple[np.ndarray, np.ndarray]:
+    low = -np.inf if mpc.z_min is None else mpc.z_min
+    high = np.inf if mpc.z_max is None else mpc.z_max
+    return _each(low, mpc.model.z.size), _each(high, mpc.model.z.size)
+
+
+def tables_of(controller: Any, y_rest: np.ndarray, state: Any) -> Tables:
+    """`state` is the controller's own from `init`, in float64."""
+    law, is_mpc = law_of(controller), isinstance(controller, MPC)
+    inputs = law._inputs(y_rest.size)
+    tables = Tables({"NY": (y_rest.size, "measurements and setpoints"), "NU": (inputs, "inputs")})
+    limits = {"u_min": law.u_min, "u_max": law.u_max}
+    if not is_mpc or law.rate_min is not None or law.rate_max is not None:
+        tables.features.add("RATES")
+        limits["rate_min"], limits["rate_max"] = rate_limits(law)
+    limits = {name: _each(limit, inputs) for name, limit in limits.items()}
+    if is_mpc and soft_rows(controller):
+        tables.features.add("OUTPUTS")
+        tables.sizes["NZ"] = (controller.model.z.size, "outputs")
+        limits["z_min"], limits["z_max"] = output_limits(controller)
+    tables.groups["The limits as designed"] = {f"designed_{k}": v for k, v in limits.items()}
+
+    followed = law._followed(np.arange(y_rest.size))
+    tables.constants["FOLLOWED"] = followed.size
+    shared = {"followed": followed, "u_bias": _each(law.u_bias, inputs)}
+    if is_mpc or isinstance(law, PID):
+        shared["y_rest"] = y_rest
+    tables.groups["The measurements that the law acts on, and its operating point"] = shared
+    if isinstance(law, PI):
+        _add_pid(tables, law, inputs, followed.size)
+    else:
+        _add_state_feedback(tables, law, y_rest)
+    if is_mpc:
+        _add_model(tables, controller)
+        _add_problem(tables, controller, state)
+    return tables
+
+
+def _add_pid(tables: Tables, law: PI, inputs: int, followed: int) -> None:
+    gains = {
+        name: np.asarray(gain, float) if gain.ndim == 2 else np.diag(_each(gain, inputs))
+        for name, gain in law._gains().items()
+    }
+    gains["kaw"] = _each(np.where(law._integrates(), law.kaw, 0.0), inputs)
+    if isinstance(law, PID):
+        tables.features.add("DERIVATIVE")
+        gains["filter_time"] = _each(law.filter_time, followed)
+    tables.sizes["MEMORY"] = (inputs + followed * isinstance(law, PID), "states of the law")
+    tables.groups["The gains: a row for each input"] = gains
+
+
+def _add_state_feedback(tables: Tables, law: StateFeedback, y_rest: np.ndarray) -> None:
+    estimator, gain = law.estimator, np.asarray(law.gain, float)
+    (inputs, states), size = gain.shape, len(estimator.A)
+    from_drive, from_setpoint = np.split(
+        np.hstack([gain, np.eye(inputs)]) @ law.to_target, [states], 1
+    )
+    from_estimate = from_drive @ estimator.A[:states] - from_setpoint @ estimator.C
+    from_estimate[:, :states] = -gain
+    # A state that is read from the measurement starts from zero at every sample.
+    kept = float(estimator.process_cov is not None)
+    matrices = {name: kept * getattr(estimator, name) for name in ("A", "B", "offset", "at_rest")}
+    matrices |= {"C": estimator.C, "gain": estimator.gain}
+    matrices = {f"law_{name}": np.asarray(matrix, float) for name, matrix in matrices.items()}
+    matrices["law_y_rest"] = _each(law.y_rest, y_rest.size)
+    tables.sizes["MEMORY"] = (size, "states of the law")
+    tables.groups["The law's estimator"] = matrices
+    tables.groups["The feedback"] = {
+        "u_target": _each(law.u_bias + from_drive @ estimator.offset[:states], inputs),
+        "from_estimate": from_estimate,
+        "from_setpoint": from_setpoint,
+    }
+
+
+def _add_model(tables: Tables, mpc: MPC) -> None:
+    model, estimator, limited = mpc.model, mpc.estimator, "OUTPUTS" in tables.features
+    tables.features.add("MPC")
+    tables.sizes["NX"] = (len(estimator.A), "estimated states, with dead time and disturbances")
+    names = ["A", "B", "offset", "C", "gain", "at_rest"] + ["Cz"] * limited
+    arrays = {"u_rest": model.u} | ({"z_rest": model.z} if limited else {})
+    arrays |= {f"model_{name}": getattr(estimator, name) for name in names}
+    arrays = {name: np.asarray(array, float) for name, array in arrays.items()}
+    title = "The estimator: x += gain (dy - C x), then x = A x + B du + offset"
+    tables.groups[title] = arrays | {"is_spare": spare_sensors(mpc.controller, model.y.size)}
+    if (measured := model.measured) is not None:
+        tables.features.add("MEASURED")
+        tables.sizes["ND"] = (measured.values.size, "measured disturbances")
+        tables.sizes["AGES"] = (measured.B.shape[1], "samples for which they are remembered")
+        to_state = np.pad(measured.B, ((0, len(estimator.A) - len(measured.B)), (0, 0), (0, 0)))
+        effects = {"B": to_state, "C": measured.C} | ({"Cz": measured.Cz} if limited else {})
+        tables.groups["What the measured disturbances' history adds"] = {
+            "measured_rest": np.asarray(measured.values, float)
+        } | {f"measured_{k}": np.asarray(v, float).reshape(len(v), -1) for k, v in effects.items()}
+
+
+def _add_problem(tables: Tables, mpc: MPC, state: Any) -> None:
+    model, law, horizon, qp = mpc.model, mpc.controller, mpc.horizon, state.problem.qp.value
+    inputs, states, memory = model.u.size, len(mpc.estimator.A), np.zeros(state.law.memory.size)
+    kinds = [0] + [1] * ("RATES" in tables.features) + [2] * ("OUTPUTS" in tables.features)
+    widths = [model.z.size if kind == 2 else inputs for kind in kinds]
+    # Python lists its rows kind by kind, and C sample by sample.
+    blocks = np.split(np.arange(len(qp.G)), horizon * np.cumsum(widths)[:-1])
+    order = np.hstack([block.reshape(horizon, -1) for block in blocks])
+    G, F = (np.asarray(matrix, float)[order] for matrix in (qp.G, qp.F))
+    F = F.reshape(order.size, -1)
+    if memory.size == 0:
+        F = np.insert(F, [states] * tables.sizes["MEMORY"][0], 0.0, axis=1)
+    if isinstance(law, PID):  # C keeps the filtered reading as a deviation, which saves digits
+        memory[inputs:] = law._followed(np.asarray(model.y))
+
+    history = None if model.measured is None else np.zeros(model.measured.B.shape[1:])
+    origin = Situation(np.zeros(states), memory, 0 * model.u, 0 * model.u, 0 * model.y, history)
+    at_origin = _predict_now(*as_session((mpc, origin, np.zeros((horizon, inputs)))))
+    lengths = np.linalg.norm(G, axis=2)
+    soft = np.arange(sum(widths)) >= sum(widths) - model.z.size * ("OUTPUTS" in tables.features)
+    linear, quadratic = (np.asarray(each, float)[order[0]] for each in (qp.linear, qp.quadratic))
+
+    tables.sizes["CHANNELS"] = (sum(widths), "limited signals")
+    tables.sizes["ROWS"] = (order.size, f"those, over a horizon of {horizon} samples")
+    tables.sizes["VARIABLES"] = (horizon * inputs, "the inputs, over that horizon")
+    pivots = 50 + 20 * order.size if mpc.max_iterations is None else mpc.max_iterations
+    tables.constants["MOST_PIVOTS"] = min(pivots, 2**31 - 1)
+    tables.groups["The rows under the law alone: at_origin + situation' forecast"] = {
+        "at_origin": np.hstack([np.asarray(at_origin[kind], float) for kind in kinds]).ravel(),
+        "forecast": F.T,
+    }
+    tables.groups["How each channel's last row answers to w. A departure is unscale w"] = {
+        "response": G[-1],
+        "row_length": np.where(soft & (lengths <= _NO_EFFECT * lengths[-1]), 0.0, lengths).ravel(),
+        "unscale": np.asarray(state.problem.unscale, float),
+    }
+    tables.groups["A channel's violation e costs linear e + e^2 / (2 compliance)"] = {
+        "linear": linear,
+        "compliance": np.divide(0.5, quadratic, out=np.zeros_like(linear), where=quadratic > 0),
+    }
+
+
+_predict_now = brief_jit(_predict)
+
+
+def _each(value: Any, size: int) -> np.ndarray:
+    return np.array(np.broadcast_to(value, size), float)
