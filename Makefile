@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n auto --dist loadfile
+PYTEST := $(BIN)/python -m pytest -q -rfEs -n auto --dist loadfile
 
 .PHONY: paper test test-slow lint benchmarks notebooks
 
@@ -11,7 +11,7 @@ paper: $(VENV)/has-package
 test: $(VENV)/has-dev
 	$(PYTEST) -m "not slow"
 
-# Examples, notebooks, the manual's code, several processes and an installed wheel.
+# Examples, notebooks, the manual's code, several processes, an installed wheel and a Cortex-M4.
 test-slow: $(VENV)/has-dev
 	$(PYTEST) -m slow
 

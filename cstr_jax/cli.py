@@ -12,6 +12,7 @@ from pathlib import Path
 import jax
 
 from cstr_jax import __version__
+from cstr_jax.export_command import add_export_arguments, export_command, export_folder
 from cstr_jax.fit_command import add_fit_arguments, fit_command
 from cstr_jax.host.cache import cache_folder, programs_kept_in
 from cstr_jax.host.cluster import join_job
@@ -34,8 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if arguments.distributed:
             join_job()
-        folder = arguments.out or Path("results", _name(arguments))
-        outputs = [folder / name for name in ("report.html", "results.json")]
+        folder = arguments.out or _usual_folder(arguments)
+        outputs = [folder / name for name in _output_names(arguments)]
         on_first_process(lambda: _require_writable(folder, outputs))
         with programs_kept_in(None if arguments.no_cache else cache_folder()):
             summary, files = _with_warnings(lambda raised: _carry_out(arguments, folder, raised))
@@ -72,15 +73,26 @@ def run() -> None:
     sys.exit(status)
 
 
-def _name(arguments: argparse.Namespace) -> str:
+def _usual_folder(arguments: argparse.Namespace) -> Path:
+    if arguments.command == "export":
+        return export_folder(arguments.design)
     if arguments.command == "paper":
-        return "paper"
-    return str((arguments.files[0] if arguments.command == "fit" else arguments.study).stem)
+        return Path("results", "paper")
+    source = arguments.files[0] if arguments.command == "fit" else arguments.study
+    return Path("results", source.stem)
+
+
+def _output_names(arguments: argparse.Namespace) -> list[str]:
+    if arguments.command == "export":
+        return [arguments.name + ending for ending in (".h", ".c", "_test.c")]
+    return ["report.html", "results.json", *["design.json"] * (arguments.command == "run")]
 
 
 def _carry_out(arguments: argparse.Namespace, folder: Path, raised: list[str]) -> Output:
     if arguments.command == "fit":
         return fit_command(arguments, folder, raised)
+    if arguments.command == "export":
+        return export_command(arguments)
     if arguments.command == "paper":
         results = run_paper(QUICK if arguments.quick else FULL)
         return paper_summary(results), paper_files(results, raised)
@@ -122,6 +134,9 @@ def _parser() -> argparse.ArgumentParser:
     fit.set_defaults(no_cache=True, distributed=False)  # it compiles nothing
     study = commands.add_parser("run", help="tune, match and verify as a study file describes")
     study.add_argument("study", type=Path, metavar="STUDY.toml")
+    export = commands.add_parser("export", help="write a design's controller as C, with a test")
+    add_export_arguments(export)
+    export.set_defaults(no_cache=True, distributed=False)
     for command in (paper, study):
         command.add_argument("--out", type=Path, metavar="DIR", help="default: results/<name>")
         command.add_argument(

@@ -1,10 +1,11 @@
 import json
 import shutil
+from dataclasses import replace
 
 import pytest
 
 import cstr_jax as cj
-from cstr_jax import cli
+from cstr_jax import cli, export_command
 from tests.support import DATA
 
 STUDY = DATA / "study-format-1.toml"
@@ -34,6 +35,47 @@ def test_earlier_results_survive_a_failed_run(tmp_path, capsys):
     assert cli.main(["run", str(tmp_path / "absent.toml"), "--out", str(tmp_path)]) == 2
     assert capsys.readouterr().err.startswith("cstr-jax: error:")
     assert list(tmp_path.iterdir()) == [earlier] and earlier.read_bytes() == STUDY.read_bytes()
+
+
+@pytest.mark.slow
+def test_export_writes_the_mpc_beside_its_design(tmp_path, capsys):
+    path = shutil.copy(DATA / "design-format-1.json", tmp_path / "design.json")
+    assert cli.main(["export", str(path), "--name", "oven"]) == 0
+    assert f"Wrote oven.c, oven.h, oven_test.c to {tmp_path}" in capsys.readouterr().out
+    for wanted in cj.export_c(cj.load_design(path), tmp_path / "wanted", "oven"):
+        assert (tmp_path / wanted.name).read_bytes() == wanted.read_bytes()
+
+
+def test_export_gives_the_pi_its_sample_time_and_its_measurements(tmp_path, monkeypatch):
+    design = cj.load_design(DATA / "design-format-1-pid.json")
+    scalar = cj.PI(kp=1.0, ki=0.3, u_min=-3, u_max=3)  # which would also fit a single loop
+    monkeypatch.setattr(export_command, "load_design", lambda _: replace(design, pi=scalar))
+    flags = ["--pi", "--precision", "float", "--out", str(tmp_path)]
+    assert cli.main(["export", "design.json", *flags]) == 0
+    header = (tmp_path / "loop.h").read_text()
+    assert "loop: PI." in header and "typedef float loop_real;" in header
+    assert "LOOP_NY 2" in header and "LOOP_SAMPLE_TIME 0.5" in header
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["absent/design.json"], "there is no file"),
+        (["loop.c"], "loop.c"),
+        (["design.json", "--name", "my loop"], "name"),
+        (["design.json", "--name", "taken"], "taken.h: it is a folder"),
+    ],
+)
+def test_a_failed_export_changes_nothing(tmp_path, capsys, monkeypatch, arguments, cause):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(DATA / "design-format-1.json", "design.json")
+    (tmp_path / "loop.c").write_text("earlier")
+    (tmp_path / "taken.h").mkdir()
+    assert cli.main(["export", *arguments]) == 2
+    message = capsys.readouterr().err
+    assert message.startswith("cstr-jax: error:") and cause in message
+    assert {path.name for path in tmp_path.iterdir()} == {"design.json", "loop.c", "taken.h"}
+    assert (tmp_path / "loop.c").read_text() == "earlier"
 
 
 def test_the_version_is_printed(capsys):
