@@ -17,6 +17,7 @@ NAMES = (
     "sweep",
     "scaling",
     "mpc",
+    "export",
     "matching",
     "exactness",
     "tuning",
