@@ -130,7 +130,7 @@ def _failed_solves(replay: Replay) -> list[str]:
         return []
     return [
         f"{failed} of the {len(replay.ok)} steps recorded for the C test failed in Python. The C "
-        "may solve those, and its test then fails; raise max_iterations, or leave it out"
+        "may solve those, and its test then fails; if you set max_iterations, raise it"
     ]
 
 

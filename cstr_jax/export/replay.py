@@ -2,16 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.mpc_step import MPCState
 from cstr_jax.control.pid import PI
 from cstr_jax.export.tables import law_of, output_limits, rate_limits
 
 _SAMPLES = 40  # in an episode; each starts afresh, so rounding has no time to add up
 _STEP_AT, _REVERSE_AT, _LOST_AT = 2, 20, 30
 _SIZES = (0.1, -0.5, 1.0, -2.0)  # of setpoint steps, in those that move an input by its range
+_NO_EFFECT = 1e-9  # of the strongest setpoint's effect on the law
 _RUNAWAY = 10.0  # setpoint steps from rest: an unstable plant that its limits cannot hold
 
 
@@ -67,27 +68,37 @@ def input_range(loop: Loop, replay: Replay) -> np.ndarray:
 
 def single_precision_error(loop: Loop, replay: Replay) -> float:
     """The worst change of a move, in input ranges, when signals, state and QP are float32."""
-
-    def rounded(leaf: Any) -> Any:
-        with np.errstate(over="ignore"):
-            array = np.asarray(leaf)
-            return array.astype(np.float32).astype(float) if array.dtype == float else array
-
-    def rounded_state(state: Any) -> Any:
-        if not isinstance(loop.controller, MPC):
-            return state._replace(memory=rounded(state.memory), u=rounded(state.u))
-        law = state.law._replace(memory=rounded(state.law.memory), u=rounded(state.law.u))
-        prior, problem = jax.tree.map(rounded, (state.prior, state.problem))
-        return state._replace(law=law, prior=prior, problem=problem)
-
     moves, state = [], None
-    for starts, *signals in zip(*map(rounded, replay[:4]), strict=True):
-        if starts and not np.isfinite(np.concatenate(signals)).all():
-            return np.inf
-        move = loop.step(rounded_state(loop.init(*signals) if starts else state), *signals)
-        state = move.state
-        moves.append(rounded(move.u))
+    for starts, *signals in zip(*map(_rounded, replay[:4]), strict=True):
+        if starts:
+            if not np.isfinite(np.concatenate(signals)).all():
+                return np.inf
+            state = _with_rounded_problem(loop.init(*signals))
+        u, state, _ = loop.step(_with_rounded_memory(state), *signals)
+        moves.append(_rounded(u))
     return float(np.max(np.abs(np.array(moves) - replay.u) / input_range(loop, replay)))
+
+
+def _rounded(numbers: Any) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.asarray(numbers).astype(np.float32).astype(float)
+
+
+def _with_rounded_memory(state: Any) -> Any:
+    if isinstance(state, MPCState):
+        return state._replace(law=_with_rounded_memory(state.law), prior=_rounded(state.prior))
+    return state._replace(memory=_rounded(state.memory), u=_rounded(state.u))
+
+
+def _with_rounded_problem(state: Any) -> Any:
+    if not isinstance(state, MPCState):
+        return state
+    wide = state.problem.qp
+    # Rounding would untie hard rows that depend on each other, which the C solver sees through.
+    soft = np.isfinite(wide.value.linear)[:, None]
+    G = np.where(soft, _rounded(wide.value.G), wide.value.G)
+    qp = wide.value._replace(G=G, F=_rounded(wide.value.F))
+    return state._replace(problem=state.problem._replace(qp=wide._replace(value=qp)))
 
 
 def _episode(loop: Loop, step: np.ndarray, rng: np.random.Generator) -> list[tuple[Any, ...]]:
@@ -135,7 +146,7 @@ def _setpoint_unit(loop: Loop) -> np.ndarray:
 
     slopes = np.array([proposal(loop.y + one) - proposal(loop.y) for one in np.eye(loop.y.size)])
     strength = np.abs(slopes / span).max(axis=1)
-    return 1 / np.where(strength > 0, strength, strength.max() or 1.0)
+    return 1 / np.where(strength > _NO_EFFECT * strength.max(), strength, strength.max() or 1.0)
 
 
 def _steps_past_output_limits(controller: Any) -> list[np.ndarray]:

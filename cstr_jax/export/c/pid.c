@@ -16,8 +16,9 @@ static void law_propose(real memory[], const real y[], const real setpoint[], re
     for (int j = 0; j < FOLLOWED; j++) error[j] = setpoint[followed[j]] - y[followed[j]];
     for (int i = 0; i < LOOP_NU; i++) {
         memory[i] += LOOP_SAMPLE_TIME * dot(&ki[i * FOLLOWED], error, FOLLOWED);
-        proposed[i] = u_bias[i] + dot(&kp[i * FOLLOWED], error, FOLLOWED) + memory[i];
+        proposed[i] = u_bias[i] + memory[i];
     }
+    add_product(proposed, kp, error, LOOP_NU, FOLLOWED);
 #if WITH_DERIVATIVE
 
     real fall[FOLLOWED], *filtered = &memory[LOOP_NU];
