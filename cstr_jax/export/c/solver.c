@@ -22,18 +22,39 @@ static inline real size_of(const loop_solver *s, int row, real limit, real large
     return ABS(s->offset[row]) + ABS(limit) + row_length[row] * largest_w;
 }
 
+#if WITH_FLOAT
+/* sum += factor g, with each rounding error kept in lost. The multipliers of stiff rows are so
+ * large that a plain sum would keep no digit of w. */
+static void add_row_exactly(real sum[], real lost[], real factor, int row)
+{
+    const real *slope = slope_of(row);
+    for (int i = 0; i < width_of(row); i++) {
+        const real term = fmaf(factor, slope[i], 0), total = sum[i] + term, taken = total - sum[i];
+        lost[i] += fmaf(factor, slope[i], -term) + ((sum[i] - (total - taken)) + (term - taken));
+        sum[i] = total;
+    }
+}
+
+#endif
 /* The residuals of the KKT equations, worked out afresh from the QP and not from the basis.
  * Those of the working rows go to s->scratch. */
 static accuracy find_residuals(loop_solver *s, real gradient[])
 {
     const real largest_w = largest(s->w);
     real forces = 0;
+#if WITH_FLOAT
+    real lost[LOOP_VARIABLES] = {0};
+#endif
     int certified = 1, exact = 1;
     memcpy(gradient, s->w, sizeof s->w);
     for (int row = 0; row < LOOP_ROWS; row++) {
         if (s->segment[row] == INSIDE) continue;
         const real multiplier = s->multiplier[row], give = yielding(s, row);
+#if WITH_FLOAT
+        add_row_exactly(gradient, lost, multiplier, row);
+#else
         add_row(gradient, multiplier, row);
+#endif
         forces += ABS(multiplier) * row_length[row];
         if (!is_working(s, row)) continue;
 
@@ -44,16 +65,23 @@ static accuracy find_residuals(loop_solver *s, real gradient[])
         certified &= ABS(s->scratch[row]) <= TOLERANCE * size && size < UNLIMITED;
         exact &= ABS(s->scratch[row]) <= NEGLIGIBLE * size;
     }
+#if WITH_FLOAT
+    add_multiple(gradient, 1, lost, LOOP_VARIABLES);
+#endif
     /* Large multipliers cancel in the gradient, so they earn only their rounding error. */
     const real worst = largest(gradient);
     certified &= worst <= TOLERANCE * largest_w + 10 * ROUNDING * forces;
+#if WITH_FLOAT
+    exact &= worst <= TOLERANCE * largest_w;
+#else
     exact &= worst <= NEGLIGIBLE * largest_w + ROUNDING * forces;
+#endif
     if (!certified || !all_finite(gradient, LOOP_VARIABLES)) return WRONG;
     return exact ? EXACT : CERTIFIED;
 }
 
-/* One Newton step on those equations, which are linear. */
-static void refine(loop_solver *s, real gradient[])
+/* One Newton step on those equations, which are linear. Returns how far it moves w. */
+static real refine(loop_solver *s, real gradient[])
 {
     real pull[LOOP_VARIABLES], change[LOOP_VARIABLES] = {0};
     memcpy(pull, gradient, sizeof pull);
@@ -76,6 +104,7 @@ static void refine(loop_solver *s, real gradient[])
     for (int j = 0; j < s->held; j++) {
         s->multiplier[s->held_row[j]] -= dot(s->basis[j], gradient, LOOP_VARIABLES);
     }
+    return largest(change);
 }
 
 static int solve_equations(loop_solver *s)
@@ -83,8 +112,9 @@ static int solve_equations(loop_solver *s)
     real gradient[LOOP_VARIABLES];
     accuracy reached = find_residuals(s, gradient);
     for (int pass = 0; pass < MOST_REFINEMENTS && reached != EXACT; pass++) {
-        refine(s, gradient);
+        const real moved = refine(s, gradient);
         reached = find_residuals(s, gradient);
+        if (reached != WRONG && moved <= TOLERANCE * largest(s->w)) break;
     }
     return reached != WRONG;
 }
