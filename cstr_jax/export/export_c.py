@@ -21,7 +21,7 @@ from cstr_jax.model.signals import Labels, Signal
 from cstr_jax.study.result import Design
 
 _TOLERANCES = {"double": 1e-6, "float": 5e-3}  # of a move, as a share of the input's range
-_MARGIN = 5.0  # for the rounding of the arithmetic, on top of that of the stored numbers
+_MARGIN = 2.0  # for the rounding of the arithmetic, on top of that of the stored numbers
 
 
 def export_c(
