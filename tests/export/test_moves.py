@@ -70,17 +70,18 @@ def compare(mpc, compiled, size, seed=0, samples=60, episodes=4):
     model, law, rng = mpc.model, mpc.controller, np.random.default_rng(seed)
     span = np.where(np.isfinite(law.u_max - law.u_min), law.u_max - law.u_min, 1.0)
     errors, limited = [], []
+    measured = None if model.measured is None else model.measured.values
     for far in np.geomspace(0.1, 30, episodes):
         start = np.linalg.pinv(model.C) @ (far * size * rng.normal(size=model.y.size))
         x, y = np.array([start, start]), model.y + model.C @ start
         u = model.u if rng.random() < 0.7 else None
-        state = mpc.init(y, model.y, model.sample_time, u)
+        state = mpc.init(y, model.y, model.sample_time, u, measured)
         compiled.init(y, model.y, u)
         for k in range(samples):
             if k % 20 == 0:
                 setpoint = model.y + size * rng.normal(size=y.size)
             readings = model.y + x @ model.C.T + 0.02 * size * rng.normal(size=y.size)
-            u, state, ok = mpc.step(state, readings[0], setpoint)
+            u, state, ok = mpc.step(state, readings[0], setpoint, measured)
             u_c, status = compiled.step(readings[1], setpoint)
             assert (bool(ok), status) == (True, 0)
             u = np.asarray(u)
