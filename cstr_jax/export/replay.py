@@ -79,7 +79,7 @@ def single_precision_error(loop: Loop, replay: Replay) -> float:
     return float(np.max(np.abs(np.array(moves) - replay.u) / input_range(loop, replay)))
 
 
-def _rounded(numbers: Any) -> np.ndarray:
+def _rounded(numbers: Any) -> Any:
     with np.errstate(over="ignore"):
         return np.asarray(numbers).astype(np.float32).astype(float)
 

@@ -153,7 +153,8 @@ def _add_problem(tables: Tables, mpc: MPC, state: Any) -> None:
         memory[inputs:] = law._followed(np.asarray(model.y))
 
     history = None if model.measured is None else np.zeros(model.measured.B.shape[1:])
-    origin = Situation(np.zeros(states), memory, 0 * model.u, 0 * model.u, 0 * model.y, history)
+    parts: Any = (np.zeros(states), memory, 0 * model.u, 0 * model.u, 0 * model.y, history)
+    origin = Situation(*parts)
     at_origin = _predict_now(*as_session((mpc, origin, np.zeros((horizon, inputs)))))
     lengths = np.linalg.norm(G, axis=2)
     soft = np.arange(sum(widths)) >= sum(widths) - model.z.size * ("OUTPUTS" in tables.features)

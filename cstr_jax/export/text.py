@@ -69,7 +69,7 @@ def literal(value: Any, precision: str) -> str:
     if isinstance(value, int | np.integer | np.bool_):
         return str(int(value))
     with np.errstate(over="ignore"):
-        number = np.float32(value) if precision == "float" else np.float64(value)
+        number: Any = np.float32(value) if precision == "float" else np.float64(value)
     if np.isnan(number):
         return "NO_READING"
     if np.isinf(number):
