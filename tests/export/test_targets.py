@@ -16,7 +16,7 @@ WARNINGS = ["-pedantic", "-Wall", "-Wextra", "-Werror"]
 STRICT = ["-std=c99", *WARNINGS]
 SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 HEADERS = {"<float.h>", "<math.h>", "<stddef.h>", "<string.h>", '"loop.h"'}
-LIBRARY = re.compile(r"mem(cpy|move|set)|(sqrt|fabs|fmin|fmax|hypot|copysign)f?")
+LIBRARY = re.compile(r"mem(cpy|move|set)|(sqrt|fabs|fma|fmin|fmax|hypot|copysign)f?")
 slow = pytest.mark.slow
 every_export = pytest.mark.parametrize(
     ("kind", "precision"),
