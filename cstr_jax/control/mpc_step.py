@@ -11,7 +11,7 @@ from cstr_jax.compiler.float64 import Wide, evaluate_wide
 from cstr_jax.compiler.kernels import by_xla
 from cstr_jax.control import overload, readings
 from cstr_jax.control.law import LinearState, finish_step, propose
-from cstr_jax.control.prediction import Situation, predictive_qp, qp_shape, soft_rows
+from cstr_jax.control.prediction import Situation, most_pivots, predictive_qp, qp_shape, soft_rows
 from cstr_jax.control.protocol import Move
 from cstr_jax.host.arrays import Placed
 from cstr_jax.qp.certificate import TOLERANCE
@@ -110,8 +110,7 @@ def _next_move(mpc: Any, state: MPCState, *arguments: Any) -> Move:
 
 def _departure(mpc: Any, problem: Problem, now: Situation, u: Array) -> tuple[Array, Array]:
     """The best departure from the law, or none if it cannot be trusted."""
-    pivots = 50 + 20 * qp_shape(mpc)[0] if mpc.max_iterations is None else mpc.max_iterations
-    method = Method(u.size, soft_rows(mpc), mpc.solver, pivots)
+    method = Method(u.size, soft_rows(mpc), mpc.solver, most_pivots(mpc))
     w, certified = solve_leading(method, problem.qp, now.flat())
     departure = problem.unscale @ w
     # A huge departure cancels a huge proposal, and the move that is left is rounding.

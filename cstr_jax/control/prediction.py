@@ -84,6 +84,10 @@ def qp_shape(mpc: Any) -> tuple[int, int]:
     return kinds * variables + soft_rows(mpc), variables
 
 
+def most_pivots(mpc: Any) -> int:
+    return 50 + 20 * qp_shape(mpc)[0] if mpc.max_iterations is None else mpc.max_iterations
+
+
 def soft_rows(mpc: Any) -> int:
     return 0 if mpc.z_min is None and mpc.z_max is None else mpc.horizon * mpc.model.z.size
 

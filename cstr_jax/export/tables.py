@@ -8,7 +8,7 @@ import numpy as np
 from cstr_jax.compiler.brief import brief_jit
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.pid import PI, PID
-from cstr_jax.control.prediction import Situation, _predict, qp_shape, soft_rows
+from cstr_jax.control.prediction import Situation, _predict, most_pivots, soft_rows
 from cstr_jax.control.readings import spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
 from cstr_jax.host.arrays import as_session
@@ -42,10 +42,6 @@ def output_limits(mpc: MPC) -> tuple[np.ndarray, np.ndarray]:
     low = -np.inf if mpc.z_min is None else mpc.z_min
     high = np.inf if mpc.z_max is None else mpc.z_max
     return _each(low, mpc.model.z.size), _each(high, mpc.model.z.size)
-
-
-def most_pivots(mpc: MPC) -> int:
-    return 50 + 20 * qp_shape(mpc)[0] if mpc.max_iterations is None else mpc.max_iterations
 
 
 def tables_of(controller: Any, y_rest: np.ndarray, state: Any) -> Tables:
