@@ -127,7 +127,7 @@ def _solve_sdp(
     A: np.ndarray, B: np.ndarray, K: np.ndarray, identity: np.ndarray
 ) -> tuple[Any, Any]:
     answer = best_conditioned(partial(_hessian, A, B, K), B.shape[::-1], identity)
-    if not answer.found or not all(np.isfinite(each).all() for each in answer.matrices):
+    if not answer.matrices or not all(np.isfinite(each).all() for each in answer.matrices):
         raise _Rejected(f"Clarabel reports {answer.status}")
     Gamma, P = answer.matrices
     H = _hessian(A, B, K, Gamma, P)

@@ -1,6 +1,10 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import clarabel
 import control
 import numpy as np
 import pytest
+from scipy.optimize import minimize_scalar
 
 import cstr_jax as cj
 from benchmarks.condensed import feedback_form
@@ -34,6 +38,44 @@ def test_the_cost_gives_the_gain_back_as_its_lqr(seed):
 def test_beta_for_the_papers_gains(gains, beta):
     pi = setup.pi(**setup.PUBLISHED_GAINS.get(gains, setup.UNTUNED))
     assert setup.mpc(pi).matched_cost().beta == pytest.approx(beta, rel=1e-3)
+
+
+@pytest.mark.parametrize(("a", "b", "k"), [(0.9, 1, 0.5), (1.3, 0.2, 4), (-0.4, 3, 0.1)])
+def test_beta_is_the_least_that_a_direct_search_finds(a, b, k):
+    def least_over_greatest(angle):
+        Gamma, P = np.cos(angle), np.sin(angle)
+        H = Gamma * np.outer([k, 1], [k, 1]) + P * (np.diag([1, 0]) - np.outer([a, b], [a, b]))
+        return np.divide(*np.linalg.eigvalsh(H))
+
+    angles = np.linspace(0, np.pi / 2, 500)
+    near = angles[np.argmax([least_over_greatest(angle) for angle in angles])]
+    best = minimize_scalar(
+        lambda angle: -least_over_greatest(angle),
+        bounds=(near - angles[1], near + angles[1]),
+        options={"xatol": 1e-10},
+    )
+    cost = cj.match(a, b, k)
+    assert cost.beta == pytest.approx(-1 / best.fun, rel=1e-6)
+    assert (cost.P / cost.Gamma).item() == pytest.approx(np.tan(best.x), rel=1e-3)
+
+
+def test_threads_get_the_answers_that_one_thread_gets():
+    loops = [random_loop(seed) for seed in range(6)]
+    with ThreadPoolExecutor(6) as pool:
+        together = list(pool.map(lambda loop: cj.match(*loop).Gamma, loops))
+    np.testing.assert_array_equal(together, [cj.match(*loop).Gamma for loop in loops])
+
+
+def test_a_solver_that_stops_early_is_replaced_without_a_warning(monkeypatch, recwarn):
+    def impatient(settings=clarabel.DefaultSettings):
+        chosen = settings()
+        chosen.max_iter = 1
+        return chosen
+
+    monkeypatch.setattr(clarabel, "DefaultSettings", impatient)
+    cost = cj.match(*random_loop(0))
+    assert cost.rescaled and not recwarn.list
+    assert_is_a_match(*random_loop(0), cost)
 
 
 def test_units_that_differ_by_a_million_are_rescaled():
