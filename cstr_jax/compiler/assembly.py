@@ -7,16 +7,25 @@ import numpy as np
 
 from cstr_jax.compiler.analysis import inputs_of, items_of
 from cstr_jax.compiler.graph import BOOL, INDEX, Buffer, Exit, Graph, Loop, Node, Region, Store
-from cstr_jax.compiler.instructions import arithmetic, literal, over_lanes, suffix, type_name
+from cstr_jax.compiler.instructions import (
+    arithmetic,
+    library_call,
+    literal,
+    over_lanes,
+    suffix,
+    type_name,
+)
 
 _ALIASES = {"same", "finite", "tolerant", "smooth"}
 _DATA_OFFSET = 24  # of the data pointer in XLA's XLA_FFI_Buffer
+_SPARE_STACK_BYTES = 2**17  # for the C library and for signal handlers
 
 
 class Assembly:
     """`@run(operands, results)` takes XLA's lists of buffers; the last result is scratch space.
 
     A varying operand or result has a last axis of `width` runs, taken `lanes` at a time.
+    The code keeps its stack at the end of the scratch space, since a thread's may be too small.
     """
 
     def __init__(self, graph: Graph, inverted: set[Node], lanes: int, width: int, results: int):
@@ -33,11 +42,28 @@ class Assembly:
                 if isinstance(buffer, Buffer) and buffer not in self.names:
                     self.names[buffer] = self._place(buffer)
         self._region(graph.top)
+        # Enough for every value to be spilled to a place of its own, at 8 bytes a lane.
+        self.stack_bytes = 64 * -(-max(lanes, 1) // 8) * len(self.lines) + _SPARE_STACK_BYTES
+        self.scratch_bytes += self.stack_bytes
+        self._results = results
 
     def text(self) -> str:
         step, body = max(self.lanes, 1), "\n".join(self.lines)
+        top = self.scratch_bytes - 64  # on Windows, a function may write just above its frame
         return f"""{chr(10).join(self.outside.values())}
-define internal void @run(ptr %operands, ptr %results) noinline #0 {{
+define internal void @run(ptr %operands, ptr %results) noinline "frame-pointer"="all" #0 {{
+  %entry = getelementptr ptr, ptr %results, i64 {self._results}
+  %buffer = load ptr, ptr %entry
+  %field = getelementptr i8, ptr %buffer, i64 {_DATA_OFFSET}
+  %scratch = load ptr, ptr %field
+  %top = getelementptr i8, ptr %scratch, i64 {top}
+  %threads_stack = call ptr @llvm.stacksave.p0()
+  call void @llvm.stackrestore.p0(ptr %top)
+  call void @groups(ptr %operands, ptr %results)
+  call void @llvm.stackrestore.p0(ptr %threads_stack)
+  ret void
+}}
+define internal void @groups(ptr %operands, ptr %results) noinline #0 {{
 start:
   br label %group
 group:
@@ -173,12 +199,12 @@ done:
         return self._emit(f"call {result} @{name}({', '.join(map(' '.join, arguments))})")
 
     def _from_library(self, node: Node, values: list[str]) -> str:
-        lanes, scalar = self._lanes(node), type_name(node.dtype)
-        name = function = node.detail + ("f" if node.dtype == np.float32 else "")
-        self.outside[name] = f"declare {scalar} @{name}({', '.join([scalar] * len(values))})"
+        lanes, name = self._lanes(node), node.detail + ("f" if node.dtype == np.float32 else "")
+        function = one = f"one_{name}"
+        self.outside[one] = library_call(one, name, node.dtype, len(values))
         if lanes:
             function = f"each_{name}"
-            self.outside[function] = over_lanes(function, name, node.dtype, lanes, len(values))
+            self.outside[function] = over_lanes(function, one, node.dtype, lanes, len(values))
         own = type_name(node.dtype, lanes)
         return self._call(function, own, [(own, value) for value in values])
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from cstr_jax.compiler.graph import Node
 
+POINTER_TO = "pointer_to_"  # starts the name of a variable with the address of a C function
 _FLOAT_RELATIONS = {"eq": "oeq", "ne": "une", "lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge"}
 
 
@@ -72,8 +73,20 @@ def _conversion(source: np.dtype, target: np.dtype, operand: str, own: str) -> s
     return f"{'trunc' if target.itemsize < source.itemsize else 'bitcast'} {operand} to {own}"
 
 
-def over_lanes(name: str, library_name: str, dtype: np.dtype, lanes: int, count: int) -> str:
-    """A function that applies a function of the C library to each lane of `count` vectors."""
+def library_call(name: str, library_name: str, dtype: np.dtype, count: int) -> str:
+    """A function that calls one of the C library, through a pointer that `loading` sets."""
+    scalar = type_name(dtype)
+    arguments = ", ".join(f"{scalar} %s{k}" for k in range(count))
+    return f"""@{POINTER_TO}{library_name} = dso_local global ptr null
+define internal {scalar} @{name}({arguments}) #0 {{
+  %function = load ptr, ptr @{POINTER_TO}{library_name}
+  %value = tail call {scalar} %function({arguments})
+  ret {scalar} %value
+}}"""
+
+
+def over_lanes(name: str, scalar_name: str, dtype: np.dtype, lanes: int, count: int) -> str:
+    """A function that applies a function of scalars to each lane of `count` vectors."""
     scalar, vector = type_name(dtype), type_name(dtype, lanes)
     picks = "\n".join(f"  %s{k} = extractelement {vector} %v{k}, i32 %lane" for k in range(count))
     arguments = ", ".join(f"{vector} %v{k}" for k in range(count))
@@ -84,7 +97,7 @@ turn:
   %lane = phi i32 [0, %start], [%next, %turn]
   %old = phi {vector} [%v0, %start], [%new, %turn]
 {picks}
-  %value = call {scalar} @{library_name}({", ".join(f"{scalar} %s{k}" for k in range(count))})
+  %value = call {scalar} @{scalar_name}({", ".join(f"{scalar} %s{k}" for k in range(count))})
   %new = insertelement {vector} %old, {scalar} %value, i32 %lane
   %next = add i32 %lane, 1
   %more = icmp ult i32 %next, {lanes}

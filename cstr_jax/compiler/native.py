@@ -5,7 +5,9 @@ import hashlib
 import os
 import re
 import threading
+import warnings
 from collections.abc import Sequence
+from concurrent.futures import Future
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -18,6 +20,8 @@ import numpy as np
 from cstr_jax.compiler import analysis, tensors
 from cstr_jax.compiler.assembly import Assembly
 from cstr_jax.compiler.graph import Buffer, Graph, Node
+from cstr_jax.compiler.loading import load
+from cstr_jax.compiler.probe import objection_to_kernels
 from cstr_jax.compiler.translation import translate
 from cstr_jax.host.cache import kept
 
@@ -25,9 +29,11 @@ from cstr_jax.host.cache import kept
 # them, and its values then stay in the first-level cache. Pairs of (most values, vectors):
 _VECTORS = ((350, 4), (800, 2))
 _MOST_SCRATCH_BYTES = 64e6
+_COMPILER_STACK_BYTES = 2**25
 
 _LOCK = threading.Lock()  # LLVM's global context is not safe for threads
-_LOADED: dict[str, Any] = {}
+_EXAMINING = threading.Lock()  # so that threads share one trial
+_LOADED: set[str] = set()
 
 
 class Processor(NamedTuple):
@@ -43,8 +49,37 @@ class Source(NamedTuple):
     scratch_bytes: int
 
 
-@cache
 def this_processor() -> Processor | None:
+    """None where kernels cannot run, for the reason that `why_no_processor` gives."""
+    with _EXAMINING:
+        found = _examined()
+    return found if isinstance(found, Processor) else None
+
+
+def why_no_processor() -> str | None:
+    with _EXAMINING:
+        found = _examined()
+    return found if isinstance(found, str) else None
+
+
+@cache
+def _examined() -> Processor | str:
+    try:
+        if (processor := _host_processor()) is None:
+            return "kernels need AVX2 with FMA, or a 64-bit Arm processor"
+        if (objection := objection_to_kernels(str(processor))) is None:
+            return processor
+    except (ImportError, OSError, RuntimeError) as error:
+        objection = f"llvmlite does not work here: {error}"
+    warnings.warn(
+        f"cstr_jax runs through XLA, which is slower than its kernels, because {objection}. "
+        "Set CSTR_JAX_KERNELS=0 to choose XLA without this warning",
+        stacklevel=1,
+    )
+    return f"kernels are off because {objection}"
+
+
+def _host_processor() -> Processor | None:
     """None without fused multiply-add. XLA's own cap on the instructions applies here too."""
     from llvmlite import binding as llvm
 
@@ -86,7 +121,10 @@ def source_of(jaxpr: Any, batched: Sequence[bool], runs: int, processor: Process
     inverted = analysis.invertible_divisions(graph, results)
     assembly = Assembly(graph, inverted, lanes, width, len(results))
     bits = 8 * processor.vector_bytes
-    attributes = f'nounwind "prefer-vector-width"="{bits}" "min-legal-vector-width"="{bits}"'
+    attributes = (
+        f'nounwind "no-stack-arg-probe" "tune-cpu"="{processor.name}" '
+        f'"prefer-vector-width"="{bits}" "min-legal-vector-width"="{bits}"'
+    )
     text = f"{assembly.text()}\n{_handler()}\nattributes #0 = {{ {attributes} }}\n"
     return Source(text, width, assembly.scratch_bytes)
 
@@ -112,9 +150,12 @@ def machine_for(processor: Processor) -> Any:
 
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    target = llvm.Target.from_triple(processor.triple)
+    # On Windows, LLVM's loader takes only ELF objects.
+    target = llvm.Target.from_triple(processor.triple + "-elf" * ("windows" in processor.triple))
+    # An Arm core's name would bring in instructions, such as SVE, that the system may have off.
+    name = processor.name if processor.triple.startswith("x86_64") else "generic"
     return target.create_target_machine(
-        processor.name, processor.features, opt=2, reloc="pic", codemodel="small", jit=True
+        name, processor.features, opt=2, reloc="pic", codemodel="small", jit=True
     )
 
 
@@ -130,6 +171,26 @@ def module_of(text: str, machine: Any) -> Any:
     passes.add_simplify_cfg_pass()
     passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1)))
     return module
+
+
+def object_code(text: str, processor: Processor) -> bytes:
+    """On a thread of its own, since LLVM recurses deeply and the caller's stack may be small."""
+
+    code = Future[bytes]()
+
+    def work() -> None:
+        try:
+            machine = machine_for(processor)
+            code.set_result(machine.emit_object(module_of(text, machine)))
+        except BaseException as error:
+            code.set_exception(error)
+
+    usual = threading.stack_size(_COMPILER_STACK_BYTES)
+    try:
+        threading.Thread(target=work).start()
+    finally:
+        threading.stack_size(usual)
+    return code.result()
 
 
 def _lanes(graph: Graph, runs: int, processor: Processor) -> int:
@@ -149,20 +210,19 @@ def _lanes(graph: Graph, runs: int, processor: Processor) -> int:
 
 def _loaded(text: str, processor: Processor) -> str:
     """The name of the code in XLA. It is a hash, so a cached XLA program never calls other code."""
-    from llvmlite import binding as llvm
-
     name = "cstr_jax_" + hashlib.sha256(text.encode()).hexdigest()[:32]
     with _LOCK:
         if name not in _LOADED:
-            machine = machine_for(processor)
             key = f"{name} {processor} {version('llvmlite')} {version('cstr_jax')}"
-            code = kept(key, lambda: machine.emit_object(module_of(text, machine)))
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-            engine.finalize_object()
-            handler = ctypes.CFUNCTYPE(ctypes.c_void_p)(engine.get_function_address("handler"))
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
-            _LOADED[name] = engine
+            code = kept(key, lambda: object_code(text, processor))
+            address = load(code, "handler", machine_for(processor))
+            handler = ctypes.CFUNCTYPE(ctypes.c_void_p)(address)
+            try:
+                jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+            except jax.errors.JaxRuntimeError as error:
+                if "Duplicate" not in str(error):  # the same code, from before a reload
+                    raise
+            _LOADED.add(name)
     return name
 
 

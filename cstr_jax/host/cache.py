@@ -20,6 +20,7 @@ from platformdirs import user_cache_path
 SWITCH = "CSTR_JAX_CACHE"
 _MOST_BYTES = 256 * 2**20
 _OWN_FILE = re.compile(r"[0-9a-f]{64}(\.[0-9a-f]{16})?\.program")  # an entry, or a draft of one
+_declined: list[None] = []  # an entry for each running command that was told to keep nothing
 
 
 class Store:
@@ -92,7 +93,14 @@ def programs_kept_in(folder: Path | None) -> Iterator[None]:
     """JAX's settings are put back afterwards. A cache that the user gave JAX is left in charge."""
     from jax._src import compilation_cache  # there is no public way to give JAX a store
 
-    if folder is None or jax.config.values["jax_compilation_cache_dir"]:
+    if folder is None:
+        _declined.append(None)
+        try:
+            yield
+        finally:
+            _declined.pop()
+        return
+    if jax.config.values["jax_compilation_cache_dir"]:
         yield
         return
     settings = {
@@ -122,13 +130,22 @@ def kept(key: str, make: Callable[[], bytes]) -> bytes:
     return value
 
 
+def lasting_store() -> Store | None:
+    """For what is worth remembering outside the command too. None if the cache is switched off."""
+    folder = None if _declined else cache_folder()
+    return Store(folder) if folder else None
+
+
 def _checksum(file: Path, value: bytes) -> bytes:
     """It covers the name, so that an entry under another's name counts as damaged."""
     return hashlib.sha256(file.name.encode() + value).digest()
 
 
 def _processor() -> str:
-    from llvmlite import binding as llvm
+    try:
+        from llvmlite import binding as llvm
+    except (ImportError, OSError):  # XLA's programs are still worth keeping, for this host alone
+        return f"{platform.machine()} {platform.node()}"
 
     features = ""
     with suppress(RuntimeError):  # LLVM cannot list them on every system
