@@ -3,6 +3,8 @@ import os
 import jax
 import pytest
 
+from tests.support import wait_for_background_work
+
 os.environ["MPLBACKEND"] = "Agg"
 
 
@@ -11,6 +13,12 @@ def _cache_outside_the_home_folder(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("CSTR_JAX_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def _no_thread_runs_into_the_next_test():
+    yield
+    wait_for_background_work()
 
 
 @pytest.fixture

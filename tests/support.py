@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -48,10 +49,18 @@ def central_difference(function, value, step):
     return (function(value + step) - function(value - step)) / (2 * step)
 
 
+def wait_for_background_work():
+    """A design compiles ahead on a thread, and nobody waits for a failed study's workers."""
+    for thread in threading.enumerate():
+        if thread.name.endswith(("(_compile)", "(worker)")):
+            thread.join()
+
+
 @contextmanager
 def compilations():
     """A list that gains an entry for each program that XLA compiles."""
     seen = []
+    wait_for_background_work()
 
     def listen(event, seconds, **details):
         if event.endswith("backend_compile_duration"):

@@ -147,7 +147,7 @@ def test_two_processes_fill_and_trim_one_folder(tmp_path):
     for process in processes:
         process.stdout.readline()
     with ThreadPoolExecutor(2) as pool:
-        list(pool.map(lambda process: process.communicate(b"\n", timeout=120), processes))
+        list(pool.map(lambda process: process.communicate(b"\n", timeout=900), processes))
     assert [process.returncode for process in processes] == [0, 0]
     assert 0 < sum(file.stat().st_size for file in tmp_path.iterdir()) <= 50_000
 

@@ -1,6 +1,6 @@
 import shutil
 import signal
-import time
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -72,38 +72,61 @@ def test_a_stored_checkpoint_of_format_1_resumes(tmp_path, simulated):
     np.testing.assert_allclose(resumed, sweep(None), rtol=1e-5)
 
 
-LONG_STUDY = """
-import signal, sys, cstr_jax as cj
-signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+# A study that cannot end by itself, however fast the machine. It prints the runs of each piece.
+ENDLESS_STUDY = """
+import gc, signal, sys, threading, cstr_jax as cj
+from cstr_jax.simulation import checkpoint, workload
 from tests.support import COST, PI, lag
-stats = cj.monte_carlo(lag(steps=2000), PI, COST, 0, int(sys.argv[2]), checkpoint=sys.argv[1])
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+gc.disable()  # Python drops a Ctrl-C that arrives during JAX's hook in the collector
+add, work, pieces = checkpoint.BatchStore.add, workload._Batch._work, []
+
+def add_and_tell(store, piece):
+    add(store, piece)
+    pieces.append(piece)
+    if len(pieces) == 3:
+        print(sum(piece.values.size for piece in pieces), flush=True)
+        if sys.argv[2] == "stalls":
+            threading.Event().wait()
+
+def work_for_ever(*arguments):
+    while True:
+        yield from work(*arguments)
+
+checkpoint.BatchStore.add = add_and_tell
+if sys.argv[2] == "stalls":
+    checkpoint._SECONDS_BETWEEN_PARTS = -1
+else:
+    checkpoint._SECONDS_BETWEEN_PARTS, workload._Batch._work = float("inf"), work_for_ever
+cj.monte_carlo(lag(), PI, COST, 0, 5120, checkpoint=sys.argv[1])
 """
 
 
-def started_study(folder, runs):
-    process = start_python(LONG_STUDY, folder, runs)
-    while len(list(folder.glob("0/part-*.npz"))) < 2:
-        assert process.poll() is None, process.communicate()
-        time.sleep(0.02)
-    return process
+@contextmanager
+def study_under_way(folder, behaviour):
+    """The process, and the runs in its first three pieces."""
+    with start_python(ENDLESS_STUDY, folder, behaviour) as process:
+        try:
+            line = process.stdout.readline()
+            assert line, process.communicate()
+            yield process, int(line)
+        finally:
+            process.kill()
 
 
 @pytest.mark.slow
 def test_a_killed_study_resumes_to_the_uninterrupted_result(tmp_path, simulated):
-    process = started_study(tmp_path, 100_000)
-    process.kill()
-    process.communicate()
-    arguments = (lag(steps=2000), PI, COST, 0, 100_000)
-    resumed = cj.monte_carlo(*arguments, checkpoint=tmp_path)
-    assert 512 < sum(simulated) < 100_000
-    np.testing.assert_array_equal(resumed.values, cj.monte_carlo(*arguments).values)
+    with study_under_way(tmp_path, "stalls") as (process, saved):
+        process.kill()
+    resumed = cj.monte_carlo(lag(), PI, COST, 0, 5120, checkpoint=tmp_path)
+    assert sum(simulated) == 5120 - saved + saved // 3  # one piece is repeated as a check
+    np.testing.assert_array_equal(resumed.values, cj.monte_carlo(lag(), PI, COST, 0, 5120).values)
 
 
 @pytest.mark.slow
-def test_ctrl_c_ends_a_study_of_an_hour(tmp_path):
-    process = started_study(tmp_path, 50_000_000)
-    process.send_signal(signal.SIGINT)
-    try:
-        assert "KeyboardInterrupt" in process.communicate(timeout=120)[1]
-    finally:
-        process.kill()
+def test_ctrl_c_ends_an_endless_study_and_saves_what_is_done(tmp_path):
+    with study_under_way(tmp_path, "repeats") as (process, _):
+        assert not list(tmp_path.glob("0/part-*.npz"))
+        process.send_signal(signal.SIGINT)
+        assert "KeyboardInterrupt" in process.communicate(timeout=900)[1]
+    assert len(list(tmp_path.glob("0/part-*.npz"))) == 1

@@ -1,4 +1,5 @@
 import threading
+from types import SimpleNamespace
 
 import jax
 import pytest
@@ -7,9 +8,18 @@ import cstr_jax as cj
 from cstr_jax.study import ahead
 
 
+class Awaited(threading.Thread):
+    """It ends before its starter goes on, which would otherwise race it to the same program."""
+
+    def start(self):
+        super().start()
+        self.join()
+
+
 @pytest.mark.slow
 def test_the_program_compiled_ahead_is_the_one_that_runs(monkeypatch):
     monkeypatch.setattr(ahead, "usable_cores", lambda: 2)
+    monkeypatch.setattr(ahead, "threading", SimpleNamespace(Thread=Awaited))
     monkeypatch.setattr(jax, "device_count", lambda: 1)
     scenario = cj.Scenario(cj.plants.gain_lag_delay(2, 7, measurement_cov=1e-4), [0], 1, 1, 23)
     pi, cost, compilers = cj.PI(0.5, 0.1, u_min=-3, u_max=3), cj.TrackingCost(), []
