@@ -9,21 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cstr_jax.control import overload
+from cstr_jax.control import outage, overload, rounding
 from cstr_jax.control.protocol import Move
-from cstr_jax.control.transfer import Transfer, take_over, tuning_of
+from cstr_jax.control.transfer import FADE, Transfer, jump_of, tuning_of
 from cstr_jax.host.arrays import Placed, as_jax
 from cstr_jax.host.checks import Numbers, as_limits, as_numbers, as_positive, is_traced
 from cstr_jax.host.record import Record
 
 
 class LinearState(NamedTuple):
+    """A part is None where the law can have no use for it."""
+
     memory: Array  # the law's own states, as one vector
     u: Array  # the input now applied
     sample_time: Array
     usable: Array
     y: Array  # the last good reading
     transfer: Transfer | None  # None where the law cannot change
+    fading: Array | None = None  # added to the proposal: a jump that no integrator took up
+    missed: Array | None = None  # samples since the last good reading
+    memory_remainder: Array | None = None  # what float32 has rounded off `memory`
+    u_remainder: Array | None = None  # and off `u`, while it moves at its rate limit
 
 
 class LinearController(Record):
@@ -38,6 +44,8 @@ class LinearController(Record):
     u_max: Numbers
     rate_min: Numbers | None
     rate_max: Numbers | None
+    u_safe: Numbers | None
+    safe_after: Numbers | None
 
     def init(self, y: Any, setpoint: Any, sample_time: Any, u: Any = None) -> LinearState:
         """The state before the first step. Given the present input `u`, the start is bumpless."""
@@ -46,9 +54,9 @@ class LinearController(Record):
     def step(self, state: LinearState, y: Any, setpoint: Any) -> Move:
         """The move for `y` (ny,) and `setpoint` (ny,).
 
-        For a NaN or an overload in a sensor that a loop follows, the input is held and `ok` is
-        False. `state` may come from before a `replace`: the new gains and limits take over
-        without a bump.
+        For a NaN or an overload in a sensor that a loop follows, `ok` is False, and the input is
+        held, or after `safe_after` goes to `u_safe`. `state` may come from before a `replace`: the
+        new gains and limits take over without a bump.
         """
         placed = Placed.of(self)
         if not is_traced(placed, state):
@@ -60,6 +68,7 @@ class LinearController(Record):
     ) -> LinearState:
         sample_time = as_positive("sample_time", sample_time)
         self._require_sample_time(sample_time)
+        outage.require_countable(self.safe_after, sample_time)
         for name, signal in {"y": self._needed(y), "setpoint": setpoint, "u": u}.items():
             if signal is not None:
                 as_numbers(name, signal)  # a NaN would stay in the memory for good
@@ -89,6 +98,24 @@ class LinearController(Record):
     def _absorb(self, memory: Array, jump: Array) -> tuple[Array, Array]:
         """The memory with as much of `jump` as integrators can take up, and what is left."""
         return memory, jump
+
+    def _increment(
+        self, memory: Array, y: Array, setpoint: Array, sample_time: Array
+    ) -> Array | None:
+        """What `_propose` adds to the memory, if that is a running sum to which `_track` adds."""
+        return None
+
+    def _coast(self, memory: Array, applied: Array) -> Array:
+        """The memory after a sample without a reading."""
+        return memory
+
+    def _resume(self, state: LinearState, y: Array, setpoint: Array) -> Array:
+        """The memory with which to meet `y`, which may be the first good reading for some time."""
+        return state.memory
+
+    def _times_gaps(self) -> bool:
+        """Whether `_resume` reads `state.missed`."""
+        return False
 
     @abstractmethod
     def _inputs(self, measurements: int) -> int:
@@ -148,9 +175,10 @@ def propose(
 ) -> tuple[LinearState, Array, Array]:
     """The state once `law` has taken it over, the input before limits, and the next memory."""
     if state.transfer is not None:
-        state = take_over(law, state)
-    proposed, memory = law._propose(state.memory, y, setpoint, state.sample_time)
-    return state, proposed if state.transfer is None else proposed + state.transfer.fading, memory
+        transfer, jump = jump_of(law, state)
+        state = _with_jump(law, state, jump)
+        state = state._replace(transfer=transfer, usable=law._usable(state.sample_time))
+    return state, *_proposal(law, _resumed(law, state, y, setpoint), y, setpoint)
 
 
 def finish_step(
@@ -163,24 +191,86 @@ def finish_step(
     overloaded: Array,
 ) -> Move:
     """Limit `wanted`, and let the law's memory follow what is applied. Forget a bad sample."""
-    (y, setpoint), moves = signals, move_limits(law, state.sample_time)
-    if moves is not None:
-        wanted = _clip(wanted, state.u + moves[0], state.u + moves[1])
+    (y, setpoint), resumed = signals, _resumed(law, state, *signals)
     good = jnp.isfinite(proposed).all() & ~overloaded
-    u = _clip(jnp.where(good, wanted, state.u), law.u_min, law.u_max)
-    following = state._replace(
-        memory=jnp.where(good, law._track(memory, proposed, u, state.sample_time), state.memory),
-        u=u,
-        y=jnp.where(good & ~_spare_and_lost(law, y), y, state.y),
+    missed = None if state.missed is None else outage.counted(state.missed, good)
+    otherwise = state.u
+    if law.u_safe is not None:
+        otherwise = jnp.where(_has_given_up(law, missed, state.sample_time), law.u_safe, state.u)
+    u, u_remainder = _limited(law, state, jnp.where(good, wanted, otherwise))
+
+    increment = law._increment(resumed.memory, y, setpoint, state.sample_time)
+    if increment is None or resumed.memory_remainder is None:
+        memory, remainder = law._track(memory, proposed, u, state.sample_time), None
+    else:
+        change = law._track(resumed.memory_remainder + increment, proposed, u, state.sample_time)
+        memory, remainder = rounding.plus(resumed.memory, change)
+    if_good = resumed._replace(
+        memory=memory,
+        memory_remainder=remainder,
+        y=jnp.where(_spare_and_lost(law, y), state.y, y),
+        fading=None if resumed.fading is None else FADE * resumed.fading,
+        transfer=state.transfer and state.transfer.after(resumed.memory, setpoint),
     )
-    if state.transfer is not None:
-        following = following._replace(transfer=state.transfer.after(good, state.memory, setpoint))
+    if_bad = state._replace(memory=law._coast(state.memory, u))
+    following = jax.tree.map(
+        lambda one, other: one if one is other else jnp.where(good, one, other), if_good, if_bad
+    )
+    following = following._replace(u=u, u_remainder=u_remainder, missed=missed)
     return Move(u, following, good & state.usable)
 
 
-def _clip(value: Array, low: Array, high: Array) -> Array:
-    # Cheaper than `jnp.clip`, which takes care over NaN and ties that is not needed here.
-    return jnp.where(value < low, low, jnp.where(value > high, high, value))
+def _proposal(
+    law: LinearController, state: LinearState, y: Array, setpoint: Array
+) -> tuple[Array, Array]:
+    proposed, memory = law._propose(state.memory, y, setpoint, state.sample_time)
+    return proposed if state.fading is None else proposed + state.fading, memory
+
+
+def _with_jump(law: LinearController, state: LinearState, jump: Array) -> LinearState:
+    """The state whose proposal is higher by `jump`."""
+    assert state.fading is not None
+    if state.memory_remainder is None:
+        (memory, left), remainder = law._absorb(state.memory, jump), None
+    else:
+        change, left = law._absorb(state.memory_remainder, jump)
+        memory, remainder = rounding.plus(state.memory, change)
+    return state._replace(memory=memory, memory_remainder=remainder, fading=state.fading + left)
+
+
+def _resumed(law: LinearController, state: LinearState, y: Array, setpoint: Array) -> LinearState:
+    """The state as a good reading finds it. From the safe input, control resumes bumplessly."""
+    state = state._replace(memory=law._resume(state, y, setpoint))
+    if law.u_safe is None:
+        return state
+    proposed = _proposal(law, state, y, setpoint)[0]
+    # Taken up as a jump, an overload would no longer show as one.
+    returns = ~_overloaded(law, state, (y, setpoint), proposed)
+    returns &= _has_given_up(law, state.missed, state.sample_time)
+    return _with_jump(law, state, jnp.where(returns, state.u - proposed, 0.0))
+
+
+def _has_given_up(law: LinearController, missed: Array | None, sample_time: Array) -> Array:
+    assert missed is not None
+    return missed >= outage.patience(law.safe_after, sample_time)
+
+
+def _overloaded(
+    law: LinearController, state: LinearState, signals: tuple[Array, Array], proposed: Array
+) -> Array:
+    leaps = overload.leaps(*map(law._followed, (signals[0], state.y, signals[1])))
+    return leaps & overload.absurd_move(law, proposed, state.u)
+
+
+def _limited(
+    law: LinearController, state: LinearState, wanted: Array
+) -> tuple[Array, Array | None]:
+    """The nearest input that the limits allow, and its remainder. The range overrules the rate."""
+    moves, remainder = move_limits(law, state.sample_time), state.u_remainder
+    if moves is not None:
+        wanted, remainder = rounding.towards(wanted, state.u, remainder, moves)
+    u = rounding.clip(wanted, law.u_min, law.u_max)
+    return u, None if remainder is None else jnp.where(u == wanted, remainder, 0.0)
 
 
 def as_signals(y: Any, setpoint: Any) -> tuple[Array, Array]:
@@ -198,7 +288,7 @@ def as_signals(y: Any, setpoint: Any) -> tuple[Array, Array]:
 
 
 def require_input_sizes(law: LinearController, inputs: int, **others: Any) -> None:
-    names = ("u_bias", "u_min", "u_max", "rate_min", "rate_max")
+    names = ("u_bias", "u_min", "u_max", "rate_min", "rate_max", "u_safe")
     for name, value in ({name: getattr(law, name) for name in names} | others).items():
         if value is not None and value.shape not in ((), (inputs,)):
             raise ValueError(
@@ -234,9 +324,23 @@ def _init(
     memory = law._start(y, setpoint, sample_time, None if u is None else present)
     transfer = None
     if may_change:
-        running = jnp.bool_(u is not None)
-        transfer = Transfer(tuning_of(law, y.size), memory, setpoint, running, jnp.zeros(inputs))
-    return LinearState(memory, present, sample_time, law._usable(sample_time), y, transfer)
+        transfer = Transfer(tuning_of(law, y.size), memory, setpoint, jnp.bool_(u is not None))
+    # A law that may change must have room for what another would need.
+    goes_safe = may_change or law.u_safe is not None
+    has_rates = may_change or move_limits(law, sample_time) is not None
+    sums = law._increment(memory, y, setpoint, sample_time) is not None
+    return LinearState(
+        memory,
+        present,
+        sample_time,
+        law._usable(sample_time),
+        y,
+        transfer,
+        fading=jnp.zeros(inputs) if goes_safe else None,
+        missed=jnp.int32(0) if goes_safe or law._times_gaps() else None,
+        memory_remainder=rounding.no_remainder(memory) if sums else None,
+        u_remainder=rounding.no_remainder(present) if has_rates else None,
+    )
 
 
 @jax.jit
@@ -246,6 +350,5 @@ def _step(placed: Placed, state: LinearState, y: Array, setpoint: Array) -> Move
     if y.shape != state.y.shape:
         raise ValueError(f"init was given {state.y.size} measurements, but step got {y.size}")
     state, proposed, memory = propose(law, state, y, setpoint)
-    leaps = overload.leaps(*map(law._followed, (y, state.y, setpoint)))
-    overloaded = leaps & overload.absurd_move(law, proposed, state.u)
+    overloaded = _overloaded(law, state, (y, setpoint), proposed)
     return finish_step(law, state, (y, setpoint), memory, proposed, proposed, overloaded)

@@ -58,8 +58,9 @@ class MPC(Record):
     def step(self, state: MPCState, y: Any, setpoint: Any, measured: Any = None) -> Move:
         """The move for `y` (ny,) and `setpoint` (ny,).
 
-        For a NaN or an overloaded sensor, the input is held and `ok` is False. `state` may come
-        from before a `replace`: the new gains and limits take over without a bump.
+        For a NaN or an overloaded sensor, `ok` is False, and the input is held or goes to the
+        law's `u_safe`. `state` may come from before a `replace`: the new gains and limits take
+        over without a bump.
 
         `measured` has the present, absolute values of the model's measured disturbances, as a
         dict by name or as one vector. For a NaN there the last good value is held, and a lost
@@ -114,7 +115,7 @@ class MPC(Record):
         require_sample_time("this MPC", self.model.sample_time, sample_time)
 
 
-_INPUT_LIMITS = ("u_min", "u_max", "rate_min", "rate_max")
+_INPUT_LIMITS = ("u_min", "u_max", "rate_min", "rate_max", "u_safe", "safe_after")
 _SETTINGS = (
     "horizon", "z_min", "z_max", "slack_quadratic", "slack_linear", "solver", "max_iterations",
 )  # fmt: skip
@@ -158,7 +159,8 @@ def matched_mpc(
             Kalman filter with a disturbance estimate. "kalman" or any covariance builds it always.
         process_cov, measurement_cov, disturbance_cov: per sample; scalars, vectors or matrices of
             size nx, ny and ny. The first two default to the model's.
-        limits: `u_min`, `u_max`, `rate_min` and `rate_max`, in place of the controller's.
+        limits: `u_min`, `u_max`, `rate_min`, `rate_max`, `u_safe` and `safe_after`, in place of
+            the controller's.
     """
     checks.require_type("model", model, LinearModel, " from linearize(plant, x, u, sample_time)")
     for name in limits:

@@ -80,6 +80,8 @@ def _next_move(mpc: Any, state: MPCState, *arguments: Any) -> Move:
     model, law = mpc.model, mpc.controller
     history, told = readings.next_history(model, state.measured, measured)
     effects = readings.effects_of(mpc, history)
+    expected = mpc.estimator.C @ state.prior
+    state = state._replace(prior=overload.unless_run_away(state.prior, expected, y, setpoint))
     y, sensed = readings.with_lost_spares_replaced(mpc, y, state.prior, effects)
     # The law acts on the measurement. The estimate serves only the prediction.
     running, proposed, memory = propose(law, state.law, y, setpoint)

@@ -22,6 +22,15 @@ def leaps(y: Array, last: Array, setpoint: Array) -> Array:
     return ((size >= _LEAST_OVERLOAD) & (size > usual)).any()
 
 
+def unless_run_away(estimate: Array, expected: Array, y: Array, setpoint: Array) -> Array:
+    """Zeros for an estimate that expects an overload, as an unstable model's does after an outage.
+
+    `expected` is the reading's deviation that it stands for.
+    """
+    lost = ~jnp.isfinite(expected).all() | leaps(expected, y, setpoint)
+    return jnp.where(lost & jnp.isfinite(y).any(), 0.0, estimate)
+
+
 def input_scale(law: Any, otherwise: Any) -> Array:
     """The span between the input's limits, where it has one."""
     span = law.u_max - law.u_min

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.control import gains as forms
-from cstr_jax.control.law import LinearController, input_limits, require_input_sizes
+from cstr_jax.control.law import LinearController, LinearState, input_limits, require_input_sizes
+from cstr_jax.control.outage import safe_settings
 from cstr_jax.host.checks import Numbers, as_numbers, as_positive, is_traced
 
 _FILTER_SHARE = 0.1  # of the derivative time, as is usual in plant control systems
@@ -33,6 +34,9 @@ class PI(LinearController):
             `-rate_max`.
         pairing: input `i` follows measurement `pairing[i]`, counted from 0, and the gains are
             scalars or `(nu,)`. The other measurements have no gain, and may fail without harm.
+        u_safe, safe_after: a bad reading holds the input. Once the last good one is `safe_after`
+            time units old, the input goes to `u_safe`, a scalar or `(nu,)`, within the rate limits.
+            When readings return, control resumes from there without a bump.
     """
 
     kp: Numbers
@@ -52,6 +56,8 @@ class PI(LinearController):
         rate_min: Any = None,
         rate_max: Any = None,
         pairing: Any = None,
+        u_safe: Numbers | None = None,
+        safe_after: Numbers | None = None,
     ) -> None:
         self.kp, self.ki = forms.alike(kp=kp, ki=ki)
         self.pairing = forms.as_pairing(pairing)
@@ -59,6 +65,7 @@ class PI(LinearController):
         self.u_bias = as_numbers("u_bias", u_bias, 1)
         limits = input_limits(u_min, u_max, rate_min, rate_max)
         self.u_min, self.u_max, self.rate_min, self.rate_max = limits
+        self.u_safe, self.safe_after = safe_settings(u_safe, safe_after, self.u_min, self.u_max)
         if self.pairing is not None:
             self._inputs(max(self.pairing) + 1)
         elif self.kp.ndim:
@@ -122,8 +129,11 @@ class PI(LinearController):
         self, memory: Array, y: Array, setpoint: Array, sample_time: Array
     ) -> tuple[Array, Array]:
         error = self._followed(setpoint) - self._followed(y)
-        integral = memory + sample_time * _times(self.ki, error)
+        integral = memory + PI._increment(self, memory, y, setpoint, sample_time)
         return self.u_bias + _times(self.kp, error) + integral, integral
+
+    def _increment(self, memory: Array, y: Array, setpoint: Array, sample_time: Array) -> Array:
+        return sample_time * _times(self.ki, self._followed(setpoint) - self._followed(y))
 
     def _track(self, memory: Array, proposed: Array, applied: Array, sample_time: Array) -> Array:
         kaw = jnp.where(self._integrates(), self.kaw, 0.0)
@@ -138,7 +148,7 @@ class PI(LinearController):
         if self.pairing is not None:
             return {name: gain + jnp.zeros(len(self.pairing)) for name, gain in gains.items()}
         return {
-            name: jnp.asarray(gain) if gain.ndim == 2 else gain * jnp.eye(measurements)
+            name: jnp.asarray(gain) if gain.ndim == 2 else jnp.diag(gain + jnp.zeros(measurements))
             for name, gain in gains.items()
         }
 
@@ -164,6 +174,7 @@ class PID(PI):
     """`PI` plus a filtered derivative of the measurement, so a setpoint step gives no kick.
 
     The term is `-kd s / (filter_time s + 1)` applied to `y`, discretised by backward Euler.
+    Lost readings make that step longer, so the change across them gives no kick either.
 
     Args:
         kd: shaped as `kp`, in input units times time units per measurement unit.
@@ -226,12 +237,28 @@ class PID(PI):
     def _propose(
         self, memory: Array, y: Array, setpoint: Array, sample_time: Array
     ) -> tuple[Array, Array]:
-        followed = self._followed(y)
-        filtered = memory[-followed.size :]
-        slope = (followed - filtered) / (self.filter_time + sample_time)
-        u, integral = super()._propose(memory[: -followed.size], y, setpoint, sample_time)
-        memory = jnp.concatenate([integral, filtered + sample_time * slope])
+        slope = self._slope(memory, y, sample_time)
+        u, integral = super()._propose(memory[: -slope.size], y, setpoint, sample_time)
+        memory = jnp.concatenate([integral, memory[-slope.size :] + sample_time * slope])
         return u - _times(self.kd, slope), memory
+
+    def _increment(self, memory: Array, y: Array, setpoint: Array, sample_time: Array) -> Array:
+        integrated = super()._increment(memory, y, setpoint, sample_time)
+        return jnp.concatenate([integrated, sample_time * self._slope(memory, y, sample_time)])
+
+    def _slope(self, memory: Array, y: Array, elapsed: Array) -> Array:
+        followed = self._followed(y)
+        return (followed - memory[-followed.size :]) / (self.filter_time + elapsed)
+
+    def _resume(self, state: LinearState, y: Array, setpoint: Array) -> Array:
+        assert state.missed is not None
+        gap = state.missed.astype(y.dtype) * state.sample_time
+        crossed = gap * self._slope(state.memory, y, gap + state.sample_time)
+        integral, filtered = jnp.split(state.memory, [state.u.size])
+        return jnp.concatenate([integral, filtered + crossed])
+
+    def _times_gaps(self) -> bool:
+        return True
 
     def _track(self, memory: Array, proposed: Array, applied: Array, sample_time: Array) -> Array:
         integral = super()._track(memory[: applied.size], proposed, applied, sample_time)

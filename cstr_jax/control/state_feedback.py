@@ -7,7 +7,9 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.control.estimator import Estimator
-from cstr_jax.control.law import LinearController, input_limits, require_input_sizes
+from cstr_jax.control.law import LinearController, LinearState, input_limits, require_input_sizes
+from cstr_jax.control.outage import safe_settings
+from cstr_jax.control.overload import unless_run_away
 from cstr_jax.host.checks import Numbers, as_matrix, as_numbers, require_concrete
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.plant import require_sample_time
@@ -39,6 +41,8 @@ class StateFeedback(LinearController):
         u_max: Any = None,
         rate_min: Any = None,
         rate_max: Any = None,
+        u_safe: Numbers | None = None,
+        safe_after: Numbers | None = None,
     ) -> None:
         inputs = estimator.B.shape[1]
         self.gain = as_matrix("the state-feedback gain", gain, inputs, len(to_target) - inputs)
@@ -47,6 +51,7 @@ class StateFeedback(LinearController):
         self.u_bias = as_numbers("u_bias", u_bias, 1)
         limits = input_limits(u_min, u_max, rate_min, rate_max)
         self.u_min, self.u_max, self.rate_min, self.rate_max = limits
+        self.u_safe, self.safe_after = safe_settings(u_safe, safe_after, self.u_min, self.u_max)
         require_input_sizes(self, inputs)
 
     @classmethod
@@ -88,7 +93,15 @@ class StateFeedback(LinearController):
         return u, estimate[: memory.size]
 
     def _track(self, memory: Array, proposed: Array, applied: Array, sample_time: Array) -> Array:
+        return self._coast(memory, applied)
+
+    def _coast(self, memory: Array, applied: Array) -> Array:
         return self.estimator.predict(memory, applied - self.u_bias) if memory.size else memory
+
+    def _resume(self, state: LinearState, y: Array, setpoint: Array) -> Array:
+        if not state.memory.size:
+            return state.memory
+        return unless_run_away(state.memory, self.estimator.C @ state.memory, y, setpoint)
 
     def _tuning(self, measurements: int) -> dict[str, Array]:
         return {"gain": jnp.asarray(self.gain)}

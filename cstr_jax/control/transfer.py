@@ -4,13 +4,16 @@ The jump is what the old gains proposed at the last sample, less what the new on
 An integrator takes it up. Without one it fades, since it would otherwise be a lasting bias.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-_FADE = 0.8  # the share that is left after each sample
+if TYPE_CHECKING:
+    from cstr_jax.control.law import LinearController, LinearState
+
+FADE = 0.8  # the share that is left after each sample
 
 
 class Transfer(NamedTuple):
@@ -20,27 +23,21 @@ class Transfer(NamedTuple):
     memory: Array  # the law's, before that sample
     setpoint: Array
     running: Array  # False until there is an input to continue from
-    fading: Array  # added to the law's proposal
 
-    def after(self, good: Array, memory: Array, setpoint: Array) -> "Transfer":
-        return Transfer(
-            self.tuning,
-            jnp.where(good, memory, self.memory),
-            jnp.where(good, setpoint, self.setpoint),
-            self.running | good,
-            jnp.where(good, _FADE * self.fading, self.fading),
-        )
+    def after(self, memory: Array, setpoint: Array) -> "Transfer":
+        return Transfer(self.tuning, memory, setpoint, jnp.bool_(True))
 
 
-def tuning_of(law: Any, measurements: int) -> dict[str, Array]:
+def tuning_of(law: "LinearController", measurements: int) -> dict[str, Array]:
     """The law's gains by name, and an empty entry whose name is the loop structure, if any."""
     marker = {law._structure(): jnp.zeros(0)} if law._structure() else {}
     return law._tuning(measurements) | marker
 
 
-def take_over(law: Any, state: Any) -> Any:
-    """A `LinearState` that any tuning of this law left, made ready for `law`."""
+def jump_of(law: "LinearController", state: "LinearState") -> tuple[Transfer, Array]:
+    """For a state that any tuning of this law left: its record with the new one, and the jump."""
     past, tuning = state.transfer, tuning_of(law, state.y.size)
+    assert past is not None
     shapes = [{name: each[name].shape for name in each} for each in (past.tuning, tuning)]
     if shapes[0] != shapes[1]:
         raise ValueError(
@@ -59,9 +56,4 @@ def take_over(law: Any, state: Any) -> Any:
     same = jnp.stack([(past.tuning[name] == tuning[name]).all() for name in tuning]).all()
     # Equal gains leave no rounding error behind, but the jump keeps its derivative.
     jump -= lax.stop_gradient(jnp.where(same, jump, 0.0))
-    memory, left = law._absorb(state.memory, jump)
-    return state._replace(
-        memory=memory,
-        usable=law._usable(state.sample_time),
-        transfer=past._replace(tuning=tuning, fading=past.fading + left),
-    )
+    return past._replace(tuning=tuning), jump

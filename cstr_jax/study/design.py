@@ -30,7 +30,7 @@ from cstr_jax.tuning.objectives import TimeOutOfRange, TrackingCost
 from cstr_jax.tuning.operating_points import OperatingPoint, model_at, operating_points
 from cstr_jax.tuning.problem import Problem
 
-_INPUT_LIMITS = ("u_min", "u_max", "rate_min", "rate_max")
+_INPUT_LIMITS = ("u_min", "u_max", "rate_min", "rate_max", "u_safe", "safe_after")
 
 
 def design(
@@ -62,7 +62,8 @@ def design(
     Args:
         scenario, objective, weights: as for `evaluate`. The default cost is free of units.
         controller: the starting PI, with the hard limits on the input. The default is found from
-            the plant, and takes `u_min`, `u_max`, `rate_min`, `rate_max` and `pairing`.
+            the plant, and takes `u_min`, `u_max`, `rate_min`, `rate_max`, `u_safe`, `safe_after`
+            and `pairing`.
         z_min, z_max: the output limits that matter, scalars or `(nz,)`, in the plant's units.
         back_off: how far inside them the MPC's soft limits lie, to leave room for noise. The
             default is 0, or with `at_most` the cheapest that meets it.

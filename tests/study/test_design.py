@@ -111,7 +111,7 @@ def test_a_stored_design_of_format_1_gives_the_moves_it_gave():
     ("edit", "words"),
     [
         (lambda text: text[:-50], "damaged"),
-        (lambda text: text.replace('"format": 1', '"format": 3'), "has format 3"),
+        (lambda text: text.replace('"format": 1', '"format": 99'), "has format 99"),
         (lambda text: text.replace('"type": "PI"', '"type": "Popen"'), "damaged"),
     ],
 )

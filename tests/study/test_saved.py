@@ -37,12 +37,15 @@ def array(value):
     return {"array": np.ravel(value).tolist(), "shape": np.shape(value), "dtype": "float64"}
 
 
-@pytest.mark.parametrize("name", ["", "-pid", "-matrix"])
-def test_a_file_of_format_1_loses_nothing(tmp_path, name):
-    source = DATA / f"design-format-1{name}.json"
+FORMAT_2 = ["automatic", "pid", "measured", "matrix"]
+
+
+@pytest.mark.parametrize("name", ["1", "1-pid", "1-matrix", *(f"2-{kind}" for kind in FORMAT_2)])
+def test_a_file_of_an_earlier_format_loses_nothing(tmp_path, name):
+    source = DATA / f"design-format-{name}.json"
     cj.load_design(source).save(tmp_path / "again.json")
     old, new = (json.loads(path.read_text()) for path in (source, tmp_path / "again.json"))
-    assert holds_all_of(new["design"], old["design"]) and new["format"] == 2
+    assert holds_all_of(new["design"], old["design"]) and new["format"] == 3
 
 
 def holds_all_of(new, old):
@@ -62,6 +65,34 @@ def test_a_file_of_format_1_with_two_loops_gives_the_moves_it_gave(name):
     for y, move in zip((0.0, 0.5, 0.9, 1.2, 1.0), wanted, strict=True):
         u, state, _ = mpc.step(state, np.full(2, y), np.ones(2))
         np.testing.assert_allclose(u, move, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_a_file_of_format_2_gives_the_moves_it_gave(name):
+    design = cj.load_design(DATA / f"design-format-2-{name}.json")
+    record = json.loads((DATA / f"design-format-2-{name}-moves.json").read_text())
+    for kind, controller in {"pi": design.pi, "mpc": design.mpc}.items():
+        state, sample_time = None, design.mpc.model.sample_time
+        for sample in record["samples"]:
+            signals = np.array(sample["y"], float), sample["setpoint"]
+            told = {"measured": sample["measured"]} if kind == "mpc" else {}
+            state = state or controller.init(*signals, sample_time, **told)
+            u, state, ok = controller.step(state, *signals, **told)
+            np.testing.assert_allclose(u, sample[kind], atol=2e-5)
+            assert ok == np.isfinite(signals[0]).all()
+
+
+def test_a_safe_input_is_saved(tmp_path):
+    design, safe = cj.load_design(PID), {"u_safe": [0.0, -1.0], "safe_after": 30}
+    design = dataclasses.replace(
+        design, pi=design.pi.replace(**safe), mpc=design.mpc.replace(**safe)
+    )
+    design.save(tmp_path / "design.json")
+    loaded = cj.load_design(tmp_path / "design.json")
+    for law in (loaded.pi, loaded.mpc.controller):
+        assert (law.u_safe.tolist(), law.safe_after) == ([0, -1], 30)
+    assert loaded.start.u_safe is None
 
 
 def test_the_schema_has_every_field_of_every_class():

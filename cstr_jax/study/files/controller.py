@@ -6,7 +6,7 @@ from cstr_jax.control.pid import PI, PID
 from cstr_jax.model.plant import Plant
 from cstr_jax.study.files.reading import keys_of
 
-_STRUCTURE = ("pairing", "u_min", "u_max", "rate_min", "rate_max")
+_STRUCTURE = ("pairing", "u_min", "u_max", "rate_min", "rate_max", "u_safe", "safe_after")
 _WITH_GAINS = ("filter_time", "kaw", "u_bias", *_STRUCTURE)
 _PARALLEL, _STANDARD = ("kp", "ki", "kd"), ("gain", "integral_time", "derivative_time")
 

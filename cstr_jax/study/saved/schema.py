@@ -43,6 +43,8 @@ _PI_FIELDS: dict[str, Kind | Field] = {
     "ki": _GAIN,
     "kaw": Array("", "nu"),
     "pairing": Field(Maybe(Several(Count(), least=1)), since=2),
+    "u_safe": Field(Maybe(Array("", "nu")), since=3),
+    "safe_after": Field(Maybe(Array("")), since=3),
 }
 _LAW = Either(
     Part("PI", PI, _PI_FIELDS),
