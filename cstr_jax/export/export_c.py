@@ -66,8 +66,8 @@ def export_c(
         tables = tables_of(controller, loop.y, loop.init(loop.y, loop.y, loop.measured))
         replay = record(loop)
         cautions = _failed_solves(replay)
+        tables.features.add(precision.upper())
         if precision == "float":
-            tables.features.add("FLOAT")
             cautions += _lost_digits(loop, tables, replay)
 
     about = _about(name, loop, tables, labels, cautions)
@@ -121,7 +121,7 @@ def _measurements(law: PI) -> int:
 def _sources(controller: Any) -> list[str]:
     law = "pid.c" if isinstance(law_of(controller), PI) else "state_feedback.c"
     step = ["basis.c", "solver.c", "mpc.c"] if isinstance(controller, MPC) else ["law_alone.c"]
-    return ["vectors.c", law, "guards.c", *step, "interface.c"]
+    return ["vectors.c", "guards.c", law, "outage.c", *step, "interface.c"]
 
 
 def _failed_solves(replay: Replay) -> list[str]:

@@ -3,14 +3,17 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from cstr_jax.compiler.brief import brief_jit
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.outage import patience
 from cstr_jax.control.pid import PI, PID
 from cstr_jax.control.prediction import Situation, _predict, most_pivots, soft_rows
 from cstr_jax.control.readings import spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
+from cstr_jax.control.transfer import FADE
 from cstr_jax.host.arrays import as_session
 
 _NO_EFFECT = 1e-14  # of a channel's longest row: what rounding leaves within a dead time
@@ -51,7 +54,7 @@ def tables_of(controller: Any, y_rest: np.ndarray, state: Any) -> Tables:
     tables = Tables({"NY": (y_rest.size, "measurements and setpoints"), "NU": (inputs, "inputs")})
     limits = {"u_min": law.u_min, "u_max": law.u_max}
     if not is_mpc or law.rate_min is not None or law.rate_max is not None:
-        tables.features.add("RATES")
+        tables.features |= {"RATES", "SUMS"}
         limits["rate_min"], limits["rate_max"] = rate_limits(law)
     limits = {name: _each(limit, inputs) for name, limit in limits.items()}
     if is_mpc and soft_rows(controller):
@@ -62,10 +65,16 @@ def tables_of(controller: Any, y_rest: np.ndarray, state: Any) -> Tables:
 
     followed = law._followed(np.arange(y_rest.size))
     tables.constants["FOLLOWED"] = followed.size
-    shared = {"followed": followed, "u_bias": _each(law.u_bias, inputs)}
+    shared = {"followed": followed, "designed_u_bias": _each(law.u_bias, inputs)}
     if is_mpc or isinstance(law, PID):
         shared["y_rest"] = y_rest
     tables.groups["The measurements that the law acts on, and its operating point"] = shared
+    if law.u_safe is not None:
+        tables.features.add("SAFE")
+        samples = patience(law.safe_after, (state.law if is_mpc else state).sample_time)
+        tables.constants |= {"PATIENCE": int(samples), "FADE": FADE}
+        title = "The input from the bad sample number PATIENCE in a row on"
+        tables.groups[title] = {"u_safe": _each(law.u_safe, inputs)}
     if isinstance(law, PI):
         _add_pid(tables, law, inputs, followed.size)
     else:
@@ -82,6 +91,9 @@ def _add_pid(tables: Tables, law: PI, inputs: int, followed: int) -> None:
         for name, gain in law._gains().items()
     }
     gains["kaw"] = _each(np.where(law._integrates(), law.kaw, 0.0), inputs)
+    tables.features |= {"PI", "SUMS"}
+    if law.u_safe is not None:
+        gains["integrates"] = np.broadcast_to(law._integrates(), inputs)
     if isinstance(law, PID):
         tables.features.add("DERIVATIVE")
         gains["filter_time"] = _each(law.filter_time, followed)
@@ -103,10 +115,11 @@ def _add_state_feedback(tables: Tables, law: StateFeedback, y_rest: np.ndarray) 
     matrices |= {"C": estimator.C, "gain": estimator.gain}
     matrices = {f"law_{name}": np.asarray(matrix, float) for name, matrix in matrices.items()}
     matrices["law_y_rest"] = _each(law.y_rest, y_rest.size)
+    tables.features.add("ESTIMATE")
     tables.sizes["MEMORY"] = (size, "states of the law")
     tables.groups["The law's estimator"] = matrices
     tables.groups["The feedback"] = {
-        "u_target": _each(law.u_bias + from_drive @ estimator.offset[:states], inputs),
+        "from_offset": _each(from_drive @ estimator.offset[:states], inputs),
         "from_estimate": from_estimate,
         "from_setpoint": from_setpoint,
     }
@@ -114,7 +127,7 @@ def _add_state_feedback(tables: Tables, law: StateFeedback, y_rest: np.ndarray) 
 
 def _add_model(tables: Tables, mpc: MPC) -> None:
     model, estimator, limited = mpc.model, mpc.estimator, "OUTPUTS" in tables.features
-    tables.features.add("MPC")
+    tables.features |= {"MPC", "ESTIMATE"}
     tables.sizes["NX"] = (len(estimator.A), "estimated states, with dead time and disturbances")
     names = ["A", "B", "offset", "C", "gain", "at_rest"] + ["Cz"] * limited
     arrays = {"u_rest": model.u} | ({"z_rest": model.z} if limited else {})
@@ -151,7 +164,14 @@ def _add_problem(tables: Tables, mpc: MPC, state: Any) -> None:
     history = None if model.measured is None else np.zeros(model.measured.B.shape[1:])
     parts: Any = (np.zeros(states), memory, 0 * model.u, 0 * model.u, 0 * model.y, history)
     origin = Situation(*parts)
-    at_origin = _predict_now(*as_session((mpc, origin, np.zeros((horizon, inputs)))))
+
+    def rows_at_origin(bias_change: np.ndarray) -> np.ndarray:
+        biased = eqx.tree_at(lambda mpc: mpc.controller.u_bias, mpc, law.u_bias + bias_change)
+        rows = _predict_now(*as_session((biased, origin, np.zeros((horizon, inputs)))))
+        return np.hstack([np.asarray(rows[kind], float) for kind in kinds]).ravel()
+
+    at_origin, steps = rows_at_origin(np.zeros(inputs)), 1 + np.abs(model.u)
+    from_bias = [(rows_at_origin(row) - at_origin) / row.sum() for row in np.diag(steps)]
     lengths = np.linalg.norm(G, axis=2)
     soft = np.arange(sum(widths)) >= sum(widths) - model.z.size * ("OUTPUTS" in tables.features)
     linear, quadratic = (np.asarray(each, float)[order[0]] for each in (qp.linear, qp.quadratic))
@@ -161,8 +181,8 @@ def _add_problem(tables: Tables, mpc: MPC, state: Any) -> None:
     tables.sizes["VARIABLES"] = (horizon * inputs, "the inputs, over that horizon")
     tables.constants["MOST_PIVOTS"] = min(most_pivots(mpc), 2**31 - 1)
     tables.groups["The rows under the law alone: at_origin + situation' forecast"] = {
-        "at_origin": np.hstack([np.asarray(at_origin[kind], float) for kind in kinds]).ravel(),
-        "forecast": F.T,
+        "at_origin": at_origin,
+        "forecast": np.vstack([F.T, *from_bias]),
     }
     tables.groups["How each channel's last row answers to w. A departure is unscale w"] = {
         "response": G[-1],

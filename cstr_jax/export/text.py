@@ -96,7 +96,9 @@ def fill(sources: Iterable[str], name: str, features: set[str], parts: Mapping[s
     folder = files("cstr_jax.export") / "c"
     text = "\n".join((folder / source).read_text("ascii") for source in sources)
     text = _choose_branches(text, features)
-    text = re.sub(r"\b(loop|LOOP)(?=_|\.[ch]\b)", lambda m: _in_case_of(m[1], name), text)
+    text = re.sub(
+        r"(?:\b|(?<=LOOP_))(loop|LOOP)(?=_|\.[ch]\b)", lambda m: _in_case_of(m[1], name), text
+    )
     # Last, and in one pass, so that nothing in a user's label is ever taken for a marker.
     return re.sub(r"/\* @(\w+) \*/", lambda marker: parts[marker[1]], text)
 

@@ -17,7 +17,8 @@ pytestmark = [
     pytest.mark.usefixtures("x64"),
 ]
 BAD_READING, SOLVE_FAILED, LOST_SIGNAL, BAD_LIMITS = 1, 2, 4, 8
-FIELDS = ("u_min", "u_max", "rate_min", "rate_max", "z_min", "z_max", "measured")
+GONE_SAFE, NOT_INITIALISED = 16, 32
+FIELDS = ("u_min", "u_max", "rate_min", "rate_max", "z_min", "z_max", "u_bias", "measured")
 
 
 class Compiled:
@@ -169,12 +170,69 @@ def test_a_law_makes_pythons_moves_and_holds_the_input_for_bad_readings(kind, tm
 
 def test_a_start_without_a_reading_waits_for_one_and_is_still_bumpless(tmp_path):
     compiled = Compiled(LAWS["pi"][0], tmp_path, "float", sample_time=0.5)
+    assert compiled.step(0.0, 1.0) == (pytest.approx(0.2), NOT_INITIALISED)
     compiled.init(np.nan, 1.0, u=0.25)
     assert compiled.step(np.nan, 1.0) == (0.25, BAD_READING)
     assert compiled.step(0.4, 1.0) == (pytest.approx(0.25), 0)
     for nonsense in ({"u_min": 2.0}, {"u_min": np.nan}, {"u_min": -1, "rate_min": 0.1}):
         compiled.set(**nonsense)
         assert compiled.step(0.0, 1.0) == (pytest.approx(0.25), BAD_LIMITS)
+
+
+def feedback_mpc(**options):
+    A, B = [[1.0, 0.5], [0.0, 0.9]], [[0.1], [0.5]]
+    model = cj.LinearModel(A, B, np.eye(2), 0.5, x=[3.0, 0.0], u=1.0, offset=[0.0, 0.01])
+    options = {"u_min": 0, "u_max": 2, "Gamma": 1.0} | options
+    return cj.matched_mpc(model, [[0.6, 1.0]], 6, z_max=[3.5, 0.4], **options)
+
+
+SAFE = {"u_safe": 0.1, "safe_after": 2.0}
+RUNNING = {
+    "pid": lambda: LAWS["paired_pid"][0].replace(ki=[0.3, 0.0], rate_max=4.0, **SAFE),
+    "mpc": lambda: random_mpc(0).replace(u_safe=random_model(0).u - 0.5, safe_after=2.0),
+    "feedback": lambda: feedback_mpc(estimator="kalman", **SAFE),
+}
+
+
+@pytest.mark.parametrize(
+    "kind", ["pid", *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("mpc", "feedback"))]
+)
+def test_the_safe_input_and_a_new_bias_are_pythons(kind, tmp_path):
+    controller = RUNNING[kind]()
+    law = getattr(controller, "controller", controller)
+    rest = np.full(3, 300.0) if kind == "pid" else controller.model.y
+    compiled, samples = Compiled(controller, tmp_path, sample_time=0.5), wandering(rest)
+    assert compiled.step(*samples[0]) == (
+        pytest.approx(law.u_safe + 0 * law.u_bias),
+        NOT_INITIALISED,
+    )
+    for k in (10, 11, 12, *range(20, 30)):
+        samples[k][0][0] = 9.9e37 if k % 3 else np.nan
+    statuses = same_moves(controller, compiled, samples)
+    assert statuses[9:14] == [0, *[BAD_READING] * 3, 0]
+    assert statuses[20:31] == [BAD_READING] * 3 + [BAD_READING + GONE_SAFE] * 7 + [0]
+    assert compiled.library.replay() == 0
+
+    state = controller.init(rest, rest, 0.5)
+    compiled.init(rest, rest)
+    for k, sample in enumerate(wandering(rest, seed=1, count=20)):
+        if k % 8 == 2:
+            bias = law.u_bias + np.linspace(0.3, -0.2, compiled.inputs) * np.cos(k)
+            controller = controller.replace(u_bias=bias)
+            compiled.set(u_bias=bias)
+        u, state, _ = controller.step(state, *sample)
+        assert compiled.step(*sample) == (pytest.approx(np.asarray(u), abs=1e-6), 0)
+
+
+def test_a_sensor_that_is_dead_from_the_start_and_a_lost_bias_go_safe(tmp_path):
+    compiled = Compiled(LAWS["pi"][0].replace(**SAFE), tmp_path, sample_time=0.5)
+    for y, bias in [(np.nan, 0.2), (0.0, np.nan)]:
+        compiled.init(np.nan, 1.0, u=0.4)
+        compiled.set(u_bias=bias)
+        moves = [compiled.step(y, 1.0) for _ in range(4)]
+        assert moves[2:] == [(0.4, BAD_READING), (0.1, BAD_READING + GONE_SAFE)]
+        compiled.set(u_bias=0.2)
+        assert compiled.step(0.0, 1.0) == (pytest.approx(0.1), 0)
 
 
 def test_the_exported_test_notices_another_gain(tmp_path):
@@ -270,10 +328,8 @@ def test_measured_disturbances_and_a_spare_sensor(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(("estimator", "alone"), [("auto", False), ("kalman", True)])
 def test_state_feedback_alone_and_in_an_mpc(estimator, alone, tmp_path):
-    A, B = [[1.0, 0.5], [0.0, 0.9]], [[0.1], [0.5]]
-    model = cj.LinearModel(A, B, np.eye(2), 0.5, x=[3.0, 0.0], u=1.0, offset=[0.0, 0.01])
-    options = {"u_min": 0, "u_max": 2, "estimator": estimator, "Gamma": 1.0}
-    mpc = cj.matched_mpc(model, [[0.6, 1.0]], 6, z_max=[3.5, 0.4], **options)
+    mpc = feedback_mpc(estimator=estimator)
+    model = mpc.model
     controller = mpc.controller if alone else mpc
     compiled = Compiled(controller, tmp_path)
     assert not any(same_moves(controller, compiled, wandering(model.y), first_u=[1.2]))

@@ -44,8 +44,14 @@ static inline real row_times(int row, const real x[])
     return dot(slope_of(row), x, width_of(row));
 }
 
+#ifdef __cplusplus
+#define RESTRICT /* C++ has no such keyword */
+#else
+#define RESTRICT restrict
+#endif
+
 /* sum += factor x */
-static inline void add_multiple(real *restrict sum, real factor, const real *restrict x, int size)
+static inline void add_multiple(real *RESTRICT sum, real factor, const real *RESTRICT x, int size)
 {
     for (int i = 0; i < size; i++) sum[i] += factor * x[i];
 }

@@ -10,6 +10,21 @@ static int leaps(real y, real last, real setpoint)
     return ABS(y) >= LEAST_OVERLOAD && ABS(y) > OUT_OF_PROPORTION * (ABS(last) + ABS(setpoint));
 }
 
+#if WITH_ESTIMATE
+/* Clear an estimate that expects an overload, as an unstable model's does after an outage. */
+static void forget_runaway(real estimate[], int size, const real C[], const real y[],
+                           const real setpoint[])
+{
+    int lost = 0, read = 0;
+    for (int j = 0; j < LOOP_NY; j++) {
+        const real expected = dot(&C[j * size], estimate, size);
+        lost |= !all_finite(&expected, 1) || leaps(expected, y[j], setpoint[j]);
+        read |= all_finite(&y[j], 1);
+    }
+    if (lost && read) memset(estimate, 0, (size_t)size * sizeof(real));
+}
+
+#endif
 /* The span between an input's limits, where it has one. */
 static real input_scale(const loop_state *state, int i, real otherwise)
 {
@@ -22,22 +37,6 @@ static int absurd_move(const loop_state *state, const real proposed[])
     for (int i = 0; i < LOOP_NU; i++) {
         const real most = OUT_OF_PROPORTION * input_scale(state, i, 1 + ABS(state->u[i]));
         if (ABS(proposed[i] - state->u[i]) > most) return 1;
-    }
-    return 0;
-}
-
-/* With no earlier reading to compare with, the move must be more absurd. */
-static int overloaded_at_start(const loop_state *state, const real y[], const real setpoint[])
-{
-    real memory[LOOP_MEMORY], proposed[LOOP_NU];
-    int leapt = 0;
-    for (int j = 0; j < FOLLOWED; j++) leapt |= leaps(y[followed[j]], 0, setpoint[followed[j]]);
-    if (!leapt) return 0;
-    law_start(memory, setpoint, setpoint, state->u);
-    law_propose(memory, y, setpoint, proposed);
-    for (int i = 0; i < LOOP_NU; i++) {
-        const real most = REAL(1e4) * input_scale(state, i, REAL(1e8));
-        if (!(ABS(proposed[i] - state->u[i]) <= most)) return 1;
     }
     return 0;
 }
@@ -67,10 +66,18 @@ static int limits_are_sound(const loop_state *state)
 static void apply(loop_state *state, const real wanted[])
 {
     for (int i = 0; i < LOOP_NU; i++) {
-        real u = wanted[i];
 #if WITH_RATES
-        u = clip(u, state->u[i] + LOOP_SAMPLE_TIME * state->rate_min[i],
-                 state->u[i] + LOOP_SAMPLE_TIME * state->rate_max[i]);
+        const real distance = wanted[i] - state->u[i], owed = state->u_remainder[i];
+        const real least = owed + LOOP_SAMPLE_TIME * state->rate_min[i];
+        const real most = owed + LOOP_SAMPLE_TIME * state->rate_max[i];
+        real u = wanted[i], remainder = 0;
+        if (distance < least || distance > most) {
+            u = state->u[i];
+            remainder = add_up(&u, distance < least ? least : most);
+        }
+        state->u_remainder[i] = u < state->u_min[i] || u > state->u_max[i] ? 0 : remainder;
+#else
+        const real u = wanted[i];
 #endif
         state->u[i] = clip(u, state->u_min[i], state->u_max[i]);
     }

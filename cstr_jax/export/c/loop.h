@@ -1,7 +1,18 @@
 /* @about */
-#ifndef LOOP_H
-#define LOOP_H
+#ifndef LOOP_loop_H
+#define LOOP_loop_H
 
+#ifdef LOOP_OK
+#error "LOOP_OK is taken, by a library or by a name that differs only in case: export with another name"
+#endif
+
+#if WITH_DOUBLE
+#include <float.h>
+#if DBL_MANT_DIG < 53
+#error "this compiler's double has 32 bits, too few for this code: export with precision='float'"
+#endif
+
+#endif
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -10,10 +21,12 @@ extern "C" {
 
 /* loop_step returns LOOP_OK, or a sum of the others. u is always safe to apply. */
 #define LOOP_OK 0
-#define LOOP_BAD_READING 1  /* a NaN or an overload: the input is held */
+#define LOOP_BAD_READING 1  /* a NaN or an overload: the input is held, unless it has gone safe */
 #define LOOP_SOLVE_FAILED 2 /* no certified optimum: the law's own move, within the hard limits */
 #define LOOP_LOST_SIGNAL 4  /* a spare sensor or a measured disturbance is lost: control goes on */
 #define LOOP_BAD_LIMITS 8   /* limits that are NaN or contradict each other: the input is held */
+#define LOOP_GONE_SAFE 16   /* no good reading for safe_after: the input goes to u_safe */
+#define LOOP_NOT_INITIALISED 32 /* no loop_init yet: the input is u_safe, or without one u_bias */
 
 #if WITH_MPC
 /* The solver's workspace, which also carries one sample's working set to the next. */
@@ -38,6 +51,7 @@ typedef struct {
 #if WITH_OUTPUTS
     loop_real z_min[LOOP_NZ], z_max[LOOP_NZ]; /* soft */
 #endif
+    loop_real u_bias[LOOP_NU]; /* a change acts in full at the next step, as feedforward */
 #if WITH_MEASURED
 
     /* Write the measured disturbances' present values here before each step. */
@@ -48,6 +62,17 @@ typedef struct {
     loop_real u[LOOP_NU]; /* the input now applied */
     loop_real y[LOOP_NY]; /* the last good reading */
     loop_real memory[LOOP_MEMORY];
+#if WITH_PI
+    loop_real memory_remainder[LOOP_MEMORY]; /* what rounding has left out of it */
+#endif
+#if WITH_RATES
+    loop_real u_remainder[LOOP_NU]; /* what it has left out of a move at the rate limit */
+#endif
+#if WITH_SAFE
+    loop_real fading[LOOP_NU]; /* added to the law's proposal on the way back from u_safe */
+#endif
+    unsigned long missed; /* samples since the last good reading */
+    unsigned long ready;
     int started, bumpless;
 #if WITH_MPC
     loop_real prior[LOOP_NX]; /* the state expected at the next sample */

@@ -7,20 +7,22 @@
 #define LARGEST_DEPARTURE REAL(1e7) /* in spans of the input; past it the move would be rounding */
 #endif
 
-/* Where each part of a prediction's starting point lies. All are deviations from the model's. */
+/* Where each part of a prediction's starting point lies. All are deviations: the bias from its
+ * designed value, and the rest from the model's. */
 enum {
-    AT_ESTIMATE = 0,
-    AT_MEMORY = AT_ESTIMATE + LOOP_NX,
-    AT_PROPOSED = AT_MEMORY + LOOP_MEMORY,
-    AT_PREVIOUS = AT_PROPOSED + LOOP_NU,
-    AT_SETPOINT = AT_PREVIOUS + LOOP_NU,
+    ESTIMATE_AT = 0,
+    MEMORY_AT = ESTIMATE_AT + LOOP_NX,
+    PROPOSED_AT = MEMORY_AT + LOOP_MEMORY,
+    PREVIOUS_AT = PROPOSED_AT + LOOP_NU,
+    SETPOINT_AT = PREVIOUS_AT + LOOP_NU,
 #if WITH_MEASURED
-    AT_HISTORY = AT_SETPOINT + LOOP_NY,
+    HISTORY_AT = SETPOINT_AT + LOOP_NY,
     HISTORY = LOOP_AGES * LOOP_ND,
-    SITUATION = AT_HISTORY + HISTORY
+    BIAS_AT = HISTORY_AT + HISTORY,
 #else
-    SITUATION = AT_SETPOINT + LOOP_NY
+    BIAS_AT = SETPOINT_AT + LOOP_NY,
 #endif
+    SITUATION = BIAS_AT + LOOP_NU
 };
 
 #if WITH_MEASURED
@@ -117,7 +119,7 @@ static void pose_problem(loop_state *state, const real now[])
 #endif
     memcpy(s->offset, at_origin, sizeof at_origin);
     for (int k = 0; k < SITUATION; k++) {
-        add_multiple(s->offset, now[k], &forecast[k * LOOP_ROWS], LOOP_ROWS);
+        if (now[k] != 0) add_multiple(s->offset, now[k], &forecast[k * LOOP_ROWS], LOOP_ROWS);
     }
 }
 
@@ -133,19 +135,27 @@ static int depart(loop_state *state, const real now[], real wanted[])
         if (!(ABS(departure[i]) <= most)) return LOOP_SOLVE_FAILED;
     }
     add_multiple(wanted, 1, departure, LOOP_NU);
+#if WITH_RATES
+    /* That sum can round a move at the rate limit away, so `apply` is left to find it. */
+    for (int i = 0; i < LOOP_NU && state->solver.warm; i++) {
+        const int side = state->solver.segment[LOOP_NU + i];
+        if (side != INSIDE) wanted[i] = side > 0 ? UNLIMITED : -UNLIMITED;
+    }
+#endif
     return LOOP_OK;
 }
 
 static int control(loop_state *state, const real y[], const real setpoint[])
 {
     real now[SITUATION], reading[LOOP_NY], surprise[LOOP_NY], proposed[LOOP_NU], wanted[LOOP_NU];
-    real *estimate = &now[AT_ESTIMATE], *memory = &now[AT_MEMORY];
+    real *estimate = &now[ESTIMATE_AT], *memory = &now[MEMORY_AT];
     int status = LOOP_OK, leapt = 0;
 #if WITH_MEASURED
     status |= record_measured(state);
-    memcpy(&now[AT_HISTORY], state->history, sizeof state->history);
+    memcpy(&now[HISTORY_AT], state->history, sizeof state->history);
 #endif
 
+    forget_runaway(state->prior, LOOP_NX, model_C, y, setpoint);
     for (int j = 0; j < LOOP_NY; j++) {
         reading[j] = y[j];
         if (is_lost_spare(j, y[j])) { /* it reads what the model expects, so corrects nothing */
@@ -159,8 +169,7 @@ static int control(loop_state *state, const real y[], const real setpoint[])
     add_product(estimate, model_gain, surprise, LOOP_NX, LOOP_NY);
 
     /* The law acts on the measurement. The estimate serves only the prediction. */
-    memcpy(memory, state->memory, sizeof state->memory);
-    law_propose(memory, reading, setpoint, proposed);
+    propose(state, reading, setpoint, memory, proposed);
 #if WITH_OUTPUTS
     const int overloaded = leapt && (absurd_move(state, proposed) || absurd_output(state, estimate));
 #else
@@ -168,20 +177,20 @@ static int control(loop_state *state, const real y[], const real setpoint[])
 #endif
 
     if (overloaded || !all_finite(proposed, LOOP_NU)) {
-        apply(state, state->u);
-        status |= LOOP_BAD_READING;
+        status |= miss(state);
     } else {
-        subtract(&now[AT_PROPOSED], proposed, u_rest, LOOP_NU);
-        subtract(&now[AT_SETPOINT], setpoint, y_rest, LOOP_NY);
+        resume(state, reading, setpoint, memory, proposed);
+        subtract(&now[BIAS_AT], state->u_bias, designed_u_bias, LOOP_NU);
+        subtract(&now[PROPOSED_AT], proposed, u_rest, LOOP_NU);
+        subtract(&now[SETPOINT_AT], setpoint, y_rest, LOOP_NY);
         for (int i = 0; i < LOOP_NU; i++) {
             /* A new limit on the input overrules its rate limit, or the two could contradict. */
-            now[AT_PREVIOUS + i] = clip(state->u[i], state->u_min[i], state->u_max[i]) - u_rest[i];
+            now[PREVIOUS_AT + i] = clip(state->u[i], state->u_min[i], state->u_max[i]) - u_rest[i];
         }
         memcpy(wanted, proposed, sizeof wanted);
         status |= depart(state, now, wanted);
         apply(state, wanted);
-        law_track(memory, proposed, state->u);
-        memcpy(state->memory, memory, sizeof state->memory);
+        law_learn(state, reading, setpoint, memory, proposed);
         memcpy(state->y, reading, sizeof reading);
     }
 

@@ -4,8 +4,9 @@
 #include <math.h>
 #include <string.h>
 
-#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
-#error "compile without -ffast-math, which removes the checks for NaN"
+#if defined(__FAST_MATH__) || defined(_M_FP_FAST) || \
+    (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "compile without -ffast-math, -Ofast and /fp:fast, which remove the checks for NaN"
 #endif
 
 typedef loop_real real;
@@ -44,6 +45,19 @@ static void add_product(real sum[], const real matrix[], const real x[], int row
     for (int i = 0; i < rows; i++) sum[i] += dot(&matrix[i * columns], x, columns);
 }
 
+#if WITH_SUMS
+/* *sum += change, by Kahan's sum. Returns what rounding left out, for the next change to include:
+ * at a short sample time that can be all of it. `volatile` keeps a compiler from simplifying. */
+static inline real add_up(real *sum, real change)
+{
+    const volatile real wanted = change;
+    const volatile real total = *sum + wanted;
+    const volatile real taken = total - *sum;
+    *sum = total;
+    return wanted - taken;
+}
+
+#endif
 static void subtract(real difference[], const real a[], const real b[], int size)
 {
     for (int i = 0; i < size; i++) difference[i] = a[i] - b[i];
