@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 import cstr_jax as cj
 from benchmarks.condensed import feedback_form
 from benchmarks.matching import dead_time_loop, dense_loop
-from cstr_jax.control import matching
+from cstr_jax.control import matching, sdp
 from cstr_jax.paper import setup
 
 
@@ -57,6 +57,15 @@ def test_beta_is_the_least_that_a_direct_search_finds(a, b, k):
     cost = cj.match(a, b, k)
     assert cost.beta == pytest.approx(-1 / best.fun, rel=1e-6)
     assert (cost.P / cost.Gamma).item() == pytest.approx(np.tan(best.x), rel=1e-3)
+
+
+def test_a_reused_template_gives_what_a_fresh_statement_gives(monkeypatch):
+    reused = [cj.match(*random_loop(seed)) for seed in range(2)]
+    monkeypatch.setattr(sdp, "_MOST_ROWS_OF_A_TEMPLATE", 0)
+    for seed, cost in enumerate(reused):
+        fresh = cj.match(*random_loop(seed))
+        assert cost.beta == pytest.approx(fresh.beta, rel=1e-6)
+        np.testing.assert_allclose(cost.Gamma, fresh.Gamma, rtol=1e-3)
 
 
 def test_threads_get_the_answers_that_one_thread_gets():
