@@ -7,7 +7,8 @@ from typing import Any
 
 import jax
 
-from cstr_jax.compiler.programs import Program
+from cstr_jax.compiler.boundary import own_code
+from cstr_jax.compiler.programs import Program, without_debugging
 
 _WANTED_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
@@ -18,10 +19,10 @@ _WANTED_OPTIONS: dict[str, Any] = {
 
 def brief_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.jit` for concrete arguments. The function runs at once, also inside a trace."""
-    jitted = cache(lambda: jax.jit(function, compiler_options=_options()))
+    jitted = cache(lambda: jax.jit(own_code(function), compiler_options=_options()))
 
     def call(*args: Any) -> Any:
-        with jax.core.eval_context():
+        with jax.core.eval_context(), without_debugging():
             return jitted()(*args)
 
     return call

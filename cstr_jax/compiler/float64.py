@@ -6,6 +6,7 @@ its own rules, and its results cross the boundary as pairs of float32 words.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
+from jax.extend.backend import register_backend_cache
 
+from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.brief import brief_jit
 from cstr_jax.compiler.jaxprs import ELEMENTWISE, bind, inner_jaxprs, interpret
+from cstr_jax.compiler.programs import without_debugging
 from cstr_jax.host.arrays import as_session
 
 
@@ -42,6 +46,7 @@ def evaluate_wide(function: Callable[..., Any], *args: Any) -> Wide:
         return Wide(function(*to_float64(args)), None)
 
     @sequential_vmap
+    @own_code
     def sealed(args: Any) -> Wide:
         with jax.enable_x64():
             return jax.jit(lambda args: _split(function(*to_float64(args))))(args)
@@ -51,6 +56,7 @@ def evaluate_wide(function: Callable[..., Any], *args: Any) -> Wide:
         return sealed(args)
 
     @wide.defjvp
+    @own_code
     def wide_jvp(primals: Any, tangents: Any) -> tuple[Wide, Wide]:
         _, tangent = jax.jvp(function, primals[0], tangents[0])
         return wide(*primals), Wide(tangent, jax.tree.map(jnp.zeros_like, tangent))
@@ -77,8 +83,19 @@ def on_host_in_float64(function: Callable[..., Any], *examples: Any) -> Callable
 
     It is traced in the session's precision and widened afterwards: JAX cannot trace a function
     that closes over a NumPy array in both precisions. Such an array keeps the session's digits.
+    Like a jitted function, it is traced again after `jax.clear_caches()`.
     """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*as_session(examples))
+    compiled = cache(lambda: _compiled_in_float64(function, examples))
+    register_backend_cache(compiled, "cstr_jax: functions in float64")
+    compiled()
+    return lambda *args: compiled()(*args)
+
+
+def _compiled_in_float64(function: Callable[..., Any], examples: Any) -> Callable[..., Any]:
+    with without_debugging():
+        closed, shapes = jax.make_jaxpr(own_code(function), return_shape=True)(
+            *as_session(examples)
+        )
     # In a float64 session, any float32 is the user's own choice.
     rule = bind if jax.config.read("jax_enable_x64") else _bind_widened
 

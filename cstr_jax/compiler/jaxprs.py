@@ -125,9 +125,10 @@ def expansion(equation: Any) -> Any:
     return jax.make_jaxpr(lambda *args: expand(*args))(*(atom.aval for atom in equation.invars))
 
 
-def holds_while(equation: Any) -> bool:
+def holds(equation: Any, name: str) -> bool:
+    """Whether an operation is the one named, or has it inside."""
     inner = (each for body in inner_jaxprs(equation) for each in body.eqns)
-    return equation.primitive.name == "while" or any(map(holds_while, inner))
+    return equation.primitive.name == name or any(holds(each, name) for each in inner)
 
 
 def bind(equation: Any, operands: list[Any]) -> list[Any]:

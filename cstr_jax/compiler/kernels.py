@@ -8,7 +8,9 @@ from typing import Any
 import jax
 from jax.extend.core import Literal
 
+from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.divisions import with_exact_divisions
+from cstr_jax.compiler.fallback import or_by_xla
 from cstr_jax.compiler.jaxprs import (
     bind,
     closed_over_constants,
@@ -19,8 +21,9 @@ from cstr_jax.compiler.jaxprs import (
     prune,
     read,
 )
-from cstr_jax.compiler.native import this_processor
+from cstr_jax.compiler.native import why_no_processor
 from cstr_jax.compiler.primitive import call_kernel
+from cstr_jax.compiler.programs import jit_is_disabled
 from cstr_jax.compiler.translation import obstacles
 
 SWITCH = "CSTR_JAX_KERNELS"
@@ -30,14 +33,15 @@ _BODIES = {"scan": "jaxpr", "while": "body_jaxpr", "jit": "jaxpr"}
 
 def accelerated(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, for arguments that are pytrees of arrays. Apply `vmap` outside it."""
-    by_xla = why_no_kernels() is not None
+    if jit_is_disabled():
+        return function
 
     def rewritten(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         jaxpr, consts = opened(closed)
-        jaxpr = with_exact_divisions(prune(jaxpr), lambda e: not by_xla and _is_covered_loop(e))
+        jaxpr, kernels = or_by_xla(lambda: _prepared(jaxpr), lambda: (jaxpr, False))
         operands = [*consts, *jax.tree.leaves(args)]
-        results = interpret(jaxpr, operands, bind) if by_xla else _run(jaxpr, operands)
+        results = _run(jaxpr, operands) if kernels else interpret(jaxpr, operands, bind)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return rewritten
@@ -47,7 +51,7 @@ def by_xla(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.jit`, with no kernel inside: for a loop that runs too seldom to repay compiling one."""
 
     def without_kernels(*args: Any) -> Any:
-        return function(*args)
+        return own_code(function)(*args)
 
     return jax.jit(without_kernels)
 
@@ -57,15 +61,23 @@ def why_no_kernels() -> str | None:
         return f"{SWITCH} is {os.environ[SWITCH]}"
     if jax.default_backend() != "cpu":
         return f"kernels run on CPUs, and the device is a {jax.default_backend()}"
-    if this_processor() is None:
-        return "kernels need AVX2 with FMA, or a 64-bit Arm processor"
-    return None
+    if not jax.sharding.get_abstract_mesh().empty:
+        return "kernels run on one device, and a mesh of devices is in use"
+    if jit_is_disabled():
+        return "jit is disabled"
+    return why_no_processor()
 
 
 def left_to_xla(function: Callable[..., Any], *args: Any) -> list[str]:
     """The operations of `function(*args)` that no kernel covers, each named once."""
     equations = prune(opened(jax.make_jaxpr(function)(*args))[0]).eqns
     return list(dict.fromkeys(name for equation in equations for name in obstacles(equation)))
+
+
+def _prepared(jaxpr: Any) -> tuple[Any, bool]:
+    """The program to run, and whether to look for kernels in it."""
+    kernels = why_no_kernels() is None
+    return with_exact_divisions(prune(jaxpr), lambda e: kernels and _is_covered_loop(e)), kernels
 
 
 def _run(jaxpr: Any, operands: Sequence[Any]) -> list[Any]:
@@ -92,8 +104,12 @@ def _as_kernel(equations: list[Any], values: dict[Any, Any], needed: Any) -> dic
         inner = values | dict(zip(inputs, operands, strict=True))
         return read(outputs, evaluate(equations, inner, bind))
 
-    jaxpr = closed_over_constants(stretch, *(each.aval for each in inputs))
-    return dict(zip(outputs, call_kernel(jaxpr, read(inputs, values)), strict=True))
+    operands, avals = read(inputs, values), [each.aval for each in inputs]
+    results = or_by_xla(
+        lambda: call_kernel(closed_over_constants(stretch, *avals), operands),
+        lambda: stretch(*operands),
+    )
+    return dict(zip(outputs, results, strict=True))
 
 
 def _bind_with_kernels(equation: Any, operands: list[Any]) -> list[Any]:
@@ -113,7 +129,7 @@ def _bind_with_kernels(equation: Any, operands: list[Any]) -> list[Any]:
 
 
 def _is_covered(equation: Any) -> bool:
-    return next(obstacles(equation), None) is None
+    return or_by_xla(lambda: next(obstacles(equation), None) is None, lambda: False)
 
 
 def _is_covered_loop(equation: Any) -> bool:

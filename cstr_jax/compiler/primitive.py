@@ -6,14 +6,17 @@ followed by a tangent for each one that `moved` marks.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax._src import checkify  # JAX has no public way to give an operation a rule for it
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from cstr_jax.compiler.divisions import with_exact_divisions
+from cstr_jax.compiler.fallback import or_by_xla
 from cstr_jax.compiler.jaxprs import closed_over_constants, moved_results, reached_results
 from cstr_jax.compiler.native import call_native
 from cstr_jax.compiler.translation import obstacles
@@ -61,7 +64,8 @@ def _with_outputs(jaxpr: Any, wanted: Sequence[bool]) -> Any:
 
 
 def _by_xla(*operands: Any, jaxpr: Any, batched: Any, moved: Any) -> Any:
-    function = jaxpr_as_fun(with_exact_divisions(_program(jaxpr, moved)))
+    program = _program(jaxpr, moved)
+    function = jaxpr_as_fun(or_by_xla(lambda: with_exact_divisions(program), lambda: program))
     if any(batched):
         function = jax.vmap(function, [-1 if flag else None for flag in batched], -1)
     return function(*operands)
@@ -73,6 +77,17 @@ def _on_cpu(*operands: Any, jaxpr: Any, batched: Any, moved: Any) -> Any:
     if no_runs or any(next(obstacles(equation), None) for equation in program.eqns):
         return _by_xla(*operands, jaxpr=program, batched=batched, moved=None)
     return call_native(program, batched, operands)
+
+
+def _lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
+    def lowered(*operands: Any, **params: Any) -> Any:
+        plain = partial(_by_xla, *operands, **params)
+        # An exported program must run in a process that has never compiled its kernels.
+        if context.module_context.lowering_parameters.for_export:
+            return plain()
+        return or_by_xla(partial(_on_cpu, *operands, **params), plain)
+
+    return mlir.lower_fun(lowered, multiple_results=True)(context, *operands, **params)
 
 
 @kernel_p.def_abstract_eval
@@ -122,10 +137,14 @@ def _in_lanes(operands: Any, axes: Any, *, batched: Any, **params: Any) -> tuple
     return [x.reshape(*x.shape[:-1], runs, size) for x in results], [x.ndim for x in results]
 
 
+def _moving(tangents: Any) -> tuple[bool, ...]:
+    return tuple(not isinstance(t, ad.Zero) and t.dtype != jax.dtypes.float0 for t in tangents)
+
+
 def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, batched: Any, moved: Any) -> tuple[Any, Any]:
     jaxpr = _program(jaxpr, moved)
     results = call_kernel(jaxpr, primals, batched)
-    moved = tuple(not isinstance(t, ad.Zero) and t.dtype != jax.dtypes.float0 for t in tangents)
+    moved = _moving(tangents)
     # A result that nothing moves must have a symbolic zero, or 0 * inf could follow.
     follows = moved_results(jaxpr, moved)
     changes = kernel_p.bind(
@@ -169,10 +188,52 @@ def _drop_unused(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     return [True] * len(equation.invars), equation
 
 
+def _batch_by_xla(operands: Any, axes: Any, **params: Any) -> tuple[Any, Any]:
+    results = jax.vmap(partial(_by_xla, **params), tuple(axes))(*operands)
+    return results, [0] * len(results)
+
+
+def _jvp_by_xla(primals: Any, tangents: Any, **params: Any) -> tuple[Any, Any]:
+    moved = _moving(tangents)
+
+    def run(*values: Any) -> Any:
+        return _by_xla(*_spread(values, moved, primals), **params)
+
+    return jax.jvp(run, _marked(primals, moved), _marked(tangents, moved))
+
+
+def _transpose_by_xla(cotangents: Any, *operands: Any, jaxpr: Any, batched: Any, moved: Any) -> Any:
+    count, given = len(moved), [not isinstance(each, ad.Zero) for each in cotangents]
+    asked = list(map(ad.is_undefined_primal, operands[count:]))
+    primals, moved = operands[:count], _spread(asked, moved, moved)
+
+    def run(*values: Any) -> Any:
+        inputs = _spread(values, moved, primals)
+        return _marked(_by_xla(*inputs, jaxpr=jaxpr, batched=batched[:count], moved=None), given)
+
+    slopes = jax.vjp(run, *_marked(primals, moved))[1](_marked(cotangents, given))
+    return [None] * count + _spread(slopes, asked, [None] * len(asked))
+
+
+def _either(rule: Callable[..., Any], by_xla: Callable[..., Any]) -> Callable[..., Any]:
+    def apply(*args: Any, **params: Any) -> Any:
+        return or_by_xla(partial(rule, *args, **params), partial(by_xla, *args, **params))
+
+    return apply
+
+
+def _checked(error: Any, checks: Any, *operands: Any, **params: Any) -> tuple[Any, Any]:
+    """`checkify` adds its checks to each operation, so it must see them."""
+    jaxpr = jax.make_jaxpr(partial(_by_xla, **params))(*operands)
+    error, results = checkify.checkify_jaxpr(jaxpr, checks, error, *operands)
+    return error, list(results)
+
+
 kernel_p.def_impl(_by_xla)
 mlir.register_lowering(kernel_p, mlir.lower_fun(_by_xla, multiple_results=True))
-mlir.register_lowering(kernel_p, mlir.lower_fun(_on_cpu, multiple_results=True), platform="cpu")
-batching.primitive_batchers[kernel_p] = _batch
-ad.primitive_jvps[kernel_p] = _jvp
-ad.primitive_transposes[kernel_p] = _transpose
+mlir.register_lowering(kernel_p, _lower_for_cpu, platform="cpu")
+batching.primitive_batchers[kernel_p] = _either(_batch, _batch_by_xla)
+ad.primitive_jvps[kernel_p] = _either(_jvp, _jvp_by_xla)
+ad.primitive_transposes[kernel_p] = _either(_transpose, _transpose_by_xla)
 partial_eval.dce_rules[kernel_p] = _drop_unused
+checkify.error_checks[kernel_p] = _checked

@@ -1,14 +1,15 @@
 """Compiled functions with some arguments fixed, cheap enough to call thousands of times."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
 from typing import Any
 
-import equinox as eqx
 import jax
 
+from cstr_jax.compiler.boundary import own_code
 from cstr_jax.host.arrays import as_session
+from cstr_jax.host.functions import Skeleton, arrays_and_skeleton
 
 _CALLS_BEFORE_PLACING = 4
 _WANTED_OPTIONS: dict[str, Any] = {
@@ -22,51 +23,48 @@ class Program:
     """`function(*fixed, *varying)`. The numbers in `fixed` are data: new ones compile nothing."""
 
     def __init__(self, function: Callable[..., Any], *fixed: Any) -> None:
-        leaves, structure = jax.tree.flatten(as_session(fixed))
-        self.numbers = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        rest = tuple(None if eqx.is_array(leaf) else _Static(leaf) for leaf in leaves)
-        self.jitted = _jitted(function, structure, rest)
+        self.numbers, skeleton = arrays_and_skeleton(as_session(fixed))
+        self.jitted = _jitted(function, skeleton)
         self._placed: dict[Any, list[Any]] = {}
         self._calls = 0
 
     def __call__(self, device: Any, *varying: Any) -> Any:
+        with without_debugging():
+            return self.jitted(self._numbers_on(device), *varying)
+
+    def shapes(self, *varying: Any) -> Any:
+        with without_debugging():
+            return self.jitted.eval_shape(self.numbers, *varying)
+
+    def _numbers_on(self, device: Any) -> list[Any]:
         self._calls += 1
         # `jit` moves NumPy arrays faster than `device_put` does, but it does so in every call.
         if jax.device_count() == 1 and self._calls < _CALLS_BEFORE_PLACING:
-            return self.jitted(self.numbers, *varying)
+            return self.numbers
         if device not in self._placed:
             target = device if jax.device_count() > 1 else None  # naming it would compile again
             self._placed[device] = jax.device_put(self.numbers, target)
-        return self.jitted(self._placed[device], *varying)
-
-    def shapes(self, *varying: Any) -> Any:
-        return self.jitted.eval_shape(self.numbers, *varying)
+        return self._placed[device]
 
 
-class _Static:
-    """A leaf that is not a number, compared by value if it can be and by identity if not."""
+def jit_is_disabled() -> bool:
+    return bool(jax.config.jax_disable_jit)  # type: ignore[attr-defined]
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            hash(value)
-            self.identity = (type(value), value)
-        except TypeError:
-            self.identity = (type(value), id(value))
 
-    def __hash__(self) -> int:
-        return hash(self.identity)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self.identity == other.identity
+@contextmanager
+def without_debugging() -> Iterator[None]:
+    """For the package's own programs, which count failed runs and use NaN and inf as marks."""
+    if jit_is_disabled() or jax.debug_nans.value or jax.debug_infs.value:
+        with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+            yield
+    else:
+        yield
 
 
 @lru_cache(maxsize=128)
-def _jitted(function: Callable[..., Any], structure: Any, rest: tuple[_Static | None, ...]) -> Any:
+def _jitted(function: Callable[..., Any], skeleton: Skeleton) -> Any:
     def call(numbers: list[Any], *varying: Any) -> Any:
-        pairs = zip(numbers, rest, strict=True)
-        leaves = [number if other is None else other.value for number, other in pairs]
-        return function(*jax.tree.unflatten(structure, leaves), *varying)
+        return own_code(function)(*skeleton.filled(numbers), *varying)
 
     return jax.jit(call, compiler_options=_compiler_options())
 

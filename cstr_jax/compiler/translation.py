@@ -21,7 +21,7 @@ from cstr_jax.compiler.graph import Buffer, Graph, Node, select
 from cstr_jax.compiler.jaxprs import (
     CALLS,
     expansion,
-    holds_while,
+    holds,
     inner_jaxprs,
     opened,
     scan_counts,
@@ -62,7 +62,7 @@ def obstacles(equation: Any) -> Iterator[str]:
             yield f"{name} with {min(unknown)}"
         elif len(params.get("update_consts", ())):
             yield name
-        elif name == "cond" and holds_while(equation):  # it may never end where it is not chosen
+        elif name == "cond" and holds(equation, "while"):  # it may never end where it is not chosen
             yield "a while loop inside a cond"
         for body in inner_jaxprs(equation):
             for inner in body.eqns:
@@ -108,7 +108,7 @@ class _Scope:
         waiting = []
         for equation in self.pending:
             ready = all(isinstance(a, Literal) or a in self.values for a in equation.invars)
-            if ready and not holds_while(equation):  # which may end only if the loop is entered
+            if ready and not holds(equation, "while"):  # which may end only if the loop is entered
                 self._run(equation, keep=True)
             else:
                 waiting.append(equation)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from cstr_jax.compiler.jaxprs import bind, interpret, trace
+from cstr_jax.compiler.programs import jit_is_disabled
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -20,7 +21,8 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     It may hold elementwise work, slices, loops and matrix-vector products only.
     """
-    if jax.default_backend() != "cpu" or os.environ.get("CSTR_JAX_ONE_KERNEL") == "0":
+    switched_off = os.environ.get("CSTR_JAX_ONE_KERNEL") == "0" or jit_is_disabled()
+    if switched_off or jax.default_backend() != "cpu":
         return function
 
     def kernel(*args: Any) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.brief import brief_jit
 from cstr_jax.control.causes import require_stabilising
 from cstr_jax.control.law import LinearController
@@ -103,6 +104,7 @@ def _without_idle_memory(law: Law) -> Law:
 
 
 @jax.custom_jvp
+@own_code
 def _traced_gamma(model: LinearModel, controller: LinearController) -> Array:
     shape = jax.ShapeDtypeStruct((model.u.size,) * 2, model.u.dtype)
     matrices = (model.A, model.B, model.C, _differentiate(model, controller))
@@ -119,6 +121,7 @@ def _gamma_or_nan(matrices: Any) -> np.ndarray:
 
 
 @partial(_traced_gamma.defjvp, symbolic_zeros=True)
+@own_code
 def _traced_gamma_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Central differences of the SDP, for each number that is being differentiated."""
     leaves, structure = jax.tree.flatten(primals)

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
@@ -109,7 +110,8 @@ class MPC(Record):
         values = as_measured(self.model, measured)
         if values is not None:
             checks.as_numbers("measured", values)  # there is no good value to hold yet
-        return first_state(as_jax(self), law, y, values)
+        with jax.debug_infs(False):  # the state holds the QP, whose bounds may be infinite
+            return first_state(as_jax(self), law, y, values)
 
     def _require_sample_time(self, sample_time: Numbers) -> None:
         require_sample_time("this MPC", self.model.sample_time, sample_time)

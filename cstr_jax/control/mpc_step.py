@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.float64 import Wide, evaluate_wide
 from cstr_jax.compiler.kernels import by_xla
 from cstr_jax.control import overload, readings
@@ -35,6 +36,7 @@ class MPCState(NamedTuple):
 
 
 @jax.jit
+@own_code
 def first_state(mpc: Any, law: LinearState, y: Array, measured: Array | None) -> MPCState:
     model, problem = mpc.model, _build(mpc)
     history = readings.first_history(model, measured)
@@ -46,6 +48,7 @@ def first_state(mpc: Any, law: LinearState, y: Array, measured: Array | None) ->
 
 
 @jax.jit
+@own_code
 def move_in_a_trace(placed: Placed, state: MPCState, *signals: Any) -> Move:
     """The next state has the shapes of this one, as a `scan` needs."""
     return _next_move(placed.whole(), state, *signals, partial(_follow_changes, keep_shapes=True))
@@ -55,7 +58,7 @@ def move_from_python(placed: Placed, state: MPCState, *signals: Any) -> Move:
     """A state that this very MPC left has the right QP, which need not be checked or copied."""
     notes = placed.structure.notes
     if state.built_from is not None and notes.get("built_from") is not state.built_from:
-        with jax.core.eval_context():
+        with jax.core.eval_context(), jax.debug_infs(False):
             problem, built_from = _up_to_date(placed, state)
         state = state._replace(problem=problem, built_from=built_from)
         notes["built_from"] = built_from
@@ -64,12 +67,14 @@ def move_from_python(placed: Placed, state: MPCState, *signals: Any) -> Move:
 
 
 @jax.jit
+@own_code
 def _up_to_date(placed: Placed, state: MPCState) -> tuple[Problem, Any]:
     state = _follow_changes(placed.whole(), state, keep_shapes=False)[1]
     return state.problem, state.built_from
 
 
 @jax.jit
+@own_code
 def _move_unchanged(placed: Placed, state: MPCState, *signals: Any) -> Any:
     u, state, ok = _next_move(placed.whole(), state, *signals, lambda _, old: (old.problem, old))
     return u, (state.law, state.prior, state.measured), ok
@@ -167,6 +172,9 @@ def _rebuilt_if(changed: Array, mpc: Any, kept: Problem) -> Problem:
 
 
 @_rebuilt_if.defjvp
+@own_code
 def _rebuilt_if_jvp(primals: Any, tangents: Any) -> tuple[Problem, Problem]:
     """The derivative belongs to the present numbers, even where they equal the kept ones."""
-    return jax.jvp(_build, (primals[1],), (tangents[1],))
+    built = jax.jvp(_build, (primals[1],), (tangents[1],))
+    # Under `vmap`, JAX expects all results to be mapped that the loop's are.
+    return jax.tree.map(lambda leaf: jnp.where(primals[0], leaf, leaf), built)

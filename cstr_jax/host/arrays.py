@@ -11,9 +11,11 @@ import numpy as np
 
 def as_jax(tree: Any) -> Any:
     """`tree` with its NumPy arrays and Python numbers as JAX arrays of the session's precision."""
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf, as_session(tree)
-    )
+    with jax.debug_infs(False):  # a limit that is not given is infinite
+        return jax.tree.map(
+            lambda leaf: jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf,
+            as_session(tree),
+        )
 
 
 def as_session(tree: Any) -> Any:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cstr_jax.compiler.boundary import own_code
 from cstr_jax.identification.process_model import PARAMETERS, POSITIVE, ProcessModel
 from cstr_jax.model.plant import Plant
 
@@ -52,7 +53,6 @@ def draws_for(plant: Plant) -> Any:
     return draw_params if plant._delay_room is not None and plant.params["spread"].any() else None
 
 
-@jax.jit  # outside a simulation, each operation would be compiled alone
 def draw_params(key: Array, nominal: Any) -> Any:
     """The `params` of a fitted plant, drawn around `nominal`.
 
@@ -62,6 +62,12 @@ def draw_params(key: Array, nominal: Any) -> Any:
     """
     if not isinstance(nominal, dict) or "spread" not in nominal:
         raise ValueError("a fit's draw_params works on that fit's plant: Scenario(fit.plant, ...)")
+    return _drawn(key, nominal)
+
+
+@jax.jit  # outside a simulation, each operation would be compiled alone
+@own_code
+def _drawn(key: Array, nominal: dict[str, Array]) -> dict[str, Array]:
     spread = jnp.asarray(nominal["spread"])
     deviation = jnp.sqrt(jnp.square(jax.lax.stop_gradient(spread)).sum(axis=-1))
     shifts = (spread * jax.random.normal(key, spread.shape[-1:], spread.dtype)).sum(axis=-1)

@@ -1,7 +1,7 @@
 """A fitted model as a `Plant`. Its numbers are parameters, so new ones compile nothing."""
 
 from collections.abc import Callable
-from functools import cache
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -37,6 +37,10 @@ class _Layout(NamedTuple):
     def states(self) -> int:
         return sum(path.order for path in self.paths) + len(self.integrators) + len(self.drifts)
 
+    @property
+    def first_drift(self) -> int:
+        return self.states - len(self.drifts)
+
 
 def plant_of(model: ProcessModel, **labels: Any) -> Plant:
     """The plant at rest at `x = 0`. `labels` are its signals and its time unit."""
@@ -48,11 +52,10 @@ def plant_of(model: ProcessModel, **labels: Any) -> Plant:
     params["lag"] = np.where(alone, model.second_lag, model.lag)
     params["second_lag"] = np.where(alone, 0.0, model.second_lag)
     params["spread"] = spread_of(model)
-    drift, diffusion, measurement = _equations(layout)
     return Plant(
-        drift,
-        diffusion if layout.drifts else None,
-        measurement,
+        _Equation(_drift, layout),
+        _Equation(_diffusion, layout) if layout.drifts else None,
+        _Equation(_measurement, layout),
         params=params,
         measurement_cov=np.square(model.noise),
         x_nominal=np.zeros(layout.states),
@@ -84,37 +87,43 @@ def _layout(model: ProcessModel) -> _Layout:
     return _Layout(len(model.gain), tuple(paths), integrators, drifts)
 
 
-@cache
-def _equations(layout: _Layout) -> tuple[Callable[..., Array], ...]:
-    """The same functions for the same layout, so that JAX knows them again."""
-    first_drift = layout.states - len(layout.drifts)
+@dataclass(frozen=True)
+class _Equation:
+    """Equal for equal layouts, so that JAX knows it again. Unlike a closure, it can be pickled."""
 
-    def drift(t: Array, x: Array, u: Array, p: Any) -> Array:
-        rates, inflow = [], dict.fromkeys(layout.integrators, jnp.zeros(()))
-        for path in layout.paths:
-            i, j = path.i, path.j
-            own, response = _lags(path, x, p["gain"][i, j] * (u[i, j] - p["u_rest"][j]), p)
-            rates += own
-            if path.integrating:
-                inflow[i] += response
-        decay = [-x[first_drift + k] / p["drift_time"][i] for k, i in enumerate(layout.drifts)]
-        return jnp.stack([*rates, *inflow.values(), *decay])
+    function: Callable[..., Array]
+    layout: _Layout
 
-    def diffusion(t: Array, x: Array, u: Array, p: Any) -> Array:
-        sizes = [p["drift"][i] * jnp.sqrt(2 / p["drift_time"][i]) for i in layout.drifts]
-        return jnp.eye(layout.states, len(sizes), -first_drift) * jnp.stack(sizes)
+    def __call__(self, *args: Any) -> Array:
+        return self.function(self.layout, *args)
 
-    def measurement(t: Array, x: Array, p: Any) -> Array:
-        y = [jnp.zeros(())] * layout.outputs
-        for path in layout.paths:
-            if not path.integrating:
-                y[path.i] += _lags(path, x, 0.0, p)[1]  # strictly proper, so no input is needed
-        shared = (*layout.integrators, *layout.drifts)
-        for state, i in enumerate(shared, layout.states - len(shared)):
-            y[i] += x[state]
-        return p["y_rest"] + jnp.stack(y)
 
-    return drift, diffusion, measurement
+def _drift(layout: _Layout, t: Array, x: Array, u: Array, p: Any) -> Array:
+    rates, inflow = [], dict.fromkeys(layout.integrators, jnp.zeros(()))
+    for path in layout.paths:
+        i, j = path.i, path.j
+        own, response = _lags(path, x, p["gain"][i, j] * (u[i, j] - p["u_rest"][j]), p)
+        rates += own
+        if path.integrating:
+            inflow[i] += response
+    decay = [-x[k] / p["drift_time"][i] for k, i in enumerate(layout.drifts, layout.first_drift)]
+    return jnp.stack([*rates, *inflow.values(), *decay])
+
+
+def _diffusion(layout: _Layout, t: Array, x: Array, u: Array, p: Any) -> Array:
+    sizes = [p["drift"][i] * jnp.sqrt(2 / p["drift_time"][i]) for i in layout.drifts]
+    return jnp.eye(layout.states, len(sizes), -layout.first_drift) * jnp.stack(sizes)
+
+
+def _measurement(layout: _Layout, t: Array, x: Array, p: Any) -> Array:
+    y = [jnp.zeros(())] * layout.outputs
+    for path in layout.paths:
+        if not path.integrating:
+            y[path.i] += _lags(path, x, 0.0, p)[1]  # strictly proper, so no input is needed
+    shared = (*layout.integrators, *layout.drifts)
+    for state, i in enumerate(shared, layout.states - len(shared)):
+        y[i] += x[state]
+    return p["y_rest"] + jnp.stack(y)
 
 
 def _lags(path: _Path, x: Array, target: Any, p: Any) -> tuple[list[Array], Any]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cstr_jax.compiler.boundary import call_users
 from cstr_jax.host.checks import (
     Numbers,
     as_covariance,
@@ -17,6 +18,7 @@ from cstr_jax.host.checks import (
     is_traced,
     traceable,
 )
+from cstr_jax.host.functions import function_fields
 from cstr_jax.host.record import Record
 from cstr_jax.model.signals import Labels, Signal, as_signals
 
@@ -34,11 +36,13 @@ class Feedthrough(NamedTuple):
         return (self.D * (delayed - self.u_rest)).sum(axis=-1)
 
 
+@function_fields("drift", "diffusion", "measurement", "output")
 class Plant(Record):
     """`dx = drift dt + diffusion dw`, measured as `y = measurement + v`, with output `z`.
 
     Units are the user's own, and must agree with each other. Write the functions with
-    `jax.numpy`. Everything is differentiable with respect to `params`.
+    `jax.numpy`. Everything is differentiable with respect to `params`, and to the arrays of a
+    function that is a pytree, such as an equinox module.
 
     Args:
         drift: `f(t, x, u, p) -> (nx,)`.
@@ -58,10 +62,10 @@ class Plant(Record):
         time_unit: the name of the time unit.
     """
 
-    drift: Callable[..., Any] = eqx.field(static=True)
-    diffusion: Callable[..., Any] | None = eqx.field(static=True)
-    measurement: Callable[..., Any] | None = eqx.field(static=True)
-    output: Callable[..., Any] | None = eqx.field(static=True)
+    drift: Callable[..., Any]
+    diffusion: Callable[..., Any] | None
+    measurement: Callable[..., Any] | None
+    output: Callable[..., Any] | None
     params: Any
     measurement_cov: Numbers
     dead_time: Numbers | None
@@ -235,7 +239,7 @@ def _signal(name: str, function: Callable[..., Any], *args: Any) -> Array:
 
 def _call(name: str, function: Callable[..., Any], *args: Any) -> Array:
     with traceable(name):
-        result = function(*args)
+        result = call_users(function, *args)
     try:
         return jnp.asarray(result, dtype=float)
     except (TypeError, ValueError) as error:

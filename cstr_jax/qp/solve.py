@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.float64 import Wide
 from cstr_jax.qp.definition import QP, compliance, finite_part
 from cstr_jax.qp.interior_point import guess_multipliers
@@ -33,6 +34,7 @@ def solve_leading(method: Method, qp: Wide, theta: Array) -> tuple[Array, Array]
 
 
 @solve_leading.defjvp
+@own_code
 def _solve_leading_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, Any]:
     qp, theta = _first_order_only(primals)
     solution = _solve(method, qp, theta, with_sensitivity=True)

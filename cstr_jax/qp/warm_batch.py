@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.float64 import Wide
 from cstr_jax.compiler.xla_loops import as_one_kernel
 from cstr_jax.qp import basis as bases
@@ -50,6 +51,7 @@ def batch_solver(request: Request) -> Callable[[Wide, Array, Array | None], Solu
     """`solve(qp, thetas, guesses)`, with one row of `thetas` and of `guesses` for each QP."""
 
     @custom_vmap
+    @own_code
     def solve(qp: Wide, thetas: Array, guesses: Array | None) -> Solution:
         with jax.enable_x64():
             return _solve_in_float64(request, qp, thetas, guesses)

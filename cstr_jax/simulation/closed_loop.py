@@ -1,12 +1,13 @@
 """The closed loop: measure, decide, then integrate to the next sample."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cstr_jax.control.fixed import fixed_controller
+from cstr_jax.compiler.programs import jit_is_disabled
 from cstr_jax.control.protocol import Controller
 from cstr_jax.model.parameters import set_parameters
 from cstr_jax.model.plant import labels_of, signals_at
@@ -15,7 +16,7 @@ from cstr_jax.simulation.integrators import State, integrator_for
 from cstr_jax.simulation.noise import NoiseSource, covariance_factor
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
-from cstr_jax.simulation.start import checked_step, delay_line_of
+from cstr_jax.simulation.start import checked_step, delay_line_of, first_memory
 
 
 class _Carry(NamedTuple):
@@ -46,6 +47,7 @@ def closed_loop(
         v = noise.measurement(sample.noise)
         return y_true + (root_cov @ v if root_cov.ndim == 2 else root_cov * v), y_true, z
 
+    @_repeated_in_reverse
     def integrate(state: State, u: Any, sample: Sample) -> State:
         """dx = f dt + σ dw, from this sample to the next."""
 
@@ -60,16 +62,13 @@ def closed_loop(
         y, y_true, z = measure(x, now.past_inputs, sample)
         u, memory, ok = checked_step(controller, now.controller, y, sample.setpoint, sample.told)
         delayed, past_inputs = delay_line.advance(now.past_inputs, sample.loaded(u))
-        # Repeating the substeps keeps reverse mode's memory to one state a sample.
-        state = jax.checkpoint(integrate, prevent_cse=False)(now.plant, delayed, sample)
+        state = integrate(now.plant, delayed, sample)
         poison = now.poison + 0 * lax.stop_gradient(jnp.concatenate([x, y, z, u]).sum())
         following = _Carry(state, past_inputs, memory, poison, now.failed_steps + ~ok)
         return following, {"x": x, "y": y, "y_true": y_true, "z": z, "u": u}
 
     y, _, _ = measure(scenario.x0, past_inputs, first)
-    memory = fixed_controller(controller).init(
-        y, first.setpoint, scenario.sample_time, scenario.u0, **told_before
-    )
+    memory = first_memory(scenario, controller, y, first.setpoint, told_before)
     memory = jax.tree.map(jnp.asarray, memory)
     start = _Carry(State.of(scenario), past_inputs, memory, jnp.zeros(()), jnp.int32(0))
     end, rows = lax.scan(one_sample, start, samples)
@@ -82,3 +81,8 @@ def closed_loop(
         failed_steps=end.failed_steps,
         labels=labels,
     )
+
+
+def _repeated_in_reverse(substeps: Callable[..., State]) -> Callable[..., State]:
+    """This keeps reverse mode's memory to one state a sample, but hides values from a debugger."""
+    return substeps if jit_is_disabled() else jax.checkpoint(substeps, prevent_cse=False)

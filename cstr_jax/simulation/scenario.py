@@ -9,6 +9,7 @@ import numpy as np
 from cstr_jax.host import checks, limits
 from cstr_jax.host.arrays import as_jax
 from cstr_jax.host.checks import Numbers
+from cstr_jax.host.functions import function_fields
 from cstr_jax.host.record import Record
 from cstr_jax.model.parameters import LOAD, named_parameters, set_parameters
 from cstr_jax.model.plant import (
@@ -22,6 +23,7 @@ from cstr_jax.model.plant import (
 INTEGRATORS = ("euler", "exponential")
 
 
+@function_fields("draw_x0", "draw_params")
 class Scenario(Record):
     """A plant with its start, setpoint, disturbances and timing. Its numbers are leaves.
 
@@ -50,8 +52,8 @@ class Scenario(Record):
     substeps: int = eqx.field(static=True)
     u0: Numbers | None
     disturbance: dict[str, Numbers]
-    draw_x0: Callable[..., Any] | None = eqx.field(static=True)
-    draw_params: Callable[..., Any] | None = eqx.field(static=True)
+    draw_x0: Callable[..., Any] | None
+    draw_params: Callable[..., Any] | None
     integrator: str = eqx.field(static=True)
     _history: int = eqx.field(static=True, repr=False)
     _compensated: bool = eqx.field(static=True, repr=False)

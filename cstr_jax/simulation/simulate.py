@@ -6,10 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.kernels import accelerated
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host.arrays import as_jax
 from cstr_jax.host.checks import as_key, is_traced
+from cstr_jax.host.functions import hidden_arrays
 from cstr_jax.simulation.blocks import require_run_memory, run_bytes
 from cstr_jax.simulation.closed_loop import closed_loop
 from cstr_jax.simulation.noise import Noise, NoiseTable, table_of
@@ -30,7 +32,9 @@ def simulate(scenario: Scenario, controller: Controller, key: Any) -> Run:
     require_loop(scenario, controller)
     noise = _as_noise(key)
     require_run_memory(run_bytes(scenario, scenario.substeps), scenario)
-    run = _simulate(as_jax(scenario), as_jax(controller), noise)
+    # A program that was compiled earlier would have no derivative for what a function now holds.
+    loop = _simulate if is_traced(list(hidden_arrays(scenario, controller))) else _compiled
+    run = loop(as_jax(scenario), as_jax(controller), noise)
     if not is_traced(run):
         inspected(scenario, controller)
     return run
@@ -43,7 +47,7 @@ def _as_noise(key: Any) -> Noise | Array:
     return Noise(process, measurement, None if key.key is None else as_key(key.key))
 
 
-@eqx.filter_jit
+@own_code
 def _simulate(scenario: Scenario, controller: Controller, noise: Noise | Array) -> Run:
     shape = noise_shape(scenario, controller)
     own = isinstance(noise, Noise)
@@ -55,3 +59,6 @@ def _simulate(scenario: Scenario, controller: Controller, noise: Noise | Array) 
         return closed_loop(scenario, controller, NoiseTable.drawn(shape, words_of(noise)))
 
     return accelerated(run)(noise)
+
+
+_compiled = eqx.filter_jit(_simulate)

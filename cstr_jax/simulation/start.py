@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cstr_jax.compiler.boundary import call_users
 from cstr_jax.control.fixed import fixed_controller, law_of
 from cstr_jax.control.protocol import Controller, Move
 from cstr_jax.host.arrays import as_jax
@@ -40,10 +41,15 @@ def first_input(scenario: Scenario, controller: Controller) -> Array:
     y = plants.measurement_at(plant, jnp.zeros(()), scenario.x0, plant.params)
     setpoint = jnp.broadcast_to(scenario.setpoint, (scenario.steps + 1, y.size))[0]
     told = measured_values(scenario, controller)[0]
-    state = fixed_controller(controller).init(
-        y, setpoint, scenario.sample_time, scenario.u0, **told
-    )
+    state = first_memory(scenario, controller, y, setpoint, told)
     return checked_step(controller, state, y, setpoint, told).u
+
+
+def first_memory(
+    scenario: Scenario, controller: Controller, y: Array, setpoint: Array, told: dict[str, Array]
+) -> Any:
+    init = fixed_controller(controller).init
+    return call_users(init, y, setpoint, scenario.sample_time, scenario.u0, **told)
 
 
 def drawn(scenario: Scenario, key: Array | None) -> Scenario:
@@ -55,7 +61,7 @@ def drawn(scenario: Scenario, key: Array | None) -> Scenario:
     values = [scenario.x0, scenario.plant.params]
     for i, (draw, name) in enumerate(zip(draws, ("draw_x0", "draw_params"), strict=True)):
         if draw is not None:
-            value = draw(jax.random.fold_in(key, i), values[i])
+            value = call_users(draw, jax.random.fold_in(key, i), values[i])
             found, wanted = (jax.tree.map(jnp.shape, tree) for tree in (value, values[i]))
             if found != wanted:
                 raise ValueError(f"{name} must return shapes {wanted}, got {found}")
@@ -91,7 +97,7 @@ def _input_before(scenario: Scenario, controller: Controller) -> Array:
 
 
 def checked_step(controller: Controller, state: Any, y: Array, setpoint: Array, told: Any) -> Move:
-    move = controller.step(state, y, setpoint, **told)
+    move = call_users(controller.step, state, y, setpoint, **told)
     if not isinstance(move, tuple) or len(move) != 3:
         raise TypeError(f"a controller's step must return Move(u, state, ok), got {move!r}")
     u = jnp.atleast_1d(jnp.asarray(move[0], dtype=float))

@@ -134,12 +134,11 @@ class _Batch:
                 yield Piece(unit.candidates.start, unit.runs.start, values.reshape(shape))
 
     def resume(self, store: BatchStore) -> None:
-        numbers = [leaf for leaf in self.program.numbers if leaf is not None]
         sizes = [*self.blocks.shape[:4], self.runs.start, *self.results.shape]
         traced = self.program.jitted.trace(self.program.numbers, *self._examples).jaxpr
         code = re.sub(r"0x[0-9a-f]+", "", traced.pretty_print())
         stored = store.open(
-            digest([*numbers, *self.candidates.stacked, self.key, sizes]),
+            digest([*self.program.numbers, *self.candidates.stacked, self.key, sizes]),
             digest([code, *constants_of(traced)]),
         )
         for piece in stored:

@@ -102,6 +102,7 @@ def tune_gradient(
             cost and of the gains, so `optax.adam(0.1)` takes steps of about 10%.
         tolerance: the relative gain in cost below which the search stops.
         mode: "forward" or "reverse" differentiation; "auto" picks forward up to 10 numbers.
+            A loop with a `custom_vjp` in it is always differentiated in reverse.
         max_sensitivity: a bound, such as 1.6, on each input's peak sensitivity at every held
             setpoint, and there on 95% of any drawn parameters. A start outside is moved inside.
     """

@@ -79,13 +79,21 @@ class Landscape:
             share = problem.weights[:, None] / problem.weights.sum() / self._smooth_share(point)
             weights[0, ..., SMOOTH_SHARE] = force * share / runs
         controller = self.parameters.unchecked(point.vector)
-        shared = (self.key, self.wanted)
-        gradients = sum(
-            weighted_gradients(
-                scenario, controller, problem.figures, *shared, point.survivors, weights[:, s]
+
+        def of_all_scenarios() -> Any:
+            shared = (controller, problem.figures, self.key, self.wanted, point.survivors)
+            return sum(
+                weighted_gradients(scenario, *shared, weights[:, s])
+                for s, scenario in enumerate(problem.scenarios)
             )
-            for s, scenario in enumerate(problem.scenarios)
-        )
+
+        try:
+            gradients = of_all_scenarios()
+        except (TypeError, NotImplementedError):
+            if not self.wanted.forward:
+                raise
+            self.wanted = Wanted(self.wanted.places, forward=False)  # all that a `custom_vjp` has
+            gradients = of_all_scenarios()
         self.simulated += problem.loops(runs)
         gradients = np.nan_to_num(gradients, nan=0.0, posinf=0.0, neginf=0.0)
         return gradients[0], np.sqrt(np.mean(gradients[1:] ** 2, axis=0))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cstr_jax.compiler.boundary import own_code
 from cstr_jax.host.arrays import as_jax
 from cstr_jax.host.checks import Numbers, as_covariance, as_limits, one_of
 from cstr_jax.host.record import Record
@@ -36,6 +37,7 @@ class TrackingCost(Record):
         self.move_weight = as_covariance("move_weight", move_weight)
         self.signal = None if signal is None else one_of("signal", signal, ("z", "y"))
 
+    @own_code
     def __call__(self, run: Run) -> Array:
         fits = run.z.shape == run.setpoint.shape
         if self.signal == "z" and not fits:
@@ -63,6 +65,7 @@ class TimeOutOfRange(Record):
             raise ValueError("TimeOutOfRange needs z_min, z_max or both")
         self.z_min, self.z_max = as_limits("z", z_min, z_max)
 
+    @own_code
     def __call__(self, run: Run) -> Array:
         low, high = self._limits(run)
         return (~((run.z >= low) & (run.z <= high)).all(axis=-1)).astype(float).mean(axis=-1)

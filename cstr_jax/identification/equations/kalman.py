@@ -1,5 +1,6 @@
 """The continuous-discrete extended Kalman filter, and its derivatives."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -7,11 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.kernels import accelerated
+from cstr_jax.compiler.reverse import with_forward_rule
 from cstr_jax.identification.equations.timeline import Pieces
 from cstr_jax.model.parameters import set_parameters
 from cstr_jax.model.plant import Plant, diffusion_at, drift_at, signals_at
 from cstr_jax.simulation.integrators import State
+
+_drift, _diffusion, _signals = (
+    partial(with_forward_rule, part) for part in (drift_at, diffusion_at, signals_at)
+)
 
 
 class Guess(NamedTuple):
@@ -32,6 +39,7 @@ class Filtered(NamedTuple):
 
 
 @eqx.filter_jit
+@own_code
 def filter_with_slopes(
     plant: Plant, guess: Guess, directions: Guess, pieces: Pieces, substeps: Array
 ) -> tuple[Filtered, tuple[Array, Array]]:
@@ -52,14 +60,15 @@ def _run(plant: Plant, guess: Guess, pieces: Pieces, substeps: Array) -> Filtere
     def one_piece(belief: tuple[State, Array], row: tuple[Pieces, Array]) -> tuple[Any, Filtered]:
         (state, P), (piece, count) = belief, row
         y, C = _with_jacobian(
-            lambda x: signals_at(plant, piece.t, x, params, piece.u_seen)[0], state.x
+            lambda x: _signals(plant, piece.t, x, params, piece.u_seen)[0],
+            state.x,
         )
         correction, P, expected, variance = _update(P, y, C, guess.measurement_cov, piece.y)
         state, h = state.plus(correction), piece.length / jnp.maximum(count, 1)
 
         def model(t: Array, x: Array) -> tuple[Array, Array, Array]:
-            f, A = _with_jacobian(lambda x: drift_at(plant, t, x, piece.u, params), x)
-            spread = diffusion_at(plant, t, x, piece.u, params)
+            f, A = _with_jacobian(lambda x: _drift(plant, t, x, piece.u, params), x)
+            spread = _diffusion(plant, t, x, piece.u, params)
             return f, A, spread @ spread.T if spread.size else jnp.zeros_like(A)
 
         def substep(j: Array, belief: tuple[State, Array]) -> tuple[State, Array]:
