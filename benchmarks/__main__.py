@@ -25,6 +25,7 @@ NAMES = (
     "paper",
     "robust",
     "automatic",
+    "starts",
     "limits",
     "measured",
 )

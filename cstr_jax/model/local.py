@@ -39,9 +39,26 @@ class Local(NamedTuple):
         return self.B_taps.sum(axis=1)
 
 
+LocalModel = Callable[[np.ndarray, np.ndarray], Local]
+
+
 def local_model(plant: Plant, states: int, inputs: int) -> Callable[[Any, Any], Local]:
     """`(x, u) -> Local`, compiled once for a plant's functions and sizes."""
     return _compiled(_local, plant, states, inputs)
+
+
+def remembering(local: LocalModel) -> LocalModel:
+    """For solvers, which often ask for a point that they have just tried."""
+    kept: dict[bytes, Local] = {}
+
+    def at(x: np.ndarray, u: np.ndarray) -> Local:
+        if (identity := x.tobytes() + u.tobytes()) not in kept:
+            if len(kept) >= _MOST_REMEMBERED:
+                del kept[next(iter(kept))]
+            kept[identity] = local(x, u)
+        return kept[identity]
+
+    return at
 
 
 def parameter_slopes(plant: Plant, x: Any, u: Any, shapes: tuple[tuple[str, Any], ...]) -> Any:
@@ -137,3 +154,4 @@ def _parameter_slopes(plant: Plant, x: jax.Array, u: jax.Array, shapes: Any) -> 
 
 _COMPILED: dict[Any, Callable[..., Any]] = {}
 _MOST_COMPILED = 32
+_MOST_REMEMBERED = 16

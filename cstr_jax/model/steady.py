@@ -9,10 +9,9 @@ import numpy as np
 from cstr_jax.host.checks import as_count, as_limits, as_vector, require_concrete, require_type
 from cstr_jax.model.local import Local, local_model, poles_are_stable
 from cstr_jax.model.plant import Plant, labels_of
-from cstr_jax.model.scaling import equilibrate
+from cstr_jax.model.rest import Point, RestSearch, rest_at_input
+from cstr_jax.model.roots import Equations, newton
 from cstr_jax.model.signals import Labels
-
-Equations = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,30 +57,26 @@ def steady_state(
     """The steady state near a guess, for a given input `u` (nu,) or measurement `y` (ny,).
 
     The guesses default to the plant's `x_nominal` and `u_nominal`. Where several steady states
-    exist, the guess decides. Raises `ValueError` if none is found.
+    exist, the guess decides. It may be far off, such as an empty tank with a shut valve. Raises
+    `ValueError`, with the reason, if none is found.
     """
     if (u is None) == (y is None):
         raise ValueError("steady_state needs exactly one of u and y")
     x, start_u, local = _start(plant, x_guess, u_guess if u is None else u)
-    target = None if y is None else as_vector("y", y, local(x, start_u).y.size)
-
-    def unpack(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return point[: x.size], start_u if target is None else point[x.size :]
-
-    def equations(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        here = local(*unpack(point))
-        if target is None:
-            return here.rate, here.A
-        jacobian = np.block([[here.A, here.B], [here.C, here.D_taps.sum(axis=1)]])
-        return np.concatenate([here.rate, here.y - target]), jacobian
-
-    point = newton(equations, x if target is None else np.concatenate([x, start_u]))
-    if point is None:
+    start = Point(x, start_u)
+    if y is None:
+        wanted, found = f"u = {start_u}", rest_at_input(plant, start)
+    else:
+        target = as_vector("y", y, local(*start).y.size)
+        search = RestSearch(plant, range(target.size), target, [start])
+        wanted, found = f"y = {target}", search.find(any_root=True)
+    rest = found.rest or found.degenerate
+    if rest is None or not np.isfinite(local(*rest).A).all():
         raise ValueError(
-            f"no steady state with {f'u = {start_u}' if target is None else f'y = {target}'} was "
-            f"found from x = {x}; give a closer x_guess, or check that the plant can rest there"
+            f"no steady state with {wanted} was found from x = {x}: {found.reason}. Check that "
+            "the plant can rest there, or give a closer x_guess"
         )
-    return _describe(plant, local, *unpack(without_dust(equations, point)))
+    return _describe(plant, local, *rest)
 
 
 def steady_state_curve(
@@ -133,39 +128,6 @@ def _describe(plant: Plant, local: Callable[..., Local], *point: np.ndarray) -> 
     (x, u), here = point, local(*point)
     poles = np.linalg.eigvals(here.A)
     return SteadyState(x, u, here.y, here.z, poles, poles_are_stable(plant, poles))
-
-
-def newton(equations: Equations, point: np.ndarray) -> np.ndarray | None:
-    """Damped Newton steps, judged in the space of the unknowns so that units do not matter."""
-    start = np.abs(point)
-    for _ in range(100):
-        residual, jacobian = equations(point)
-        if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
-            return None
-        terms = np.abs(jacobian) @ (np.abs(point) + 1e-3 * start)
-        if (np.abs(residual) <= 1e-13 * terms).all():
-            return point
-        rows, columns = equilibrate(jacobian)
-        inverse = np.linalg.pinv(jacobian * rows[:, None] * columns) * rows
-        step = inverse @ residual
-        for damping in 0.5 ** np.arange(30):
-            trial = point - damping * columns * step
-            if np.linalg.norm(inverse @ equations(trial)[0]) < np.linalg.norm(step):
-                break
-        else:
-            # Rounding stops the descent early where part of the plant runs in float32.
-            return point if (np.abs(residual) <= 1e-6 * terms).all() else None
-        start, point = np.maximum(start, np.abs(trial)), trial
-    return None
-
-
-def without_dust(equations: Equations, point: np.ndarray) -> np.ndarray:
-    """Exact zeros in place of rounding errors, which would look like a state that still moves."""
-    residual, jacobian = equations(point)
-    sizes = np.abs(point) / equilibrate(jacobian)[1]
-    clean = np.where(sizes < 1e-14 * sizes.max(), 0.0, point)
-    allowed = np.abs(residual) + 1e-13 * np.abs(jacobian) @ np.abs(clean)
-    return clean if (np.abs(equations(clean)[0]) <= allowed).all() else point
 
 
 def _follow(

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,16 +13,16 @@ from cstr_jax.control.mpc import MPC
 from cstr_jax.host.arrays import as_jax
 from cstr_jax.host.checks import require_type
 from cstr_jax.model.linearization import LinearModel, linearize
-from cstr_jax.model.local import local_model
 from cstr_jax.model.parameters import LOAD, set_parameters
 from cstr_jax.model.plant import Plant
-from cstr_jax.model.steady import newton, steady_state, without_dust
+from cstr_jax.model.rest import Effort, Finding, Point, RestSearch, as_text, rest_at_input
 from cstr_jax.simulation.scenario import Scenario, measurement_count
 
 DRAWS = 200
 _MOST_POINTS = 24  # of one scenario; more are the stairs of a ramp
 _MOST_KEPT = 4
-_KEPT: dict[Any, tuple[tuple["OperatingPoint", ...], list[str]]] = {}
+_MOST_FAILURES = 3  # of the search, after which it spends less on each setpoint or draw
+_KEPT: dict[Any, "Survey"] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,31 +34,53 @@ class OperatingPoint:
     drawn: tuple[LinearModel, ...] = field(default=(), repr=False)
 
 
+class Survey(NamedTuple):
+    """The points, and a phrase with the reason for each setpoint that has none or is not held."""
+
+    points: tuple[OperatingPoint, ...]
+    gaps: tuple[str, ...]
+    beyond_limits: tuple[str, ...]
+    holds_any: bool  # within the input's limits
+
+
 def operating_points(
     scenarios: Scenario | Sequence[Scenario], controller: Any
 ) -> tuple[OperatingPoint, ...]:
     """A point for each held setpoint, with the scheduled parameters as they are then.
 
-    Points with the same dynamics count once. A setpoint with no steady state gets a warning
-    and no point, so the result can be empty.
+    Points with the same dynamics count once. A setpoint with no regular steady state gets a
+    warning and no point, so the result can be empty.
     """
-    scenarios = (scenarios,) if isinstance(scenarios, Scenario) else tuple(scenarios)
-    law = linear_law(controller)
-    leaves, structure = jax.tree.flatten((scenarios, law.u_bias))
-    inputs = law._inputs(measurement_count(scenarios[0].plant, scenarios[0].x0))
-    identity = (structure, _fingerprint(leaves), inputs, getattr(law, "pairing", None))
-    if identity not in _KEPT:
-        if len(_KEPT) >= _MOST_KEPT:
-            del _KEPT[next(iter(_KEPT))]
-        _KEPT[identity] = _find(scenarios, law)
-    points, gaps = _KEPT[identity]
+    points, gaps, beyond, holds_any = survey(scenarios, controller)
+    if beyond and not holds_any:
+        warnings.warn(
+            f"the input's limits cannot hold {'; '.join(beyond)}. The stability margins are those "
+            "of a loop without limits. Change the setpoint or the limits",
+            stacklevel=2,
+        )
     if gaps:
         warnings.warn(
-            f"the plant has no steady state at {'; '.join(gaps)}, so the stability margins are not "
-            "checked there. If it should rest there, give it a closer x_nominal",
+            f"the search found no steady state at {'; '.join(gaps)}. The stability margins are not "
+            "checked there. If the plant should rest there, give it a closer x_nominal",
             stacklevel=2,
         )
     return points
+
+
+def survey(
+    scenarios: Scenario | Sequence[Scenario], controller: Any, effort: Effort = Effort.FULL
+) -> Survey:
+    """As `operating_points`, with the reasons in place of a warning."""
+    scenarios = (scenarios,) if isinstance(scenarios, Scenario) else tuple(scenarios)
+    law = linear_law(controller)
+    leaves, structure = jax.tree.flatten((scenarios, law.u_bias, law.u_min, law.u_max))
+    inputs = law._inputs(measurement_count(scenarios[0].plant, scenarios[0].x0))
+    identity = (structure, _fingerprint(leaves), inputs, getattr(law, "pairing", None), effort)
+    if identity not in _KEPT:
+        if len(_KEPT) >= _MOST_KEPT:
+            del _KEPT[next(iter(_KEPT))]
+        _KEPT[identity] = _find(scenarios, law, effort)
+    return _KEPT[identity]
 
 
 def linear_law(controller: Any) -> LinearController:
@@ -71,57 +93,86 @@ def linear_law(controller: Any) -> LinearController:
 def model_at(
     plant: Plant, scenario: Scenario, setpoint: Any, controller: Any, **linearize_options: Any
 ) -> LinearModel:
-    """`plant`, linearised at rest at `setpoint`, or failing that at the controller's `u_bias`."""
+    """`plant`, linearised at rest at `setpoint`.
+
+    Failing that, it is at rest at the controller's `u_bias`, or else at an earlier setpoint.
+    """
     law = linear_law(controller)
     x = scenario.x0 if plant.x_nominal is None else plant.x_nominal
     own, wanted = measurement_count(plant, x), measurement_count(scenario.plant, scenario.x0)
     if own != wanted:
         raise ValueError(f"the model has {own} measurements, but the plant has {wanted}")
-    u = law.u_bias + np.zeros(law._inputs(own))
-    rest = _at_setpoint(plant, setpoint + np.zeros(own), law, x, u) or _at_input(plant, x, u)
+    guesses = _guesses(plant, scenario, law)
+    search = _search(plant, setpoint + np.zeros(own), law, guesses)
+    found = _rest(plant, search, Effort.FULL)
+    rest = found.rest or _at_bias(plant, search)
+    if rest is None:
+        setpoints = np.broadcast_to(scenario.setpoint, (scenario.steps + 1, own))
+        others = [row for row in setpoints[_held_samples(setpoints, [])] if (row != setpoint).any()]
+        searches = (_search(plant, row, law, guesses) for row in others[::-1][:_MOST_FAILURES])
+        rest = next(filter(None, (each.find().rest for each in searches)), None)
     if rest is None:
         raise ValueError(
-            f"the plant has no steady state near x = {x} at the setpoint or at u_bias, so "
-            "there is no point to linearise at; give the MPC a model"
+            f"the search found no steady state at setpoint {as_text(search.setpoint)} "
+            f"({found.reason}), so there is no point to linearise at. Change the setpoint or the "
+            "input's limits, or give the MPC a model"
         )
-    return linearize(plant, rest[0], rest[1], scenario.sample_time, **linearize_options)
+    return linearize(plant, *rest, scenario.sample_time, **linearize_options)
 
 
-def _find(
-    scenarios: tuple[Scenario, ...], law: LinearController
-) -> tuple[tuple[OperatingPoint, ...], list[str]]:
+def _find(scenarios: tuple[Scenario, ...], law: LinearController, effort: Effort) -> Survey:
     points: dict[Any, OperatingPoint] = {}
-    gaps = []
+    gaps: list[str] = []
+    beyond, holds_any = [], False
     for number, scenario in enumerate(scenarios):
         plant, size = scenario.plant, measurement_count(scenario.plant, scenario.x0)
         setpoints = np.broadcast_to(scenario.setpoint, (scenario.steps + 1, size))
         steered = setpoints[:, list(getattr(law, "pairing", None) or range(size))]
-        # A load on the input is cancelled at rest, so the plant does not see it.
         schedules = {name: rows for name, rows in scenario.disturbance.items() if name != LOAD}
-        draws, u = _draws(scenario), law.u_bias + np.zeros(law._inputs(size))
-        guesses = [(x, u) for x in (plant.x_nominal, scenario.x0) if x is not None]
+        loads = np.asarray(scenario.disturbance.get(LOAD, np.zeros(len(setpoints))))
+        draws, guesses = _draws(scenario), _guesses(plant, scenario, law)
+        latest: list[Point] = []
         for k in _held_samples(steered, list(schedules.values())):
             scheduled = {name: rows[k] for name, rows in schedules.items()}
             parts = [f"scenario {number + 1}"] * (len(scenarios) > 1)
-            parts += [f"setpoint {_text(steered[k])}"]
-            name = ", ".join(parts + [f"{n} = {_text(value)}" for n, value in scheduled.items()])
+            parts += [f"setpoint {as_text(steered[k])}"]
+            name = ", ".join(parts + [f"{n} = {as_text(value)}" for n, value in scheduled.items()])
             then = _plant_with(plant, plant.params, scheduled)
-            rest = _rest(then, setpoints[k], law, guesses)
+            search = _search(then, setpoints[k], law, guesses + latest, loads[k])
+            patient = len(gaps) < _MOST_FAILURES or not latest
+            rest, reason, _ = _rest(then, search, effort if patient else min(effort, Effort.BRIEF))
             if rest is None:
-                gaps.append(name)
+                gaps.append(f"{name} ({reason})")
                 continue
-            guesses = [*guesses[:2], rest]
-            model, drawn = linearize(then, rest[0], rest[1], scenario.sample_time), []
-            for params in draws:
-                other = _plant_with(plant, params, scheduled)
-                if near := _rest(other, setpoints[k], law, [rest, guesses[0]]):
-                    drawn.append(linearize(other, near[0], near[1], scenario.sample_time))
+            if reason:
+                beyond.append(f"{name} ({reason})")
+            latest, holds_any = [rest], holds_any or not reason
+            model = linearize(then, *rest, scenario.sample_time)
+            others = [_plant_with(plant, params, scheduled) for params in draws]
+            drawn = _drawn_models(others, scenario, setpoints[k], law, [rest, guesses[0]])
             if len(drawn) < len(draws):
                 gaps.append(f"{name} for {len(draws) - len(drawn)} of {len(draws)} draws")
             dynamics = [m for each in (model, *drawn) for m in (each.A, each.B, each.C)]
             same = _fingerprint([*dynamics, scenario.sample_time])
-            points.setdefault(same, OperatingPoint(name, model, tuple(drawn)))
-    return tuple(points.values()), gaps
+            points.setdefault(same, OperatingPoint(name, model, drawn))
+    return Survey(tuple(points.values()), tuple(gaps), tuple(beyond), holds_any)
+
+
+def _drawn_models(
+    plants: list[Plant],
+    scenario: Scenario,
+    setpoint: np.ndarray,
+    law: LinearController,
+    guesses: list[Point],
+) -> tuple[LinearModel, ...]:
+    """For those of the drawn `plants` that can rest at the setpoint."""
+    models: list[LinearModel] = []
+    for tried, plant in enumerate(plants):
+        # The longer search goes on while it pays.
+        effort = Effort.BRIEF if tried - len(models) < _MOST_FAILURES else Effort.NEWTON
+        if rest := _rest(plant, _search(plant, setpoint, law, guesses), effort, any_root=True).rest:
+            models.append(linearize(plant, *rest, scenario.sample_time))
+    return tuple(models)
 
 
 def _held_samples(setpoints: np.ndarray, schedules: list[Any]) -> list[int]:
@@ -177,45 +228,43 @@ def _plant_with(plant: Plant, params: Any, scheduled: dict[str, Any]) -> Plant:
     return plant.replace(params=set_parameters(params, scheduled))
 
 
-def _rest(plant: Plant, setpoint: np.ndarray, law: LinearController, guesses: list[Any]) -> Any:
-    for x, u in guesses:
-        if rest := _at_setpoint(plant, setpoint, law, x, u):
-            return rest
-    # With more steered measurements than inputs, the setpoint is seldom a steady state.
-    x, u = guesses[0]
-    overdetermined = getattr(law, "pairing", None) is None and setpoint.size > u.size
-    return _at_input(plant, x, u) if overdetermined else None
+def _guesses(plant: Plant, scenario: Scenario, law: LinearController) -> list[Point]:
+    """`plant` may be a model with other states than the scenario's."""
+    own = plant.x_nominal is None or plant is scenario.plant
+    states = [x for x in (plant.x_nominal, scenario.x0 if own else None) if x is not None]
+    bias = law.u_bias + np.zeros(law._inputs(measurement_count(plant, states[0])))
+    guesses = [Point(np.asarray(x, float), bias) for x in states]
+    nominal = plant.u_nominal
+    if nominal is not None and nominal.shape == bias.shape and (nominal != bias).any():
+        guesses.append(Point(guesses[0].x, np.asarray(nominal, float)))
+    return guesses
 
 
-def _at_setpoint(plant: Plant, setpoint: np.ndarray, law: LinearController, x: Any, u: Any) -> Any:
-    """`(x, u)` at rest with the steered measurements at their setpoints, or None."""
+def _search(
+    plant: Plant,
+    setpoint: np.ndarray,
+    law: LinearController,
+    guesses: list[Point],
+    load: np.ndarray | float = 0.0,
+) -> RestSearch:
+    """A `load` on the input is cancelled at rest, so the plant sees only that its limits move."""
     rows = list(getattr(law, "pairing", None) or range(setpoint.size))
-    local = local_model(plant, x.size, u.size)
-    last = np.concatenate([x, u])
-
-    def equations(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        nonlocal last
-        here = local(*np.split(point, [x.size]))
-        jacobian = np.block([[here.A, here.B], [here.C[rows], here.D_taps.sum(axis=1)[rows]]])
-        if np.isfinite(jacobian).all() and np.isfinite(here.rate).all():
-            last = point
-        return np.concatenate([here.rate, (here.y - setpoint)[rows]]), jacobian
-
-    start = last
-    point = newton(equations, start)
-    if point is None and (stalled := last) is not start:
-        # A state that rests at 0 is all rounding error, which no relative test accepts.
-        clean = without_dust(equations, stalled)
-        point = newton(equations, clean) if (clean != stalled).any() else None
-    return None if point is None else np.split(without_dust(equations, point), [x.size])
+    limits = (np.asarray(law.u_min + load), np.asarray(law.u_max + load))
+    return RestSearch(plant, rows, setpoint[rows], guesses, limits)
 
 
-def _at_input(plant: Plant, x: Any, u: Any) -> Any:
-    try:
-        rest = steady_state(plant, u=u, x_guess=x)
-    except ValueError:
-        return None
-    return rest.x, rest.u
+def _rest(plant: Plant, search: RestSearch, effort: Effort, any_root: bool = False) -> Finding:
+    # With more steered measurements than inputs, the setpoint is seldom a steady state.
+    if len(search.rows) > search.low.size:
+        rest = search.find(Effort.NEWTON).rest or _at_bias(plant, search)
+        if rest is not None:
+            return Finding(rest)
+    return search.find(effort, any_root)
+
+
+def _at_bias(plant: Plant, search: RestSearch) -> Point | None:
+    rest = rest_at_input(plant, search.guesses[0]).rest
+    return rest if rest is not None and search.is_regular(rest) else None
 
 
 def _fingerprint(leaves: list[Any]) -> tuple[Any, ...]:
@@ -223,8 +272,3 @@ def _fingerprint(leaves: list[Any]) -> tuple[Any, ...]:
         (leaf.shape, np.asarray(leaf).tobytes()) if hasattr(leaf, "shape") else leaf
         for leaf in leaves
     )
-
-
-def _text(value: Any) -> str:
-    numbers = ", ".join(f"{number:.6g}" for number in np.ravel(value))
-    return numbers if np.size(value) == 1 else f"({numbers})"

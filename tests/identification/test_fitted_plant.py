@@ -8,7 +8,7 @@ from cstr_jax.identification.fitted_plant import plant_of
 from cstr_jax.identification.process_model import PARAMETERS, ProcessModel
 from cstr_jax.model.local import local_model
 from cstr_jax.study.files.plants import read_plant
-from cstr_jax.tuning.operating_points import _at_setpoint, operating_points
+from cstr_jax.tuning.operating_points import operating_points
 
 
 def model_of(gain, uncertain=(), covariance=(), **given):
@@ -113,10 +113,10 @@ def test_a_mistake_in_a_fitted_plant_is_named(keys, message, tmp_path):
 
 @pytest.mark.parametrize("form", [{"second_lag": 21.3}, {"damping": 0.4}, {"integrating": 1}])
 def test_a_rest_point_is_found_where_some_states_are_0(form):
-    random, pi = np.random.default_rng(0), cj.PI(1.0, 0.01, u_bias=30.1)
+    random = np.random.default_rng(0)
     for gain, y, step in zip(
         *random.uniform(0.5, 50, (2, 12)), np.logspace(-9, 1, 12), strict=True
     ):
         rest = {"u_rest": 30.1, "y_rest": y, "drift": 0.2, "drift_time": 170}
         plant = plant_of(model_of(gain, lag=83.7, **form, **rest))
-        assert _at_setpoint(plant, np.array([y + step]), pi, plant.x_nominal, plant.u_nominal)
+        np.testing.assert_allclose(cj.steady_state(plant, y=y + step).y, y + step)

@@ -1,7 +1,6 @@
 """Pair the loops and give them gains, on the linear models of the operating points."""
 
 import itertools
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,14 +9,16 @@ import numpy as np
 from cstr_jax.control.gains import as_pairing
 from cstr_jax.control.pid import PI
 from cstr_jax.model.local import local_model
+from cstr_jax.model.rest import Effort
 from cstr_jax.simulation.scenario import Scenario, measurement_count
 from cstr_jax.study.automatic.inputs import first_guess, most_quiet_gain, resting_input
 from cstr_jax.study.automatic.linear_optimum import linear_optimum
 from cstr_jax.study.automatic.pairing import Pairing, is_controllable, ranked_pairings
-from cstr_jax.tuning.operating_points import OperatingPoint, operating_points
+from cstr_jax.tuning.operating_points import OperatingPoint, survey
 
 _MOST_PAIRINGS = 4  # that are given gains
 _MOST_SUBSETS = 50  # of the measurements
+_MOST_NAMED = 2  # setpoints in an error
 _WINDUP_SPEED = 2.0  # over the integral time
 
 
@@ -56,8 +57,9 @@ def choose_loops(
         plain = rows == tuple(range(size))
         return PI(0 * u, 0 * u, 0 * u, u, pairing=None if plain else rows, **limits)
 
-    subsets = _subsets(scenarios, u) if pairing is None else [pairing]
-    rows, held = _holdable(scenarios, points, [(rows, blank(rows)) for rows in subsets])
+    subsets = _subsets(scenarios, u) if pairing is None else [(pairing, Effort.FULL)]
+    choices = [(rows, blank(rows), effort) for rows, effort in subsets]
+    rows, held = _holdable(scenarios, points, choices)
     models = [point.model for point in held]
     options = ranked_pairings(models[0], rows)[:_MOST_PAIRINGS] if pairing is None else [None]
     found = []
@@ -81,42 +83,53 @@ def choose_loops(
     return best._replace(controller=pi.replace(kaw=kaw, u_bias=resting_input(first, models[0], pi)))
 
 
-def _subsets(scenarios: Sequence[Scenario], u: np.ndarray) -> Iterator[tuple[int, ...]]:
-    """Measurements to steer: first those whose setpoints move, then in the order of the plant."""
+def _subsets(
+    scenarios: Sequence[Scenario], u: np.ndarray
+) -> Iterator[tuple[tuple[int, ...], Effort]]:
+    """Measurements to steer: first those whose setpoints move, then in the order of the plant.
+
+    A setpoint that looks like a filler is not worth a long search for its steady state.
+    """
     first = scenarios[0]
     y = local_model(first.plant, first.x0.size, u.size)(first.x0, u).y
-    moving = np.zeros(y.size, bool)
+    moving, filler = np.zeros(y.size, bool), (y != 0) & (y.size > u.size)
     for scenario in scenarios:
         setpoints = np.broadcast_to(scenario.setpoint, (scenario.steps + 1, y.size))
         moving |= np.ptp(setpoints, axis=0) > 0
         # A 0 that a measurement does not start at is more likely a filler than a wish.
         moving |= (setpoints[0] != 0) & ~np.isclose(setpoints[0], y, rtol=1e-4, atol=0)
+        filler &= ~setpoints.any(axis=0)
     subsets = itertools.combinations(np.argsort(~moving, kind="stable").tolist(), u.size)
-    return (tuple(sorted(rows)) for rows in itertools.islice(subsets, _MOST_SUBSETS))
+    for rows in itertools.islice(subsets, _MOST_SUBSETS):
+        doubtful = filler[list(rows)].any() and (~filler).sum() >= u.size
+        yield tuple(sorted(rows)), Effort.NEWTON if doubtful else Effort.FULL
 
 
 def _holdable(
     scenarios: Sequence[Scenario],
     given: Sequence[OperatingPoint] | None,
-    options: list[tuple[tuple[int, ...], PI]],
+    options: list[tuple[tuple[int, ...], PI, Effort]],
 ) -> tuple[tuple[int, ...], tuple[OperatingPoint, ...]]:
     """The first measurements that the inputs can hold, if possible within their limits."""
-    usable = []
-    for rows, law in options:
-        with warnings.catch_warnings(action="ignore"):  # the tuning repeats them
-            points = tuple(given or operating_points(scenarios, law))
-        if points and all(is_controllable(point.model, rows) for point in points):
+    usable, reasons = [], []
+    for rows, law, effort in options:
+        points = tuple(given or survey(scenarios, law, effort).points)
+        if not points:
+            gaps = survey(scenarios, law, effort).gaps
+            reasons.append(f"the search found no steady state at {'; '.join(gaps[:_MOST_NAMED])}")
+        elif stuck := [point.name for point in points if not is_controllable(point.model, rows)]:
+            reasons.append(f"at {stuck[0]}, an input has no lasting effect of its own on them")
+        else:
             usable.append((rows, points))
-            if not any(beyond_limits(point, law) for point in points):
+            if not any(_beyond_limits(point, law) for point in points):
                 return rows, points
     if not usable:
         raise ValueError(
-            "the inputs cannot hold the measurements at their setpoints: either there is no steady "
-            "state there, or an input has no lasting effect of its own on them. Check the "
-            "setpoints, x_nominal and any pairing, or give a controller"
+            f"the inputs cannot hold the measurements at their setpoints: {reasons[0]}. Check the "
+            "setpoints, the input's limits and any pairing, or give a controller and a model"
         )
     return usable[0]
 
 
-def beyond_limits(point: OperatingPoint, law: PI) -> bool:
+def _beyond_limits(point: OperatingPoint, law: PI) -> bool:
     return bool(np.any((point.model.u < law.u_min) | (point.model.u > law.u_max)))

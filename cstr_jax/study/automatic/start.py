@@ -10,9 +10,9 @@ from cstr_jax.control.pid import PI
 from cstr_jax.host.checks import as_numbers, require_concrete, require_type
 from cstr_jax.model.parameters import LOAD, named_parameters
 from cstr_jax.simulation.scenario import Scenario, measurement_count
-from cstr_jax.study.automatic.chosen_loops import Loops, beyond_limits, choose_loops
+from cstr_jax.study.automatic.chosen_loops import Loops, choose_loops
 from cstr_jax.study.automatic.objective import unit_free_cost
-from cstr_jax.tuning.operating_points import OperatingPoint
+from cstr_jax.tuning.operating_points import OperatingPoint, survey
 
 USUAL_BOUND = 1.6
 _LIMITS = ("u_min", "u_max", "rate_min", "rate_max")
@@ -62,11 +62,17 @@ def choose_start(
     reference = controller
     if controller is None:
         loops = choose_loops(scenarios, points, pairing, limits or {}, bound)
+        # The points were sought from a guess of the input, but the loop starts from its u_bias.
+        reached = survey(scenarios, loops.controller)
+        if points is None and _on_another_branch(reached.points, loops.points):
+            loops = choose_loops(scenarios, reached.points, pairing, limits or {}, bound)
         floor = _WITH_LOAD if any(map(_has_load, scenarios)) else _WITHOUT_LOAD
         floor = floor if objective is None else _WITH_OBJECTIVE
         controller = reference = loops.controller
         step = max(float(scenario.sample_time) for scenario in scenarios)
         tuning, notes = {"bounds": _bounds(loops, floor, step)}, _notes(loops, bound, floor, step)
+        if reached.beyond_limits:
+            notes.append(f"The input's limits cannot hold {'; '.join(reached.beyond_limits)}.")
     elif objective is None:
         require_type("controller", controller, PI)
         # The cost should not depend on how good the user's first gains are.
@@ -83,6 +89,13 @@ def choose_start(
             'signal="y").'
         )
     return Start(controller, objective, scenarios, weights, tuning, tuple(notes))
+
+
+def _on_another_branch(points: Sequence[OperatingPoint], others: Sequence[OperatingPoint]) -> bool:
+    inputs = {point.name: point.model.u for point in others}
+    size = np.abs(list(inputs.values())).max(axis=0)
+    shared = (point for point in points if point.name in inputs)
+    return any((np.abs(each.model.u - inputs[each.name]) > 1e-3 * size).any() for each in shared)
 
 
 def _every_measurement(scenario: Scenario) -> tuple[int, ...]:
@@ -138,8 +151,6 @@ def _notes(loops: Loops, bound: float, floor: float, step: float) -> list[str]:
             f"The gain at inputs {np.flatnonzero(noisy).tolist()} is held down, so that "
             "measurement noise uses little of the input's range and rate."
         )
-    if beyond := [point.name for point in loops.points if beyond_limits(point, pi)]:
-        notes.append(f"The input's limits cannot hold {'; '.join(beyond)}.")
     cause = "No scenario has a load, so tuning" if floor == _WITHOUT_LOAD else "Tuning"
     notes.append(f"{cause} keeps at least {floor:.0%} of that integral action.")
     if len(rows) > 1:
