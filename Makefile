@@ -11,7 +11,7 @@ paper: $(VENV)/has-package
 test: $(VENV)/has-dev
 	$(PYTEST) -m "not slow"
 
-# Examples, notebooks, the manual's code, several processes, an installed wheel and a Cortex-M4.
+# Examples, notebooks, the manual's code, several processes, an installed wheel, a Cortex-M4 and an AVR.
 test-slow: $(VENV)/has-dev
 	$(PYTEST) -m slow
 

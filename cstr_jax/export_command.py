@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 from cstr_jax.export.export_c import export_c
+from cstr_jax.export.names import require_no_neighbour
 from cstr_jax.model.plant import Plant
 from cstr_jax.study.result import Design
 from cstr_jax.study.storage import load_design
@@ -29,6 +30,7 @@ def export_folder(design: Path) -> Path:
 def export_command(arguments: argparse.Namespace) -> tuple[str, dict[str, bytes]]:
     """The text to print, and the files to write."""
     design, name, precision = load_design(arguments.design), arguments.name, arguments.precision
+    require_no_neighbour(name, arguments.out or export_folder(arguments.design))
     sample_time = float(design.mpc.model.sample_time)
     with tempfile.TemporaryDirectory() as draft:
         if arguments.pi:

@@ -1,8 +1,10 @@
 """Estimate a linear model's state, and a constant disturbance, from its measurements."""
 
+import warnings
 from itertools import accumulate, repeat
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +18,7 @@ from cstr_jax.model.scaling import describe_pole, pseudo_inverse, rank, unreacha
 # deviations of their noise, once it has had `_RESPONSE_SAMPLES` past any delay to act.
 _DISTURBANCE_SIZE = 0.5
 _RESPONSE_SAMPLES = 20
+_MOST_STALL = 2.5e-3  # of an estimate, by which float32 may leave it short
 
 
 class Estimator(NamedTuple):
@@ -62,7 +65,26 @@ def design_estimator(
             model.A, model.B, model.C, model.Cz, model.offset, gain, at_rest, None, None
         )
     require_concrete("the design of a Kalman filter", model, covariances)
-    return _kalman_filter(model, **covariances)
+    estimator = _kalman_filter(model, **covariances)
+    if not jax.config.read("jax_enable_x64") and (cause := why_too_slow_for_float32(estimator)):
+        warnings.warn(
+            f"single precision cannot serve this MPC: {cause}. Use a longer sample time, a larger "
+            "disturbance_cov or process_cov, or jax_enable_x64",
+            stacklevel=3,
+        )
+    return estimator
+
+
+def why_too_slow_for_float32(estimator: Estimator) -> str:
+    """Empty, unless the estimate stalls because a sample's change is below its last digit."""
+    A = np.asarray(estimator.A, float)
+    decay = 1 - np.abs(np.linalg.eigvals(A - A @ estimator.gain @ estimator.C)).max()
+    if decay * _MOST_STALL >= 2.0**-24:
+        return ""
+    return (
+        f"its estimator takes {1 / max(decay, 1e-16):.2g} samples to settle, so rounding can stall "
+        f"the estimate {min(2.0**-24 / max(decay, 1e-16), 1):.1%} short of its value"
+    )
 
 
 def _kalman_filter(

@@ -11,8 +11,9 @@ import numpy as np
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.pid import PI
 from cstr_jax.control.state_feedback import StateFeedback
-from cstr_jax.export import text
-from cstr_jax.export.replay import Loop, Replay, input_range, record, single_precision_error
+from cstr_jax.export import names, single_precision, text
+from cstr_jax.export.loop import Loop
+from cstr_jax.export.replay import Episode, input_range, record, rows_of, tolerances
 from cstr_jax.export.tables import Tables, law_of, tables_of
 from cstr_jax.host import checks
 from cstr_jax.host.files import writable_folder, write_whole
@@ -21,7 +22,6 @@ from cstr_jax.model.signals import Labels, Signal
 from cstr_jax.study.result import Design
 
 _TOLERANCES = {"double": 1e-6, "float": 5e-3}  # of a move, as a share of the input's range
-_MARGIN = 2.0  # for the rounding of the arithmetic, on top of that of the stored numbers
 
 
 def export_c(
@@ -40,12 +40,13 @@ def export_c(
     Args:
         controller: a `PI`, a `PID`, an `MPC` or its `.controller`, or a `Design` for its MPC.
         name: the prefix of the files and of every public name in them.
-        precision: "double" or "float". A warning says if "float" cannot serve this design.
+        precision: "double" or "float". A warning says if "float" cannot serve this design. For an
+            MPC, that check also builds and runs the exported test, if a C compiler is at hand.
         sample_time: for a PI or a PID, in the plant's time unit. The others know theirs.
         plant: gives the signals' names and units for the comments, as a `Design` does itself,
             and the number of measurements where a PI's gains leave it open.
     """
-    text.require_identifier(name)
+    names.require_name(name)
     checks.one_of("precision", precision, _TOLERANCES)
     labels = Labels()
     if isinstance(controller, Design):
@@ -63,29 +64,34 @@ def export_c(
     with jax.enable_x64():
         loop = _at_rest(controller, sample_time, labels)
         target = writable_folder(folder)
-        tables = tables_of(controller, loop.y, loop.init(loop.y, loop.y, loop.measured))
-        replay = record(loop)
-        cautions = _failed_solves(replay)
+        names.require_no_neighbour(name, target)
+        tables = tables_of(controller, loop.y, loop.init(loop.at_rest(), loop.u))
         tables.features.add(precision.upper())
-        if precision == "float":
-            cautions += _lost_digits(loop, tables, replay)
+        episodes = record(loop)
 
-    about = _about(name, loop, tables, labels, cautions)
-    sources = {
-        f"{name}.h": (["loop.h"], {"about": about, "sizes": _sizes(name, loop, tables, precision)}),
-        f"{name}.c": (
-            _sources(controller),
-            {"about": f"/* See {name}.h. */", "data": text.data(tables, precision)},
-        ),
-        f"{name}_test.c": (
-            ["loop_test.c"],
-            {"data": text.data(_recorded(loop, replay, precision), precision)},
-        ),
-    }
-    written = {
-        target / file: text.fill(pieces, name, tables.features, parts).encode("ascii")
-        for file, (pieces, parts) in sources.items()
-    }
+    def files(cautions: list[str]) -> dict[str, bytes]:
+        about, sizes = (
+            _about(name, loop, tables, labels, cautions),
+            _sizes(name, loop, tables, precision),
+        )
+        data = text.data(tables, precision)
+        recorded = text.data(_recorded(loop, episodes, precision), precision, " IN_FLASH")
+        sources = {
+            f"{name}.h": (["loop.h"], {"about": about, "sizes": sizes}),
+            f"{name}.c": (_sources(controller), {"about": f"/* See {name}.h. */", "data": data}),
+            f"{name}_test.c": (["loop_test.c"], {"data": recorded}),
+        }
+        return {
+            file: text.fill(pieces, name, tables.features, parts).encode("ascii")
+            for file, (pieces, parts) in sources.items()
+        }
+
+    cautions = _failed_solves(episodes)
+    if precision == "float":
+        cautions += single_precision.doubts(loop, tables, episodes, _TOLERANCES["float"])
+        if isinstance(controller, MPC) and not cautions:
+            cautions = single_precision.doubts_from_the_c(files([]))
+    written = {target / file: content for file, content in files(cautions).items()}
     write_whole(written)
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)
@@ -93,11 +99,11 @@ def export_c(
 
 
 def _at_rest(controller: Any, sample_time: Any, labels: Labels) -> Loop:
-    law, measured = law_of(controller), None
+    law, measured = law_of(controller), np.zeros(0)
     if isinstance(controller, MPC):
         model = controller.model
         y, u, own_time = model.y, model.u, model.sample_time
-        measured = None if model.measured is None else np.asarray(model.measured.values, float)
+        measured = measured if model.measured is None else np.asarray(model.measured.values, float)
     elif isinstance(law, StateFeedback):
         y, u, own_time = law.y_rest, law.u_bias, law.sample_time
     else:
@@ -124,33 +130,14 @@ def _sources(controller: Any) -> list[str]:
     return ["vectors.c", "guards.c", law, "outage.c", *step, "interface.c"]
 
 
-def _failed_solves(replay: Replay) -> list[str]:
-    failed = np.sum(~replay.ok & np.isfinite(replay.y).all(axis=1))
+def _failed_solves(episodes: list[Episode]) -> list[str]:
+    rows = rows_of(episodes)
+    failed = sum(not row.ok and bool(np.isfinite(row.signals.y).all()) for row in rows)
     if not failed:
         return []
     return [
-        f"{failed} of the {len(replay.ok)} steps recorded for the C test failed in Python. The C "
+        f"{failed} of the {len(rows)} steps recorded for the C test failed in Python. The C "
         "may solve those, and its test then fails; if you set max_iterations, raise it"
-    ]
-
-
-def _lost_digits(loop: Loop, tables: Tables, replay: Replay) -> list[str]:
-    cause, single = "", np.finfo(np.float32)
-    arrays = {name: array for group in tables.groups.values() for name, array in group.items()}
-    # The solver squares the rows' lengths. A huge limit merely becomes no limit.
-    lengths = arrays.get("row_length", np.ones(1))
-    sizes = [
-        np.abs(v[np.isfinite(v)]).max(initial=0) for k, v in arrays.items() if "designed" not in k
-    ]
-    if max(sizes) > float(single.max) or not 1e-12 < lengths.max() < 1e12:
-        cause = "its numbers are outside the range of a float"
-    elif not (error := single_precision_error(loop, replay)) <= _TOLERANCES["float"] / _MARGIN:
-        cause = f"rounding its numbers alone changes a move by {error:.2g} of the input's range"
-    if not cause:
-        return []
-    return [
-        f"single precision cannot serve this design: {cause}. Use precision='double', or state "
-        "the signals as deviations from their operating point, and use milder slack weights"
     ]
 
 
@@ -174,10 +161,15 @@ def _about(name: str, loop: Loop, tables: Tables, labels: Labels, cautions: list
             given, role = getattr(labels, letter), {"y": "measurement", "u": "input", "z": "output"}
             signal = given[index] if index < len(given) else Signal(f"{role[letter]} {index}")
             lines.append(text.describe(f"{letter}[{index}]", signal))
-    if loop.measured is not None:
-        measured = loop.controller.model.measured
-        names = np.repeat(np.array(measured.names, object), measured.sizes)
-        lines += [text.describe(f"measured[{i}]", Signal(each)) for i, each in enumerate(names)]
+    if isinstance(loop.controller, MPC) and (measured := loop.controller.model.measured):
+        told = np.repeat(np.array(measured.names, object), measured.sizes)
+        lines += [text.describe(f"measured[{i}]", Signal(each)) for i, each in enumerate(told)]
+    if law.u_safe is not None:
+        safe = ", ".join(f"{value:.10g}" for value in np.ravel(law.u_safe))
+        lines += [
+            "",
+            f"After a time of {law.safe_after:.10g} without a good reading, u goes to {safe}.",
+        ]
     for caution in cautions:
         lines += ["", *text.wrapped(f"WARNING: {caution}.")]
     return text.comment(lines)
@@ -191,20 +183,28 @@ def _sizes(name: str, loop: Loop, tables: Tables, precision: str) -> str:
     return "\n".join(lines)
 
 
-def _recorded(loop: Loop, replay: Replay, precision: str) -> Tables:
-    arrays = {
-        f"recorded_{name}": array
-        for name, array in replay._asdict().items()
-        if name != "starts" and array.size
+def _recorded(loop: Loop, episodes: list[Episode], precision: str) -> Tables:
+    rows = rows_of(episodes)
+    y, setpoint, measured, repeats = map(np.array, zip(*(row.signals for row in rows), strict=True))
+    columns = {
+        "starts": np.concatenate([np.arange(len(each.rows)) == 0 for each in episodes]),
+        "repeats": repeats.astype(np.uint32),
+        "y": y,
+        "setpoint": setpoint,
+        "measured": measured,
+        "u": np.array([row.u for row in rows]),
+        "tolerance": tolerances(loop, episodes, _TOLERANCES[precision]),
+        "ok": np.array([row.ok for row in rows]),
     }
     return Tables(
-        constants={"SAMPLES": len(replay.u), "TOLERANCE": _TOLERANCES[precision]},
+        constants={"RECORDS": len(rows)},
         groups={
-            "Errors are shares of this range": {"input_range": input_range(loop, replay)},
-            "Where an episode starts, and from which input": {
-                "starts": replay.starts,
-                "first_u": loop.u,
+            "Errors are told as shares of this range": {"input_range": input_range(loop, episodes)},
+            "The input from which each episode starts": {
+                "first_u": np.array([episode.u for episode in episodes])
             },
-            "Setpoint steps that run into the limits, and lost readings: a row a sample": arrays,
+            "Setpoint steps into the limits, lost readings, and long runs of equal samples": {
+                f"recorded_{name}": array for name, array in columns.items() if array.size
+            },
         },
     )

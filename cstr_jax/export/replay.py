@@ -1,161 +1,138 @@
 """Moves recorded from Python, for the exported test and for judging single precision."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from cstr_jax.control.estimator import Estimator
+from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc import MPC
-from cstr_jax.control.mpc_step import MPCState
-from cstr_jax.control.pid import PI
-from cstr_jax.export.tables import law_of, output_limits, rate_limits
+from cstr_jax.control.state_feedback import StateFeedback
+from cstr_jax.export.long_runs import Creep, creeps, outage_start, outages
+from cstr_jax.export.loop import Loop, Signals
+from cstr_jax.export.tables import output_limits
 
-_SAMPLES = 40  # in an episode; each starts afresh, so rounding has no time to add up
+_SAMPLES = 40  # in a closed loop; the C only replays it, so nothing there corrects its rounding
 _STEP_AT, _REVERSE_AT, _LOST_AT = 2, 20, 30
 _SIZES = (0.1, -0.5, 1.0, -2.0)  # of setpoint steps, in those that move an input by its range
-_NO_EFFECT = 1e-9  # of the strongest setpoint's effect on the law
 _RUNAWAY = 10.0  # setpoint steps from rest: an unstable plant that its limits cannot hold
 
 
-class Loop(NamedTuple):
-    """A controller, and the point where it rests."""
+class Row(NamedTuple):
+    """Signals and Python's last move for them. A creep has a `tolerance` of its own."""
 
-    controller: Any
-    sample_time: float
-    y: np.ndarray
+    signals: Signals
     u: np.ndarray
-    measured: np.ndarray | None
-
-    def init(self, y: Any, setpoint: Any, measured: Any) -> Any:
-        return self.controller.init(y, setpoint, self.sample_time, self.u, **self._told(measured))
-
-    def step(self, state: Any, y: Any, setpoint: Any, measured: Any) -> Any:
-        return self.controller.step(state, y, setpoint, **self._told(measured))
-
-    def _told(self, measured: Any) -> dict[str, Any]:
-        return {} if self.measured is None else {"measured": measured}
+    ok: bool
+    tolerance: np.ndarray | float = np.inf
 
 
-class Replay(NamedTuple):
-    """A row for each sample. `starts` marks those before which `init` is called."""
+class Episode(NamedTuple):
+    """It starts afresh, from the input `u`."""
 
-    starts: np.ndarray
-    y: np.ndarray
-    setpoint: np.ndarray
-    measured: np.ndarray
     u: np.ndarray
-    ok: np.ndarray
+    rows: list[Row]
 
 
-def record(loop: Loop) -> Replay:
-    """Setpoint steps that run into the limits, and a lost reading, in closed loop on the model.
-
-    A PI has no model, so its readings simply lag behind the setpoint.
-    """
-    rng, unit = np.random.default_rng(0), _setpoint_unit(loop)
+def record(loop: Loop) -> list[Episode]:
+    """Setpoint steps that run into the limits, outages, and long runs."""
+    rng, unit = np.random.default_rng(0), loop.setpoint_unit()
     signs = np.where(np.arange(loop.y.size) % 2, -1.0, 1.0)
     steps = [size * unit * signs**index for index, size in enumerate(_SIZES)]
-    steps += _steps_past_output_limits(loop.controller)
-    samples = [sample for step in steps for sample in _episode(loop, step, rng)]
-    return Replay(*map(np.array, zip(*samples, strict=True)))
+    too_far = _steps_past_output_limits(loop.controller)
+    episodes = [_closed_loop(loop, step, rng) for step in steps + too_far]
+    episodes += [_closed_loop(loop, step, rng, starts_there=True) for step in too_far]
+    episodes += [_open_loop(loop, outage_start(loop), signals) for signals in outages(loop)]
+    for ways in creeps(loop):
+        episodes += next(([episode] for episode in _creeping(loop, ways)), [])
+    return episodes
 
 
-def input_range(loop: Loop, replay: Replay) -> np.ndarray:
+def rows_of(episodes: list[Episode]) -> list[Row]:
+    return [row for episode in episodes for row in episode.rows]
+
+
+def input_range(loop: Loop, episodes: list[Episode]) -> np.ndarray:
     """The span of each input's limits, or without one the span of its recorded moves."""
-    law, used = law_of(loop.controller), np.ptp(replay.u, axis=0)
-    span = np.asarray(law.u_max - law.u_min, float)
+    used = np.ptp([row.u for row in rows_of(episodes)], axis=0)
+    span = np.asarray(loop.law.u_max - loop.law.u_min, float)
     return np.where(np.isfinite(span) & (span > 0), span, np.where(used > 0, used, 1.0))
 
 
-def single_precision_error(loop: Loop, replay: Replay) -> float:
-    """The worst change of a move, in input ranges, when signals, state and QP are float32."""
-    moves, state = [], None
-    for starts, *signals in zip(*map(_rounded, replay[:4]), strict=True):
-        if starts:
-            if not np.isfinite(np.concatenate(signals)).all():
-                return np.inf
-            state = _with_rounded_problem(loop.init(*signals))
-        u, state, _ = loop.step(_with_rounded_memory(state), *signals)
-        moves.append(_rounded(u))
-    return float(np.max(np.abs(np.array(moves) - replay.u) / input_range(loop, replay)))
+def tolerances(loop: Loop, episodes: list[Episode], share: float) -> np.ndarray:
+    """(rows, nu): by how much a move may differ, which is at most `share` of the input's range."""
+    most = share * input_range(loop, episodes)
+    return np.array([np.minimum(row.tolerance, most) for row in rows_of(episodes)])
 
 
-def _rounded(numbers: Any) -> Any:
-    with np.errstate(over="ignore"):
-        return np.asarray(numbers).astype(np.float32).astype(float)
+def estimator_of(controller: LinearController | MPC) -> Estimator | None:
+    return controller.estimator if isinstance(controller, MPC | StateFeedback) else None
 
 
-def _with_rounded_memory(state: Any) -> Any:
-    if isinstance(state, MPCState):
-        return state._replace(law=_with_rounded_memory(state.law), prior=_rounded(state.prior))
-    return state._replace(memory=_rounded(state.memory), u=_rounded(state.u))
+def _open_loop(loop: Loop, first_u: np.ndarray, signals: list[Signals]) -> Episode:
+    state, rows = loop.init(signals[0], first_u), []
+    for each in signals:
+        u, state, ok = loop.step(state, each)
+        rows.append(Row(each, u, ok))
+    return Episode(first_u, rows)
 
 
-def _with_rounded_problem(state: Any) -> Any:
-    if not isinstance(state, MPCState):
-        return state
-    wide = state.problem.qp
-    # Rounding would untie hard rows that depend on each other, which the C solver sees through.
-    soft = np.isfinite(wide.value.linear)[:, None]
-    G = np.where(soft, _rounded(wide.value.G), wide.value.G)
-    qp = wide.value._replace(G=G, F=_rounded(wide.value.F))
-    return state._replace(problem=state.problem._replace(qp=wide._replace(value=qp)))
+def _creeping(loop: Loop, ways: list[Creep]) -> Iterator[Episode]:
+    """Those in which no limit got in the way."""
+    for creep in ways:
+        first_u, (*rows, last) = _open_loop(loop, creep.u, creep.signals)
+        change = (last.u - rows[-1].u)[creep.input]
+        if last.ok and abs(change - creep.change) <= 0.1 * creep.tolerance:
+            tolerance = np.where(np.arange(first_u.size) == creep.input, creep.tolerance, np.inf)
+            yield Episode(first_u, [*rows, last._replace(tolerance=tolerance)])
 
 
-def _episode(loop: Loop, step: np.ndarray, rng: np.random.Generator) -> list[tuple[Any, ...]]:
-    model = None if isinstance(loop.controller, PI) else loop.controller.estimator
+def _closed_loop(
+    loop: Loop, step: np.ndarray, rng: np.random.Generator, starts_there: bool = False
+) -> Episode:
+    """On the model. A PI has none, so its readings simply lag behind the setpoint."""
+    model = estimator_of(loop.controller)
     x, dy = np.zeros(0 if model is None else len(model.A)), np.zeros(loop.y.size)
-    samples, state, push = [], None, _measured_step(loop, step)
+    if starts_there and isinstance(loop.controller, MPC):
+        own = loop.controller.model
+        rest = _resting(own.A, own.B)
+        x[: len(own.A)] = rest @ np.linalg.pinv(own.C @ rest) @ step
+        dy = loop.controller.estimator.C @ x
+    rows, state, push = [], None, _measured_step(loop, step)
     for k in range(_SAMPLES):
         wanted = step * (0.0 if k < _STEP_AT else 1.0 if k < _REVERSE_AT else -0.5)
-        y, setpoint = loop.y + dy + 0.01 * step * rng.normal(size=dy.size), loop.y + wanted
-        if k == _LOST_AT:
-            y = np.full_like(y, np.nan)
-        measured = np.zeros(0) if loop.measured is None else loop.measured + push * (k > 10)
-        state = loop.init(y, setpoint, measured) if k == 0 else state
-        u, state, ok = loop.step(state, y, setpoint, measured)
-        samples.append((k == 0, y, setpoint, measured, np.asarray(u), bool(ok)))
+        y = loop.y + dy + 0.01 * step * rng.normal(size=dy.size)
+        y = np.full_like(y, np.nan) if k == _LOST_AT else y
+        signals = Signals(y, loop.y + wanted, loop.measured + push * (k > 10))
+        u, state, ok = loop.step(loop.init(signals, loop.u) if state is None else state, signals)
+        rows.append(Row(signals, u, ok))
         if model is None:
             dy = dy + 0.1 * (wanted - dy)
         else:
-            x = model.A @ x + model.B @ (np.asarray(u) - _model_input(loop)) + model.offset
+            x = model.A @ x + model.B @ (u - _model_input(loop)) + model.offset
             dy = model.C @ x
         if k > _STEP_AT and np.abs(dy).max() > _RUNAWAY * np.abs(step).max():
             break
-    return samples
+    return Episode(loop.u, rows)
 
 
-def _model_input(loop: Loop) -> Any:
+def _model_input(loop: Loop) -> np.ndarray:
     controller = loop.controller
     return controller.model.u if isinstance(controller, MPC) else controller.u_bias
 
 
-def _setpoint_unit(loop: Loop) -> np.ndarray:
-    """For each setpoint, the step that makes the law move some input by its whole range."""
-    law = law_of(loop.controller)
-    reaches = [law.u_max - law.u_min, 2 * (law.u_max - loop.u), 2 * (loop.u - law.u_min)]
-    reaches += [10 * loop.sample_time * np.abs(rate) for rate in rate_limits(law)]
-    span = np.ones(loop.u.size)
-    for reach in (np.abs(loop.u), *reversed(reaches)):
-        span = np.where(np.isfinite(reach) & (reach > 0), reach, span)
-
-    time = np.float64(loop.sample_time)
-    memory = law._start(loop.y, loop.y, time, None)
-
-    def proposal(setpoint: np.ndarray) -> np.ndarray:
-        return np.asarray(law._propose(memory, loop.y, setpoint, time)[0])
-
-    slopes = np.array([proposal(loop.y + one) - proposal(loop.y) for one in np.eye(loop.y.size)])
-    strength = np.abs(slopes / span).max(axis=1)
-    return 1 / np.where(strength > _NO_EFFECT * strength.max(), strength, strength.max() or 1.0)
+def _resting(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """From inputs to the state at rest. A plant that integrates gets a direction all the same."""
+    return np.linalg.pinv(np.eye(len(A)) * (1 + 1e-6) - A) @ B
 
 
-def _steps_past_output_limits(controller: Any) -> list[np.ndarray]:
+def _steps_past_output_limits(controller: LinearController | MPC) -> list[np.ndarray]:
     """For the lower and for the upper limits, a setpoint step that asks for too much."""
     if not isinstance(controller, MPC):
         return []
     model, steps = controller.model, []
-    # The pseudo-inverse also gives a direction for a plant that integrates.
-    rest = np.linalg.pinv(np.eye(len(model.A)) * (1 + 1e-6) - model.A) @ model.B
+    rest = _resting(model.A, model.B)
     for limit in output_limits(controller):
         if (limited := np.isfinite(limit)).any():
             du = np.linalg.pinv(model.Cz[limited] @ rest) @ (limit - model.z)[limited]
@@ -163,13 +140,13 @@ def _steps_past_output_limits(controller: Any) -> list[np.ndarray]:
     return [step for step in steps if step.any()]
 
 
-def _measured_step(loop: Loop, step: np.ndarray) -> Any:
+def _measured_step(loop: Loop, step: np.ndarray) -> np.ndarray | float:
     """A change of the measured disturbances that the model feels, but less than `step`."""
-    if loop.measured is None:
+    if not isinstance(loop.controller, MPC) or loop.controller.model.measured is None:
         return 0.0
-    model = loop.controller.model
+    model, measured = loop.controller.model, loop.controller.model.measured
     state, effect = np.zeros((len(model.A), loop.measured.size)), np.zeros(loop.measured.size)
     for _ in range(loop.controller.horizon):
-        state = model.A @ state + model.measured.B.sum(axis=1)
-        effect = np.maximum(effect, np.abs(model.C @ state + model.measured.C.sum(axis=1)).max(0))
+        state = model.A @ state + measured.B.sum(axis=1)
+        effect = np.maximum(effect, np.abs(model.C @ state + measured.C.sum(axis=1)).max(0))
     return 0.3 * np.abs(step).max() / np.where(effect > 0, effect, np.inf)

@@ -47,6 +47,11 @@ def output_limits(mpc: MPC) -> tuple[np.ndarray, np.ndarray]:
     return _each(low, mpc.model.z.size), _each(high, mpc.model.z.size)
 
 
+def gain_matrix(gain: np.ndarray, inputs: int) -> np.ndarray:
+    """A row for each input, and a column for each measurement that the law follows."""
+    return np.asarray(gain, float) if gain.ndim == 2 else np.diag(_each(gain, inputs))
+
+
 def tables_of(controller: Any, y_rest: np.ndarray, state: Any) -> Tables:
     """`state` is the controller's own from `init`, in float64."""
     law, is_mpc = law_of(controller), isinstance(controller, MPC)
@@ -86,10 +91,7 @@ def tables_of(controller: Any, y_rest: np.ndarray, state: Any) -> Tables:
 
 
 def _add_pid(tables: Tables, law: PI, inputs: int, followed: int) -> None:
-    gains = {
-        name: np.asarray(gain, float) if gain.ndim == 2 else np.diag(_each(gain, inputs))
-        for name, gain in law._gains().items()
-    }
+    gains = {name: gain_matrix(gain, inputs) for name, gain in law._gains().items()}
     gains["kaw"] = _each(np.where(law._integrates(), law.kaw, 0.0), inputs)
     tables.features |= {"PI", "SUMS"}
     if law.u_safe is not None:

@@ -14,27 +14,8 @@ from cstr_jax.model.signals import Signal
 
 _WIDTH = 100
 _LONGEST_LABEL = 80
-_LONGEST_NAME = 40
-# With the folder on the include path, such a header would hide the C library's own.
-_STANDARD_HEADERS = re.compile(
-    "assert|complex|ctype|errno|features|fenv|float|inttypes|iso646|limits|locale|math|newlib|"
-    "setjmp|signal|std(arg|bool|def|int|io|lib)|strings?|tgmath|time|wchar|wctype|alloca|endian"
-)
 # None of these is left, so no text can end a comment, open one, or continue a line.
 _SPELLINGS = str.maketrans({"*": ".", "?": "", "\\": "|", "°": "deg", "µ": "u", "μ": "u", "·": "."})
-
-
-def require_identifier(name: Any) -> None:
-    if not isinstance(name, str):
-        raise TypeError(f"name must be text, such as 'loop', got {type(name).__name__}")
-    if not re.fullmatch("[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*", name) or len(name) > _LONGEST_NAME:
-        raise ValueError(
-            f"name becomes the prefix of C identifiers, so it must start with a letter and have at "
-            f"most {_LONGEST_NAME} ASCII letters and digits, with single underscores between them, "
-            f"such as 'tank_2'; got {name[:_LONGEST_LABEL]!r}"
-        )
-    if _STANDARD_HEADERS.fullmatch(name.lower()):
-        raise ValueError(f"name={name!r} would hide C's own {name}.h; use '{name}_loop' instead")
 
 
 def harmless(label: str) -> str:
@@ -82,11 +63,12 @@ def literal(value: Any, precision: str) -> str:
     return spell(number, trim="0") + "f" * (precision == "float")
 
 
-def data(tables: Tables, precision: str) -> str:
+def data(tables: Tables, precision: str, attribute: str = "") -> str:
+    """`attribute` follows each array's name."""
     constants = (f"#define {k} {literal(v, precision)}" for k, v in tables.constants.items())
     parts = ["\n".join(constants)]
     for title, arrays in tables.groups.items():
-        lines = (_array(name, array, precision) for name, array in arrays.items())
+        lines = (_array(name, array, precision, attribute) for name, array in arrays.items())
         parts.append("\n".join([f"/* {title} */", *lines]))
     return "\n\n".join(parts)
 
@@ -125,9 +107,9 @@ def _choose_branches(text: str, features: set[str]) -> str:
     return "".join(kept)
 
 
-def _array(name: str, array: np.ndarray, precision: str) -> str:
-    kind = {"b": "unsigned char", "i": "int", "f": "real"}[array.dtype.kind]
-    head = f"static const {kind} {name}[{' * '.join(map(str, array.shape))}] = {{"
+def _array(name: str, array: np.ndarray, precision: str, attribute: str) -> str:
+    kind = {"b": "unsigned char", "i": "int", "u": "unsigned long", "f": "real"}[array.dtype.kind]
+    head = f"static const {kind} {name}[{' * '.join(map(str, array.shape))}]{attribute} = {{"
     rows = [", ".join(literal(value, precision) for value in row) for row in np.atleast_2d(array)]
     if len(line := f"{head}{', '.join(rows)}}};") <= _WIDTH and len(rows) == 1:
         return line

@@ -62,6 +62,14 @@ def test_a_name_that_is_no_safe_identifier_is_refused(name, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(("first", "second"), [("a", "A"), ("a", "a_test"), ("a_test", "a")])
+def test_a_name_that_collides_with_an_export_in_the_folder_is_refused(first, second, tmp_path):
+    texts = exported(tmp_path, "level", name=first)
+    with pytest.raises(ValueError, match=f"collides with the export '{first}'"):
+        exported(tmp_path, "level", name=second)
+    assert len(list(tmp_path.iterdir())) == 3 and exported(tmp_path, "level", name=first) == texts
+
+
 @pytest.mark.parametrize(
     ("controller", "options", "message"),
     [

@@ -1,6 +1,5 @@
 """The exported C under other compilers, under sanitizers, and on a microcontroller."""
 
-import os
 import re
 import shutil
 import subprocess
@@ -10,10 +9,9 @@ import pytest
 
 import cstr_jax as cj
 from benchmarks.embedded import board
-from tests.support import DATA
+from tests.export.tools import STRICT, WARNINGS, attempt, lacking, require, run
+from tests.support import DATA, ROOT
 
-WARNINGS = ["-pedantic", "-Wall", "-Wextra", "-Werror"]
-STRICT = ["-std=c99", *WARNINGS]
 SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 HEADERS = {"<float.h>", "<math.h>", "<stddef.h>", "<string.h>", '"loop.h"'}
 LIBRARY = re.compile(r"mem(cpy|move|set)|(sqrt|fabs|fma|fmin|fmax|hypot|copysign)f?")
@@ -27,22 +25,6 @@ every_export = pytest.mark.parametrize(
         pytest.param("mpc", "float", marks=slow),
     ],
 )
-
-
-def lacking(what):
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is not installed")
-
-
-def require(*tools):
-    for tool in tools:
-        if not shutil.which(tool):
-            lacking(tool)
-
-
-def run(folder, *command):
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=120)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +52,66 @@ def test_it_builds_without_a_warning_and_passes(exported, kind, precision, compi
     folder = exported(kind, precision)
     run(folder, compiler, *STRICT, "-O2", "loop.c", "loop_test.c", "-lm", "-o", "plain")
     run(folder, "./plain")
+
+
+@slow
+@every_export
+@pytest.mark.parametrize("compiler", ["g++", "clang++"])
+def test_it_builds_as_cpp(exported, kind, precision, compiler):
+    require(compiler)
+    folder = exported(kind, precision)
+    run(folder, compiler, "-xc++", *WARNINGS, "loop.c", "loop_test.c", "-o", "cpp")
+    run(folder, "./cpp")
+
+
+@slow
+@pytest.mark.parametrize("kind", ["pid", "mpc"])
+def test_no_internal_name_ends_as_a_public_one_does(exported, kind):
+    folder = exported(kind, "float")
+    sources = [*folder.glob("loop*.[ch]"), *(ROOT / "cstr_jax/export/c").iterdir()]
+    code = re.sub(r"/\*.*?\*/", "", " ".join(path.read_text() for path in sources), flags=re.S)
+    words = set(re.findall(r"\w+", code))
+    endings = tuple({word[4:] for word in words if word.startswith(("loop_", "LOOP_"))})
+    assert {"_OK", "_MEMORY", "_init"} < set(endings)
+    assert [word for word in words if word[4:] not in endings and word.endswith(endings)] == []
+    assert not [one for one in endings for other in endings if one != other and one.endswith(other)]
+
+
+ISO_C = (
+    "assert complex ctype errno fenv float inttypes iso646 limits locale math setjmp signal "
+    "stdalign stdarg stdatomic stdbool stddef stdint stdio stdlib stdnoreturn string tgmath "
+    "threads time uchar wchar wctype"
+)
+POSIX = "aio fcntl netdb netinet/in pthread semaphore spawn sys/socket sys/stat termios unistd"
+
+
+@slow
+def test_a_name_that_the_c_library_uses_is_refused(exported, tmp_path):
+    require("gcc")
+
+    def preprocessed(headers):
+        (tmp_path / "all.c").write_text(
+            "".join(f"#include <{each}.h>\n" for each in headers.split())
+        )
+        return run(tmp_path, "gcc", "-D_GNU_SOURCE", "-E", "-dD", "-dI", "all.c")
+
+    header = (exported("mpc", "float") / "loop.h").read_text()
+    endings = "|".join(set(re.findall(r"\b(?:loop|LOOP)(_\w+)", header)))
+    taken = re.findall(rf"\b([A-Za-z]\w*)(?:{endings})\b", preprocessed(f"{ISO_C} {POSIX}"))
+    hidden = re.findall(r"#include\w* <([a-z]\w*)\.h>", preprocessed(ISO_C))
+    assert "X" in taken and "math" in hidden
+    for name in {*taken, *hidden}:
+        with pytest.raises(ValueError, match=f"use 'my_{name}'"):
+            cj.export_c(cj.PI(1.0), tmp_path, name, sample_time=1)
+
+
+@slow
+def test_names_that_differ_in_case_alone_stop_the_build(exported, tmp_path):
+    require("gcc")
+    first, second = exported("pid", "double"), exported("pid", "double", "Loop")
+    (tmp_path / "both.c").write_text('#include "loop.h"\n#include "Loop.h"\n')
+    built = attempt(tmp_path, "gcc", "-I", first, "-I", second, "-c", "both.c")
+    assert built.returncode and "export with another name" in built.stderr
 
 
 @slow

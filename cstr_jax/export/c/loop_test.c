@@ -8,6 +8,17 @@
 
 #include <math.h>
 #include <stdio.h>
+#include <string.h>
+
+#ifdef __AVR__ /* where constants would otherwise be copied to RAM */
+#include <avr/pgmspace.h>
+#define IN_FLASH PROGMEM
+#define COPY memcpy_P
+#else
+#define IN_FLASH
+#define COPY memcpy
+#endif
+#define FETCH(into, table, row) COPY(&into, &table[(row) * (sizeof into / sizeof *table)], sizeof into)
 
 typedef loop_real real;
 
@@ -19,32 +30,48 @@ typedef loop_real real;
 int main(void)
 {
     static loop_state state; /* static, since a target's stack may be small */
-    real u[LOOP_NU], worst = 0;
-    int mismatches = 0;
+    real y[LOOP_NY], setpoint[LOOP_NY], u[LOOP_NU], wanted[LOOP_NU], allowed[LOOP_NU];
+    real range[LOOP_NU], worst = 0;
+    unsigned long repeats, samples = 0;
+    unsigned char starts, ok;
+    int episode = 0, mismatches = 0;
 
-    for (int k = 0; k < SAMPLES; k++) {
-        const real *y = &recorded_y[k * LOOP_NY], *setpoint = &recorded_setpoint[k * LOOP_NY];
+    FETCH(range, input_range, 0);
+    for (int k = 0; k < RECORDS; k++) {
+        FETCH(starts, recorded_starts, k);
+        FETCH(repeats, recorded_repeats, k);
+        FETCH(y, recorded_y, k);
+        FETCH(setpoint, recorded_setpoint, k);
+        FETCH(wanted, recorded_u, k);
+        FETCH(allowed, recorded_tolerance, k);
+        FETCH(ok, recorded_ok, k);
+        if (starts) FETCH(u, first_u, episode);
+        episode += starts;
 #if WITH_MEASURED
-        const real *measured = &recorded_measured[k * LOOP_ND];
-        if (starts[k]) loop_init_measured(&state, y, setpoint, first_u, measured);
-        for (int i = 0; i < LOOP_ND; i++) state.measured[i] = measured[i];
+        FETCH(state.measured, recorded_measured, k);
+        if (starts) loop_init_measured(&state, y, setpoint, u, state.measured);
 #else
-        if (starts[k]) loop_init(&state, y, setpoint, first_u);
+        if (starts) loop_init(&state, y, setpoint, u);
 #endif
-        const int status = loop_step(&state, y, setpoint, u);
-        int agrees = (status == LOOP_OK) == recorded_ok[k];
+
+        int status = LOOP_OK;
+        for (unsigned long n = 0; n < repeats; n++) status |= loop_step(&state, y, setpoint, u);
+        samples += repeats;
+        int agrees = (status == LOOP_OK) == ok;
         for (int i = 0; i < LOOP_NU; i++) {
-            const real error = (u[i] - recorded_u[k * LOOP_NU + i]) / input_range[i];
-            const real size = error < 0 ? -error : error;
-            agrees &= size <= TOLERANCE;
-            worst = size > worst ? size : worst;
+            const real error = u[i] < wanted[i] ? wanted[i] - u[i] : u[i] - wanted[i];
+            agrees &= error <= allowed[i];
+            worst = error / range[i] > worst ? error / range[i] : worst;
         }
-        if (!agrees && mismatches++ < 10) printf("sample %d differs, with status %d\n", k, status);
+        if (!agrees && mismatches++ < 10) {
+            printf("move %d differs, with status %d, after %lu equal samples\n", k, status, repeats);
+        }
     }
 
     /* In whole numbers, since a small printf may have no others. */
-    printf("loop_test %s: %d of %d moves agree; the worst error is %ld billionths of the range\n",
-           mismatches ? "FAILED" : "passed", SAMPLES - mismatches, SAMPLES,
+    printf("loop_test %s: %d of %d moves agree, over %lu samples; the worst error is %ld billionths "
+           "of the range\n",
+           mismatches ? "FAILED" : "passed", RECORDS - mismatches, RECORDS, samples,
            (long)((worst < 2 ? worst : 2) * (real)1e9));
     return mismatches != 0;
 }
