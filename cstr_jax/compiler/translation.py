@@ -16,6 +16,7 @@ from jax import Array
 from jax.extend.core import Literal
 
 from cstr_jax.compiler import indexing, reductions, tensors
+from cstr_jax.compiler.cost import WIDE_PRODUCTS, is_faster_by_xla
 from cstr_jax.compiler.elementwise import SCALAR_RULES, choose
 from cstr_jax.compiler.graph import Buffer, Graph, Node, select
 from cstr_jax.compiler.jaxprs import (
@@ -64,6 +65,8 @@ def obstacles(equation: Any) -> Iterator[str]:
             yield name
         elif name == "cond" and holds(equation, "while"):  # it may never end where it is not chosen
             yield "a while loop inside a cond"
+        elif name in ("scan", "while") and is_faster_by_xla(equation):
+            yield WIDE_PRODUCTS
         for body in inner_jaxprs(equation):
             for inner in body.eqns:
                 yield from obstacles(inner)
