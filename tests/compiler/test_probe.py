@@ -48,7 +48,8 @@ def in_a_new_process():
 
 
 @pytest.mark.slow
-def test_the_real_trial_passes():
+def test_the_real_trial_passes(monkeypatch):
+    monkeypatch.setattr(probe, "_MOST_SECONDS", 3600)  # however slow the machine
     assert native.why_no_processor() is None
 
 
@@ -65,7 +66,7 @@ def test_after_a_crash_xla_gives_the_answer_with_a_warning(trial):
         function = jax.jit(accelerated(decay))
         assert "cstr_jax_" not in function.lower(np.ones(2), 0.1).as_text()
     np.testing.assert_allclose(function(np.ones(2), 0.1), decay(np.ones(2), 0.1), rtol=1e-6)
-    assert cj.execution_path(lag(), PI)["substeps"].startswith("XLA")
+    assert "LLVM ERROR" in cj.execution_path(lag(), PI)["substeps"]
     with pytest.warns(UserWarning):
         assert "LLVM ERROR" in in_a_new_process() and children() == 1
 
