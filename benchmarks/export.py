@@ -1,4 +1,4 @@
-"""The exported C: a whole step against warm DAQP's solve, and its size on a Cortex-M4."""
+"""The exported C: a whole step against warm DAQP's solve, and its size on small processors."""
 
 import ctypes
 import os
@@ -14,7 +14,7 @@ import numpy as np
 import cstr_jax as cj
 from benchmarks import problems
 from benchmarks.condensed import CondensedMPC
-from benchmarks.embedded import board
+from benchmarks.embedded import avr, board
 from benchmarks.harness import heading, require_agreement, row
 
 _RUNS, _ROUNDS = 16, 7
@@ -91,6 +91,30 @@ def _sizes(folder: Path) -> None:
             row(f"Cortex-M4 in {precision}: {name}", size, "bytes")
 
 
+def _on_an_avr() -> None:
+    heading("Float exports on an 8-bit AVR, in simavr")
+    if missing := [tool for tool in avr.TOOLS if not shutil.which(tool)]:
+        print(f"| AVR | not measured: install {', '.join(missing)} | |")
+        return
+    plant = cj.plants.gain_lag_delay(2, 10, 2, measurement_cov=1e-4)
+    model = cj.linearize(plant, plant.x_nominal, plant.u_nominal, 1.0)
+    settings = {"kaw": 0.3, "u_min": -3, "u_max": 3, "u_safe": 0, "safe_after": 30}
+    pi = cj.PI(1.2, 0.15, **settings)
+    for name, controller, processor in (
+        ("PI", pi, "atmega328p"),
+        ("PID", cj.PID(1.2, 0.15, 1.0, filter_time=0.5, **settings), "atmega328p"),
+        ("MPC, horizon 12", cj.matched_mpc(model, pi, 12, z_max=1.05), "atmega2560"),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            cj.export_c(controller, folder, precision="float", sample_time=1.0)
+            outcome = avr.run_test(Path(folder), processor)
+        if not outcome.passed:
+            raise SystemExit(f"the {name} failed its test on the {processor}")
+        row(f"{name}: flash", outcome.flash, "bytes")
+        row(f"{name}: RAM of its test", outcome.ram, "bytes")
+        row(f"{name}: longest step at 16 MHz", outcome.cycles / 16e3, "ms")
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)  # JAX only supplies the states
@@ -107,6 +131,7 @@ def main() -> None:
             heading(title)
             _steps(mpc, problems.visits(scenario, mpc, _RUNS), folder, most)
             _sizes(folder)
+    _on_an_avr()
 
 
 if __name__ == "__main__":

@@ -30,7 +30,8 @@ from cstr_jax.tuning.objectives import TimeOutOfRange, TrackingCost
 from cstr_jax.tuning.operating_points import OperatingPoint, model_at, operating_points
 from cstr_jax.tuning.problem import Problem
 
-_INPUT_LIMITS = ("u_min", "u_max", "rate_min", "rate_max", "u_safe", "safe_after")
+_SAFETY = ("u_safe", "safe_after")
+_INPUT_LIMITS = ("u_min", "u_max", "rate_min", "rate_max", *_SAFETY)
 
 
 def design(
@@ -147,6 +148,8 @@ def _start(
     else:
         require_type("controller", controller, PI)
         controller = controller if pairing is None else controller.replace(pairing=pairing)
+        if safe := {name: mpc_options.pop(name) for name in _SAFETY if name in mpc_options}:
+            controller = controller.replace(**safe)
         if objective is not None:
             return Start(controller, objective, scenario, weights, {}, ())
     given = {"controller": controller, "objective": objective, "pairing": pairing}

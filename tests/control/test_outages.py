@@ -7,6 +7,7 @@ import pytest
 
 import cstr_jax as cj
 from cstr_jax.control.fixed import fixed_controller
+from cstr_jax.study.files.controller import read_controller
 from tests.support import COST, PI, compilations, lag, lag_mpc
 
 SAFE = {"u_safe": -1.0, "safe_after": 2.0}
@@ -155,13 +156,25 @@ def test_bad_settings_are_named(settings, words):
 
 
 @slow
-@pytest.mark.parametrize("given", [True, False])
-def test_a_design_keeps_the_safe_input(given):
-    start = {"controller": PI.replace(**SAFE)} if given else {"u_min": -3, "u_max": 3, **SAFE}
+@pytest.mark.parametrize(
+    "start",
+    [
+        {"controller": PI.replace(**SAFE)},
+        {"controller": PI, **SAFE},
+        {"u_min": -3, "u_max": 3, **SAFE},
+    ],
+)
+def test_a_design_keeps_the_safe_input(start):
     tuning = {"runs": 16, "fresh_runs": 16}
     result = cj.design(lag(), objective=COST, tuning=tuning, runs=16, horizon=6, **start)
     for law in (result.pi, result.mpc.controller):
         assert (law.u_safe, law.safe_after) == (-1, 2) and law.kp != result.start.kp
+
+
+def test_a_study_file_gives_the_safe_input_with_or_without_gains():
+    assert read_controller(dict(SAFE), lag().plant) == SAFE
+    law = read_controller({"gain": 2, "derivative_time": 1, **SAFE}, lag().plant)["controller"]
+    assert (law.u_safe, law.safe_after) == (-1, 2)
 
 
 @slow
