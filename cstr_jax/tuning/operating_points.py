@@ -102,7 +102,7 @@ def model_at(
     own, wanted = measurement_count(plant, x), measurement_count(scenario.plant, scenario.x0)
     if own != wanted:
         raise ValueError(f"the model has {own} measurements, but the plant has {wanted}")
-    guesses = _guesses(plant, scenario, law)
+    guesses = _guesses(plant, scenario, law, own)
     search = _search(plant, setpoint + np.zeros(own), law, guesses)
     found = _rest(plant, search, Effort.FULL)
     rest = found.rest or _at_bias(plant, search)
@@ -130,7 +130,7 @@ def _find(scenarios: tuple[Scenario, ...], law: LinearController, effort: Effort
         steered = setpoints[:, list(getattr(law, "pairing", None) or range(size))]
         schedules = {name: rows for name, rows in scenario.disturbance.items() if name != LOAD}
         loads = np.asarray(scenario.disturbance.get(LOAD, np.zeros(len(setpoints))))
-        draws, guesses = _draws(scenario), _guesses(plant, scenario, law)
+        draws, guesses = _draws(scenario), _guesses(plant, scenario, law, size)
         latest: list[Point] = []
         for k in _held_samples(steered, list(schedules.values())):
             scheduled = {name: rows[k] for name, rows in schedules.items()}
@@ -228,11 +228,11 @@ def _plant_with(plant: Plant, params: Any, scheduled: dict[str, Any]) -> Plant:
     return plant.replace(params=set_parameters(params, scheduled))
 
 
-def _guesses(plant: Plant, scenario: Scenario, law: LinearController) -> list[Point]:
-    """`plant` may be a model with other states than the scenario's."""
+def _guesses(plant: Plant, scenario: Scenario, law: LinearController, size: int) -> list[Point]:
+    """`plant` has `size` measurements, and may be a model with other states than the scenario's."""
     own = plant.x_nominal is None or plant is scenario.plant
     states = [x for x in (plant.x_nominal, scenario.x0 if own else None) if x is not None]
-    bias = law.u_bias + np.zeros(law._inputs(measurement_count(plant, states[0])))
+    bias = law.u_bias + np.zeros(law._inputs(size))
     guesses = [Point(np.asarray(x, float), bias) for x in states]
     nominal = plant.u_nominal
     if nominal is not None and nominal.shape == bias.shape and (nominal != bias).any():

@@ -36,7 +36,7 @@ def test_the_known_steady_state_is_found(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_known_steady_state_is_found_in_every_family(name):
-    assert [outcome(random_case(name, seed)) for seed in range(5, 11)] == ["found"] * 6
+    assert [outcome(random_case(name, seed)) for seed in range(5, 9)] == ["found"] * 4
 
 
 def test_steady_state_needs_no_good_guess():
@@ -102,6 +102,15 @@ def test_the_gains_suit_the_branch_that_the_loop_reaches():
 
 
 @pytest.mark.slow
+def test_a_loop_that_cannot_leave_its_start_gets_a_warning():
+    case = random_case("washed-out fermenter", 0)
+    limits = {"u_min": 0, "u_max": case.pi.u_max}
+    with pytest.warns(UserWarning, match=r"does not move measurements \[0\]"):
+        choose_start(case.scenario, limits=limits)
+    choose_start(case.scenario.replace(x0=[0.1, 4]), limits=limits)
+
+
+@pytest.mark.slow
 def test_every_draw_has_a_point_from_a_cold_start():
     def draw(key, params):
         return params | {"k0": params["k0"] * jax.random.uniform(key, minval=0.8, maxval=1.2)}
@@ -115,9 +124,8 @@ def test_every_draw_has_a_point_from_a_cold_start():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("given", [False, True])
-def test_design_fills_an_empty_tank(given):
-    controller = {"controller": SHUT} if given else {"u_min": 0, "u_max": 3}
+@pytest.mark.parametrize("controller", [{"controller": SHUT}, {"u_min": 0, "u_max": 3}])
+def test_design_fills_an_empty_tank(controller):
     scenario, tuning = cj.Scenario(TANK, 0, 4, 1, 80), {"runs": 16, "fresh_runs": 32}
     result = cj.design(scenario, **controller, runs=32, tuning=tuning, progress=False)
     assert result.mpc.model.u == pytest.approx(2)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cstr_jax.control.pid import PI
+from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.simulate import simulate
 from cstr_jax.tuning.objectives import TrackingCost
@@ -29,8 +30,26 @@ def unit_free_cost(scenarios: Sequence[Scenario], reference: PI) -> TrackingCost
     followed = gain.any(axis=0) if gain.any() else np.ones(size, bool)
     moves = gain**2 @ total
     move_weight = np.divide(_MOVE_SHARE**2, moves, out=np.zeros(len(moves)), where=moves > 0)
+    _warn_if_stuck(runs, followed)
     loops = followed.sum()
     return TrackingCost(followed / total / loops, move_weight / loops, signal="y")
+
+
+def _warn_if_stuck(runs: Sequence[Run], followed: np.ndarray) -> None:
+    """A steady state can exist, and yet the loop never leaves a degenerate start."""
+    for run in runs:
+        y, setpoint = np.asarray(run.y_true, float), np.asarray(run.setpoint, float)
+        error = np.abs(setpoint - y)[len(y) // 2 :].min(axis=0)
+        far = error > 1e-3 * np.abs(setpoint).max(axis=0)
+        if run.ok and (stuck := followed & far & (np.ptp(y, axis=0) < 1e-3 * error)).any():
+            warnings.warn(
+                f"the first PI does not move measurements {np.flatnonzero(stuck).tolist()} from "
+                f"their start, and ends at u = {np.asarray(run.u[-1])}. At x0 the input may have "
+                "no effect, or one of the other sign than at the setpoint. Start from a state in "
+                "which the plant responds, or lengthen the scenario",
+                stacklevel=5,
+            )
+            return
 
 
 def _as_matrix(law: PI, gain: np.ndarray, measurements: int) -> np.ndarray:
