@@ -46,6 +46,7 @@ class MPC(Record):
     solver: str = eqx.field(static=True)
     max_iterations: int | None = eqx.field(static=True)
     own_gamma: bool = eqx.field(static=True)
+    saturation: str = eqx.field(static=True, default="anticipate")
 
     def init(
         self, y: Any, setpoint: Any, sample_time: Any, u: Any = None, measured: Any = None
@@ -120,7 +121,9 @@ class MPC(Record):
 _INPUT_LIMITS = ("u_min", "u_max", "rate_min", "rate_max", "u_safe", "safe_after")
 _SETTINGS = (
     "horizon", "z_min", "z_max", "slack_quadratic", "slack_linear", "solver", "max_iterations",
+    "saturation",
 )  # fmt: skip
+SATURATIONS = ("anticipate", "follow")
 
 
 def matched_mpc(
@@ -132,6 +135,7 @@ def matched_mpc(
     slack_quadratic: Any = None,
     slack_linear: Any = None,
     *,
+    saturation: str = "anticipate",
     solver: str = "active_set",
     max_iterations: int | None = None,
     Gamma: Any = None,
@@ -154,6 +158,9 @@ def matched_mpc(
         z_min, z_max: soft limits on the outputs, scalars or `(nz,)`, in the plant's units.
         slack_quadratic, slack_linear: a violation `e` costs `quadratic e² + linear e` a sample.
             Both default to 1e6, adjusted where the units would make that too weak or too strong.
+        saturation: with "anticipate", the controller's own clipping is a departure like any
+            other, which the MPC acts early and with other inputs to shrink. With "follow" it is
+            none, so the move is the clipped controller's whenever that keeps the output limits.
         solver: "active_set", or "qpax" to find the active set by an interior-point method.
         max_iterations: the most pivots in one solve. The default grows with the problem.
         Gamma: `(nu, nu)`, to price departures from the law yourself, in place of the SDP.
@@ -179,7 +186,8 @@ def matched_mpc(
         controller = StateFeedback.for_model(controller, model, observer)
     if not isinstance(controller, LinearController):
         raise TypeError(f"controller must be a PI, a PID or a gain matrix, got {controller!r}")
-    settings = (horizon, z_min, z_max, slack_quadratic, slack_linear, solver, max_iterations)
+    weights = (slack_quadratic, slack_linear)
+    settings = (horizon, z_min, z_max, *weights, solver, max_iterations, saturation)
     law = controller.replace(**limits) if limits else controller
     mpc = _assemble(
         model, law, observer, Gamma, None, **dict(zip(_SETTINGS, settings, strict=True))
@@ -223,6 +231,7 @@ def _assemble(
         raise ValueError("with slack_quadratic and slack_linear both 0, z limits have no effect")
     settings["horizon"] = checks.as_count("horizon", settings["horizon"])
     checks.one_of("solver", settings["solver"], SOLVERS)
+    checks.one_of("saturation", settings["saturation"], SATURATIONS)
     if settings["max_iterations"] is not None:
         settings["max_iterations"] = checks.as_count(
             "max_iterations", settings["max_iterations"], 0

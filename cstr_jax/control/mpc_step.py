@@ -11,6 +11,7 @@ from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.float64 import Wide, evaluate_wide
 from cstr_jax.compiler.kernels import by_xla
 from cstr_jax.control import overload, readings
+from cstr_jax.control.clipped import about_a_plan, clipped_future
 from cstr_jax.control.law import LinearState, finish_step, propose
 from cstr_jax.control.prediction import Situation, most_pivots, predictive_qp, qp_shape, soft_rows
 from cstr_jax.control.protocol import Move
@@ -25,6 +26,7 @@ _UNKNOWN_SPAN = 1e4  # generous, since an input that rests at 0 says nothing of 
 class Problem(NamedTuple):
     qp: Wide
     unscale: Array  # zero if Gamma is not positive definite
+    scale: Array  # its inverse
 
 
 class MPCState(NamedTuple):
@@ -118,7 +120,8 @@ def _next_move(mpc: Any, state: MPCState, *arguments: Any) -> Move:
 def _departure(mpc: Any, problem: Problem, now: Situation, u: Array) -> tuple[Array, Array]:
     """The best departure from the law, or none if it cannot be trusted."""
     method = Method(u.size, soft_rows(mpc), mpc.solver, most_pivots(mpc))
-    w, certified = solve_leading(method, problem.qp, now.flat())
+    solve = _from_the_clipped_law if mpc.saturation == "follow" else _from_the_law
+    w, certified = solve(method, problem, now.flat())
     departure = problem.unscale @ w
     # A huge departure cancels a huge proposal, and the move that is left is rounding.
     most = _MOST_ROUNDING / max(float(jnp.finfo(u.dtype).eps), TOLERANCE)
@@ -127,13 +130,29 @@ def _departure(mpc: Any, problem: Problem, now: Situation, u: Array) -> tuple[Ar
     return jnp.where(precise, departure, 0.0), certified & precise
 
 
+def _from_the_law(method: Method, problem: Problem, theta: Array) -> tuple[Array, Array]:
+    return solve_leading(method, problem.qp, theta, None)
+
+
+def _from_the_clipped_law(method: Method, problem: Problem, theta: Array) -> tuple[Array, Array]:
+    """Where no output limit is in reach, there is no departure: the law clips its own move."""
+    if not method.soft_rows:
+        return jnp.zeros(method.leading), jnp.bool_(True)
+    plan, needed = clipped_future(problem.qp.value, theta, problem.scale, method.soft_rows)
+    theta = jnp.concatenate([theta, plan.ravel()])
+    change, certified = solve_leading(method, about_a_plan(problem.qp), theta, needed)
+    return jnp.where(needed & certified, plan[0] + change, 0.0), certified
+
+
 @by_xla
 def _build(mpc: Any) -> Problem:
     model = mpc.model
-    unscale = jnp.triu(jnp.linalg.inv(jnp.linalg.cholesky(2 * mpc.Gamma)).T)
+    root = jnp.linalg.cholesky(2 * mpc.Gamma)
+    unscale = jnp.triu(jnp.linalg.inv(root).T)
     memory = mpc.controller._start(model.y, model.y, model.sample_time, None)
     qp = evaluate_wide(predictive_qp, mpc, unscale, jnp.zeros(memory.shape))
-    return Problem(qp, jnp.where(jnp.isfinite(unscale).all(), unscale, 0.0))
+    definite = jnp.isfinite(unscale).all()
+    return Problem(qp, jnp.where(definite, unscale, 0.0), jnp.where(definite, root.T, 0.0))
 
 
 def _checked(mpc: Any, problem: Problem, law: LinearState) -> LinearState:

@@ -25,31 +25,37 @@ class Method(NamedTuple):
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve_leading(method: Method, qp: Wide, theta: Array) -> tuple[Array, Array]:
+def solve_leading(
+    method: Method, qp: Wide, theta: Array, needed: Array | None = None
+) -> tuple[Array, Array]:
     """The leading variables of the optimum of the `QP` in `qp`, and whether it is certified.
 
-    An answer that fails the KKT check is returned as zeros.
+    An answer that fails the KKT check is returned as zeros. Where `needed` is False, the caller
+    knows that `w = 0` is feasible, and no work is spent on rows that rounding puts outside.
     """
-    return _solve(method, qp, theta, with_sensitivity=False)[:2]
+    return _solve(method, qp, theta, needed, with_sensitivity=False)[:2]
 
 
 @solve_leading.defjvp
 @own_code
 def _solve_leading_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    qp, theta = _first_order_only(primals)
-    solution = _solve(method, qp, theta, with_sensitivity=True)
+    qp, theta = _first_order_only(primals[:2])
+    solution = _solve(method, qp, theta, primals[2], with_sensitivity=True)
     assert solution.sensitivity is not None
     residual = partial(_weighted_residual, solution.sensitivity, qp.value)
     _, tangent = jax.jvp(residual, (qp.value, theta), (tangents[0].value, tangents[1]))
     return solution[:2], (tangent, np.zeros((), jax.dtypes.float0))
 
 
-def _solve(method: Method, qp: Wide, theta: Array, with_sensitivity: bool) -> Solution:
+def _solve(
+    method: Method, qp: Wide, theta: Array, needed: Array | None, with_sensitivity: bool
+) -> Solution:
     guess = None
     if method.solver == "qpax":
         guess = guess_multipliers(qp.value, theta, method.soft_rows)[None]
     solve = batch_solver(Request(method.leading, method.max_pivots, with_sensitivity))
-    return jax.tree.map(lambda leaf: leaf[0], solve(qp, theta[None], guess))
+    lanes = (theta[None], guess, None if needed is None else needed[None])
+    return jax.tree.map(lambda leaf: leaf[0], solve(qp, *lanes))
 
 
 def _weighted_residual(optimum: Sensitivity, fixed: QP, qp: QP, theta: Array) -> Array:

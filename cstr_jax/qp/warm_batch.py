@@ -47,14 +47,14 @@ class Solution(NamedTuple):
 
 
 @cache
-def batch_solver(request: Request) -> Callable[[Wide, Array, Array | None], Solution]:
-    """`solve(qp, thetas, guesses)`, with one row of `thetas` and of `guesses` for each QP."""
+def batch_solver(request: Request) -> Callable[[Wide, Array, Array | None, Array | None], Solution]:
+    """`solve(qp, thetas, guesses, needed)`, where all but `qp` have a row for each QP."""
 
     @custom_vmap
     @own_code
-    def solve(qp: Wide, thetas: Array, guesses: Array | None) -> Solution:
+    def solve(qp: Wide, thetas: Array, guesses: Array | None, needed: Array | None) -> Solution:
         with jax.enable_x64():
-            return _solve_in_float64(request, qp, thetas, guesses)
+            return _solve_in_float64(request, qp, thetas, guesses, needed)
 
     @solve.def_vmap
     def solve_mapped(size: int, mapped: Any, *args: Any) -> tuple[Solution, Any]:
@@ -74,10 +74,14 @@ def batch_solver(request: Request) -> Callable[[Wide, Array, Array | None], Solu
 
 
 @partial(jax.jit, static_argnums=0)
-def _solve_in_float64(request: Request, qp: Wide, thetas: Array, guesses: Array | None) -> Solution:
+def _solve_in_float64(
+    request: Request, qp: Wide, thetas: Array, guesses: Array | None, needed: Array | None
+) -> Solution:
     rows = Rows.of(qp.join())
     offsets = thetas.astype(jnp.float64) @ rows.qp.F.T
     inside = (rows.qp.lower <= offsets) & (offsets <= rows.qp.upper) & jnp.isfinite(offsets)
+    if needed is not None:
+        inside |= ~needed[:, None]
     # The violated rows as the digits of a number, so that like patterns sort together.
     digits = 2.0 ** (-jnp.arange(len(rows.lengths)) * min(1, 50 / len(rows.lengths)))
     pattern = jnp.where(inside, 0.0, jnp.where(offsets > rows.qp.upper, 1.0, 1.001)) @ digits

@@ -33,7 +33,7 @@ _OPTIONAL = (
 )  # fmt: skip
 _MPC = (
     "horizon", "slack_quadratic", "slack_linear", "solver", "max_iterations", "Gamma", "estimator",
-    "process_cov", "measurement_cov", "disturbance_cov", "measured",
+    "process_cov", "measurement_cov", "disturbance_cov", "measured", "saturation",
 )  # fmt: skip
 
 
