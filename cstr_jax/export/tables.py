@@ -181,6 +181,9 @@ def _add_problem(tables: Tables, mpc: MPC, state: Any) -> None:
     tables.sizes["CHANNELS"] = (sum(widths), "limited signals")
     tables.sizes["ROWS"] = (order.size, f"those, over a horizon of {horizon} samples")
     tables.sizes["VARIABLES"] = (horizon * inputs, "the inputs, over that horizon")
+    if mpc.saturation == "follow":
+        tables.features.add("FOLLOW")
+        tables.constants["HARD_CHANNELS"] = int((~soft).sum())
     tables.constants["MOST_PIVOTS"] = min(most_pivots(mpc), 2**31 - 1)
     tables.groups["The rows under the law alone: at_origin + situation' forecast"] = {
         "at_origin": at_origin,

@@ -308,6 +308,22 @@ def test_an_mpc_of_a_random_plant_makes_pythons_moves(seed, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_an_mpc_that_follows_its_laws_clipping_makes_pythons_moves(seed, tmp_path):
+    mpc = random_mpc(seed)
+    wider = {"z_min": mpc.z_min - 2, "z_max": mpc.z_max + 2, "Gamma": [[1, 0.4], [0.4, 0.5]]}
+    law = mpc.controller.replace(u_min=mpc.model.u - 0.3, rate_max=[0.1, 1], rate_min=[-1, -0.1])
+    mpc = mpc.replace(saturation="follow", controller=law, **wider)
+    compiled = Compiled(mpc, tmp_path / "follow")
+    difference, on_a_limit = compare(mpc, compiled, size=2.0, seed=seed)
+    assert difference < 1e-6 and on_a_limit > 0.1
+    assert compiled.library.replay() == 0
+
+    free = Compiled(mpc.replace(z_min=None, z_max=None), tmp_path / "free")
+    assert set(same_moves(law, free, wandering(mpc.model.y))) == {0}
+
+
+@pytest.mark.slow
 def test_measured_disturbances_and_a_spare_sensor(tmp_path):
     rng = np.random.default_rng(0)
     effects = (0.1 * rng.normal(size=(rows, 3, 2)) for rows in (4, 3, 2))

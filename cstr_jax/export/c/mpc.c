@@ -123,11 +123,56 @@ static void pose_problem(loop_state *state, const real now[])
     }
 }
 
+#if WITH_FOLLOW
+/* The law's own future within the hard limits is a plan w0, which costs nothing. Add its effect to
+ * the rows, so that the solver finds w - w0, and give its first departure from the unclipped law. */
+static void follow_clipping(loop_solver *s, real first[])
+{
+    real plan[LOOP_VARIABLES] = {0};
+    int clipped = 0;
+    for (int sample = 0; sample < LOOP_VARIABLES / LOOP_NU; sample++) {
+        real departure[LOOP_NU] = {0}, *w = &plan[sample * LOOP_NU];
+        /* Backwards, so that an input's range overrules its rate. */
+        for (int channel = HARD_CHANNELS - 1; channel >= 0; channel--) {
+            const int row = sample * LOOP_CHANNELS + channel, i = channel % LOOP_NU;
+            const real value = s->offset[row] + (clipped ? row_times(row, plan) : 0);
+            departure[i] = clip(departure[i], s->lower[channel] - value, s->upper[channel] - value);
+        }
+        for (int i = LOOP_NU - 1; i >= 0; i--) { /* unscale is upper triangular */
+            const real *slopes = &unscale[i * LOOP_NU];
+            w[i] = (departure[i] - dot(slopes, w, LOOP_NU)) / slopes[i];
+            clipped |= departure[i] != 0;
+        }
+        if (sample == 0) memcpy(first, departure, sizeof departure);
+    }
+    for (int row = 0; row < LOOP_ROWS && clipped; row++) s->offset[row] += row_times(row, plan);
+}
+
+static int keeps_outputs(const loop_solver *s)
+{
+    for (int first = 0; first < LOOP_ROWS; first += LOOP_CHANNELS) {
+        for (int channel = HARD_CHANNELS; channel < LOOP_CHANNELS; channel++) {
+            const real value = s->offset[first + channel];
+            if (!(s->lower[channel] <= value && value <= s->upper[channel])) return 0;
+        }
+    }
+    return 1;
+}
+
+#endif
 /* Add the best departure from the law to wanted, unless it cannot be trusted. */
 static int depart(loop_state *state, const real now[], real wanted[])
 {
     real departure[LOOP_NU] = {0};
     pose_problem(state, now);
+#if WITH_FOLLOW
+    follow_clipping(&state->solver, departure);
+    if (keeps_outputs(&state->solver)) { /* the law's move, which `apply` clips */
+        state->solver.pivots = 0;
+        state->solver.warm = 0;
+        return LOOP_OK;
+    }
+#endif
     if (!solve(&state->solver)) return LOOP_SOLVE_FAILED;
     add_product(departure, unscale, state->solver.w, LOOP_NU, LOOP_NU);
     for (int i = 0; i < LOOP_NU; i++) {
