@@ -27,6 +27,7 @@ NAMES = (
     "automatic",
     "starts",
     "limits",
+    "census",
     "measured",
 )
 _PACKAGES = ("cstr_jax", "jax", "daqp", "qpax", "diffrax", "do_mpc")

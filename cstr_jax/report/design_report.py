@@ -44,7 +44,9 @@ def study_files(title: str, design: Any, warnings: Sequence[str]) -> dict[str, b
     }
     rows = [[name, "none" if value is None else numbers(value)] for name, value in settings.items()]
     state = "read from the measurement" if mpc.estimator.process_cov is None else "Kalman filter"
-    page.table(Table("Settings, in the plant's units", ["", "Value"], [*rows, ["state", state]]))
+    words = {"state": state, "saturation": mpc.saturation}
+    rows += map(list, words.items())
+    page.table(Table("Settings, in the plant's units", ["", "Value"], rows))
     results = {
         "title": title,
         "warnings": warnings,
@@ -52,13 +54,14 @@ def study_files(title: str, design: Any, warnings: Sequence[str]) -> dict[str, b
         "diagnosis": design.diagnosis,
         "start": design.start,
         "pi": design.pi,
-        "mpc": settings | {"state": state},
+        "mpc": settings | words,
         "tuning": design.tuning,
         "margins": design.margins,
         "limits": design.limits,
         "runs": comparison.runs,
         "cost": comparison.cost,
         "out_of_range": comparison.out_of_range,
+        "worst_excess": comparison.worst_excess,
         "failed": dict(zip(("pi", "mpc"), comparison.failed, strict=True)),
     }
     return {"report.html": page.html(), "results.json": results_json("study", results)}

@@ -50,12 +50,12 @@ def design_html(design: Any) -> str:
 
 
 def design_tables(design: Any) -> list[Table]:
-    return [_gain_table(design), _figure_table(design.comparison), _margin_table(design)]
+    return [_gain_table(design), _figure_table(design), _margin_table(design)]
 
 
 def design_remarks(design: Any) -> dict[str, Any]:
     """Lists of sentences, by heading."""
-    remarks = {"Chosen": design.choices, "What is left out of range": design.diagnosis}
+    remarks = {"Chosen": design.choices, "Where the MPC falls short": design.diagnosis}
     return {heading: lines for heading, lines in remarks.items() if lines}
 
 
@@ -77,16 +77,34 @@ def _gain_table(design: Any) -> Table:
     return Table(f"Gains, in the plant's units{settled}", ["", "Start", "Tuned"], rows)
 
 
-def _figure_table(comparison: Any) -> Table:
+def _figure_table(design: Any) -> Table:
+    comparison = design.comparison
     pairs = [("Cost", comparison.cost, 1), ("Time out of range, %", comparison.out_of_range, 100)]
     pairs = [each for each in pairs if each[1] is not None]
     header, rows = list(PAIRED_HEADER), [paired_row(*each) for each in pairs]
-    rows.append(["Failed runs", *map(str, comparison.failed), ""])
-    if comparison.cost.start is not None:
-        column = ["Start", *(with_error(pair.start, scale) for _, pair, scale in pairs), ""]
+    starts = comparison.cost.start is not None
+    if starts:
+        column = ["Start", *(with_error(pair.start, scale) for _, pair, scale in pairs)]
         for row, cell in zip([header, *rows], column, strict=True):
             row.insert(1, cell)
+    rows += _excess_rows(design)
+    rows.append(["Failed runs", *[""] * starts, *map(str, comparison.failed), ""])
     return Table(f"On the same {comparison.runs:,} runs, with standard errors", header, rows)
+
+
+def _excess_rows(design: Any) -> list[list[str]]:
+    """One for each limited output. Designs saved in formats 1 and 2 do not have the figure."""
+    worst, labels = design.comparison.worst_excess, design.comparison.bands[0][0].labels
+    if worst is None:
+        return []
+    limited = np.isfinite(design.limits.z_min) | np.isfinite(design.limits.z_max)
+    columns = [each for each in (worst.start, worst.pi, worst.mpc) if each is not None]
+    rows = []
+    for output in np.flatnonzero(np.broadcast_to(limited, worst.pi.shape)):
+        signal = labels.signal("z", output)
+        cells = (f"{signal.scale * each[output]:.3g}" for each in columns)
+        rows.append([f"Worst excess, {signal.label}", *cells, ""])
+    return rows
 
 
 def _margin_table(design: Any) -> Table:

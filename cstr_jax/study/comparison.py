@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from itertools import zip_longest
 
 import numpy as np
 from jax import Array
@@ -40,12 +40,25 @@ def paired(
 
 
 @dataclass(frozen=True, eq=False)
+class WorstExcess:
+    """How far each output passes its limits at worst, over all runs that did not fail.
+
+    Each is (nz,), in the plant's units: 0 for an output that stays in range, and infinite if
+    every run failed. `start` is as in `Paired`.
+    """
+
+    pi: np.ndarray
+    mpc: np.ndarray
+    start: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Comparison:
     """The `cost` and the share of time `out_of_range` over `runs` runs, each as a `Paired`.
 
     `failed` counts the PI's and the MPC's failed runs, and `bands` has their `Bands` for each
-    scenario. `out_of_range` is None where there is no output limit. `start_bands` are those of
-    the gains before tuning, if they differ from the PI's.
+    scenario. `out_of_range` and `worst_excess` are None where there is no output limit.
+    `start_bands` are those of the gains before tuning, if they differ from the PI's.
     """
 
     runs: int
@@ -54,6 +67,7 @@ class Comparison:
     failed: tuple[int, int]
     bands: tuple[tuple[Bands, Bands], ...]
     start_bands: tuple[Bands, ...] = ()
+    worst_excess: WorstExcess | None = None
 
 
 def compared_figures(problem: Problem, limits: TimeOutOfRange | None) -> Figures:
@@ -74,17 +88,20 @@ def compare(
     figures = compared_figures(problem, limits)
     label = "Comparing" if progress else None
 
-    def outcome(controller: Controller) -> tuple[np.ndarray, list[Any]]:
-        values, bands = [], []
+    def outcome(controller: Controller) -> tuple[np.ndarray, list[Bands], np.ndarray]:
+        values, bands, excesses = [], [], []
         for scenario in problem.scenarios:
             (results,) = measure_runs(
                 scenario, [controller], figures, key, range(runs), progress=label
             )
             values.append(results[:, : len(figures.objectives)].copy())
             bands.append(bands_of(scenario, controller, results))
-        return np.stack(values), bands
+            if limits is not None:
+                excesses.append(_worst_excess(results, bands[-1], limits))
+        worst = [max(each) for each in zip_longest(*excesses, fillvalue=0.0)]
+        return np.stack(values), bands, np.array(worst)
 
-    results, bands = zip(*map(outcome, controllers), strict=True)
+    results, bands, excesses = zip(*map(outcome, controllers), strict=True)
     costs = [problem.costs(each) for each in results]
     pi_failed, mpc_failed = (int(np.isinf(each).sum()) for each in costs[:2])
     warn_of_failures(pi_failed + mpc_failed, 2 * runs)
@@ -95,4 +112,17 @@ def compare(
         (pi_failed, mpc_failed),
         tuple(zip(*bands[:2], strict=True)),
         tuple(bands[2]) if len(bands) > 2 else (),
+        None if limits is None else WorstExcess(*excesses),
     )
+
+
+def _worst_excess(results: np.ndarray, bands: Bands, limits: TimeOutOfRange) -> np.ndarray:
+    """From the (runs, figures) that `compared_figures` gives."""
+    shape, inputs = bands.z.shape[1:], bands.u[0].size
+    z = results[np.isfinite(results[:, 0]), -inputs - bands.z[0].size : -inputs]
+    if not len(z):
+        return np.full(shape[1], np.inf)
+    # The limits are rounded as the count of samples out of range rounds them.
+    low, high = (np.asarray(limit, z.dtype) for limit in (limits.z_min, limits.z_max))
+    lowest, highest = z.min(axis=0).reshape(shape), z.max(axis=0).reshape(shape)
+    return np.maximum(low - lowest, highest - high).max(axis=0, initial=0.0).astype(float)

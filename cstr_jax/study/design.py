@@ -22,6 +22,7 @@ from cstr_jax.study.ahead import compile_ahead
 from cstr_jax.study.automatic.start import USUAL_BOUND, Start, choose_start
 from cstr_jax.study.comparison import compare
 from cstr_jax.study.limits import check_settings, choose_mpc, explain, first_to_be_tried
+from cstr_jax.study.limits.offsets import lasting_offsets
 from cstr_jax.study.result import Design
 from cstr_jax.study.sensitivity import judge_robustness
 from cstr_jax.tuning.gradient import GradientResult, tune_gradient
@@ -58,7 +59,8 @@ def design(
     """Tune a PI or PID, match an MPC to it, and compare the two on `runs` runs of fresh noise.
 
     `design(scenario, u_min=0, u_max=100, z_max=55)` chooses the rest, and prints what it chose.
-    It warns if the stability margins are thin, or if the MPC does not keep its limits.
+    It warns if the stability margins are thin, if the MPC does not keep its limits or does worse
+    than the PI, or if a back-off puts the setpoint out of reach.
 
     Args:
         scenario, objective, weights: as for `evaluate`. The default cost is free of units.
@@ -67,7 +69,8 @@ def design(
             and `pairing`.
         z_min, z_max: the output limits that matter, scalars or `(nz,)`, in the plant's units.
         back_off: how far inside them the MPC's soft limits lie, to leave room for noise. The
-            default is 0, or with `at_most` the cheapest that meets it.
+            default is the cheapest that meets `at_most`; without that it is 0, unless the MPC
+            would then be out of range more often than the PI.
         model: the MPC's model, or a plant to linearise for it. The default is the first
             scenario's plant, at rest at its last setpoint.
         tuning: arguments for `tune_gradient`, or for `tune_grid` if they include "grid".
@@ -77,8 +80,8 @@ def design(
         at_most: the share of time out of range to design for, such as 0.001.
         pairing: for each input, the measurement that it follows.
         measured: the disturbances whose present value the MPC is told, by name.
-        mpc_options: arguments for `matched_mpc`. The horizon and the filter's speed are chosen
-            unless given.
+        mpc_options: arguments for `matched_mpc`. The horizon, the filter's speed and `saturation`
+            are chosen unless given.
     """
     options = dict(tuning or {})
     bound = options.pop("max_sensitivity", max_sensitivity)
@@ -118,7 +121,10 @@ def design(
     diagnosis = explain(problem, linear, mpc, limits, comparison, at_most, fresh_key)
     if diagnosis:
         warnings.warn(" ".join(diagnosis), stacklevel=2)
-    choices = (*start.notes, *notes)
+    offsets = list(lasting_offsets(mpc, limits, comparison))
+    if unasked := [offset.sentence for offset in offsets if offset.by_back_off]:
+        warnings.warn(" ".join(unasked), stacklevel=2)
+    choices = (*start.notes, *notes, *(offset.sentence for offset in offsets))
     if automatic and _announce and writes_files():
         print(*choices, f"Tuning ends at kp {numbers(pi.kp)} and ki {numbers(pi.ki)}.", sep="\n")
     evidence = (margins, comparison, limits, choices, diagnosis, sensitivity)

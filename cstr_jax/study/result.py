@@ -27,7 +27,7 @@ class Design:
         comparison: PI and MPC on the same fresh noise.
         limits: the output limits that the comparison counts against, or None.
         choices: a sentence for each thing that `design` chose.
-        diagnosis: why the MPC still breaks its limits; empty if it keeps them.
+        diagnosis: why the MPC still breaks its limits, or does worse than the PI; else empty.
         sensitivity: the curves behind `margins`.
     """
 

@@ -12,21 +12,16 @@ from cstr_jax.control.pid import PI
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.simulation.workload import progress_bar
 from cstr_jax.study.limits.diagnosis import likely_causes
-from cstr_jax.study.limits.reach import USUAL_HORIZON, Reach
-from cstr_jax.study.limits.search import Setting, cheapest_setting, slowest_sufficient_filter
-from cstr_jax.study.limits.settings import (
-    Candidates,
-    as_back_off,
-    limited_outputs,
-    require_share,
-)
-from cstr_jax.study.limits.trials import FEW_RUNS, MUCH, TRIVIAL, Trials
+from cstr_jax.study.limits.notes import FOLLOWS, notes_on_settings, notes_on_share
+from cstr_jax.study.limits.reach import Reach
+from cstr_jax.study.limits.rounds import Rounds
+from cstr_jax.study.limits.saturation import can_clip, clips, does_better, following
+from cstr_jax.study.limits.settings import as_back_off, limited_outputs, require_share
+from cstr_jax.study.limits.trials import FEW_RUNS, TRIVIAL, Trials
 from cstr_jax.tuning.objectives import TimeOutOfRange
 from cstr_jax.tuning.problem import Problem
 
-_CLEARLY_LESS = 0.8  # of the time out of range, for a remedy to be kept
 _MOST_VARIABLES = 200  # in the QP of a longer horizon that is only a try
-_FEWEST_SAMPLES = 30  # out of range, for a standard error that means something
 _INPUT_LIMITS = ("u_min", "u_max")
 
 
@@ -53,8 +48,9 @@ def choose_mpc(
 ) -> Choice:
     """Match an MPC to `pi`, choosing whatever `options` for `matched_mpc` leave open.
 
-    A `back_off` of None is searched if there is an `at_most`, and is otherwise 0. No trial takes
-    more than `runs` runs. `at_most` implies `unit_free`, which replaces the SDP's Gamma.
+    A `back_off` of None is searched if there is an `at_most`, or if the MPC is out of range more
+    often than the PI, and is otherwise 0. No trial takes more than `runs` runs. `at_most` implies
+    `unit_free`, which replaces the SDP's Gamma.
     """
     require_share(at_most, limits)
     room = as_back_off(back_off, limits, model.z.size)
@@ -64,44 +60,37 @@ def choose_mpc(
     chosen: dict[str, Any] = {}
     if "Gamma" not in given and _takes_unit_free_gamma(model, unit_free, at_most):
         chosen["Gamma"] = reach.gamma
+    few = min(runs, FEW_RUNS)
     if limits is None:
-        return Choice(matched_mpc(model, pi, **{**options, **chosen}), ())
+        mpc = matched_mpc(model, pi, **{**options, **chosen})
+        if "saturation" not in given and can_clip(mpc.controller):
+            # With no output limit, an MPC that follows is its own law, which is cheap to simulate.
+            outcome = Trials(problem, model, None, key).outcome
+            alone = outcome(mpc.controller, few)
+            if does_better(alone, outcome(mpc, few), alone, 0.0):
+                return Choice(following(mpc), (FOLLOWS,))
+        return Choice(mpc, ())
     limited = limited_outputs(limits, model.z.size)
     if "horizon" not in given:
         chosen["horizon"] = reach.horizon(limited)
+    remedies = list(_remedies(reach, limited, given, "Gamma" in chosen))
 
     with progress_bar("Choosing the MPC" if progress else None, None, "trials") as bar:
-        trials, few = Trials(problem, model, limits, key, bar), min(runs, FEW_RUNS)
-        pi_share = trials.outcome(pi, few).share.mean if at_most is None else np.nan
-        pi_share = min(pi_share, 1.0)  # infinite if a run failed
-        enough = max(MUCH * pi_share, TRIVIAL) if at_most is None else float(at_most)
-
-        def search(settings: dict[str, Any]) -> tuple[Candidates, Setting]:
-            candidates = Candidates(model, pi, limits, room, {**options, **settings})
-            if at_most is None:
-                return candidates, slowest_sufficient_filter(
-                    trials, candidates, room, few, pi_share
-                )
-            fixed = None if back_off is None else room
-            return candidates, cheapest_setting(trials, candidates, fixed, enough, runs)
-
-        candidates, best = search(chosen)
-        for remedy in _remedies(reach, limited, given, "Gamma" in chosen):
-            share = best.outcome.share.mean
-            if share <= enough:
-                break
-            others, other = search(chosen | remedy)
-            if other.outcome.share.mean < max(_CLEARLY_LESS * share, enough):
-                chosen, candidates, best = chosen | remedy, others, other
-        mpc, share = candidates.mpc(best.speed, best.room), best.outcome.share.mean
-        notes = list(_notes(chosen, candidates, best))
-        if at_most is None and TRIVIAL < share <= enough:  # more than that is for `explain`
-            notes.append(f"About {share / pi_share:.0%} of the PI's time out of range remains.")
-            notes += likely_causes(trials, mpc, few)
+        trials = Trials(problem, model, limits, key, bar)
+        rounds = Rounds(trials, pi, options, None if back_off is None else room, at_most, runs)
+        best = rounds.remedied(rounds.search(chosen), remedies)
+        if "saturation" not in given and clips(trials, best.mpc.controller, few):
+            best = rounds.better_saturation(best, remedies)
+        best = rounds.backed_off_if_worse(best)
+        notes = list(notes_on_settings(best))
+        if at_most is None and TRIVIAL < best.share <= rounds.enough:  # more is for `explain`
+            left = best.share / rounds.pi_share
+            notes.append(f"About {left:.0%} of the PI's time out of range remains.")
+            notes += likely_causes(trials, best.mpc, few)
 
     if at_most is not None:
-        notes += _notes_on_share(problem, best, back_off is None, enough, runs)
-    return Choice(mpc, tuple(notes))
+        notes += notes_on_share(problem, best.setting, back_off is None, rounds.enough, runs)
+    return Choice(best.mpc, tuple(notes))
 
 
 def first_to_be_tried(
@@ -136,37 +125,3 @@ def _remedies(
     longer = reach.longer_horizon(limited)
     if "horizon" not in given and longer is not None and longer * inputs <= _MOST_VARIABLES:
         yield {"horizon": longer}
-
-
-def _notes(chosen: Mapping[str, Any], candidates: Candidates, best: Setting) -> Iterator[str]:
-    if chosen.get("horizon", USUAL_HORIZON) != USUAL_HORIZON:
-        yield f"The horizon is {chosen['horizon']} samples, to see a move take effect."
-    if "Gamma" in chosen:
-        yield "The inputs share a departure from the PI in a way that does not depend on units."
-    if best.speed is not None and best.speed != candidates.usual_speed:
-        cov = f"disturbance_cov = {_listed(candidates.disturbance_cov(best.speed))}"
-        if candidates.reads_state:
-            yield f"A Kalman filter estimates loads and model error, with {cov}."
-        else:
-            yield f"The filter expects {best.speed:g} times the usual change in the loads: {cov}."
-
-
-def _notes_on_share(
-    problem: Problem, best: Setting, searched: bool, at_most: float, runs: int
-) -> Iterator[str]:
-    if searched:
-        aim = "the cheapest found for"
-        if best.outcome.share.mean > at_most:
-            aim = "which came nearest to"
-        yield f"The back-off is {_listed(best.room)}, {aim} at_most = {at_most:g}."
-    expected = at_most * sum(each.steps + 1 for each in problem.scenarios)
-    if expected * runs < _FEWEST_SAMPLES and best.outcome.share.mean <= at_most:
-        yield (
-            f"{runs} runs are too few to be sure of so small a share: give runs = "
-            f"{np.ceil(_FEWEST_SAMPLES / expected):.0f} or more."
-        )
-
-
-def _listed(values: np.ndarray) -> str:
-    text = ", ".join(f"{value:.3g}" for value in values)
-    return text if len(values) == 1 else f"[{text}]"

@@ -1,4 +1,4 @@
-"""Why an MPC is still out of range, from the evidence in its runs."""
+"""Why an MPC falls short, from the evidence in its runs."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from cstr_jax.control.law import move_limits
 from cstr_jax.control.mpc import MPC
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.scaling import rank
 from cstr_jax.study.comparison import Comparison
 from cstr_jax.study.limits.reach import Reach
+from cstr_jax.study.limits.saturation import clips, following, time_at_limits
 from cstr_jax.study.limits.settings import bounds
-from cstr_jax.study.limits.trials import FEW_RUNS, MUCH, TRIVIAL, Paths, Trials
+from cstr_jax.study.limits.trials import FEW_RUNS, Paths, Trials
+from cstr_jax.study.limits.verdicts import percent, verdict_on_cost, verdict_on_limits
 from cstr_jax.tuning.objectives import TimeOutOfRange
 from cstr_jax.tuning.problem import Problem
 
@@ -50,6 +51,15 @@ _MODEL = (
     "the inputs' limits do not explain it. Give a model that is nearer the plant at the limit, "
     "leave disturbance_cov and the slack weights open, and check that all limits can hold at once."
 )
+_ANTICIPATION = (
+    'An input saturates, and with saturation="anticipate" the MPC departs from the PI early, and '
+    'with every input, to avoid that. With saturation="follow" it costs {cost}{out}.'
+)
+_FALSE_ALARMS = (
+    "It departs from the PI for violations that it predicts, and that either do not come or "
+    "cannot be avoided. Use the PI, or give a smaller back_off or a better model."
+)
+_NO_LIMIT = "It has no output limit to keep, so use the PI."
 
 
 class Blame(NamedTuple):
@@ -71,20 +81,34 @@ def explain(
     at_most: float | None,
     key: Array,
 ) -> tuple[str, ...]:
-    """Nothing if the MPC keeps its limits; else that it does not, and the likely causes."""
-    if limits is None or comparison.out_of_range is None:
+    """Nothing if the MPC does its job; else how it falls short, and the likely causes."""
+    if not np.isfinite(comparison.cost.mpc.mean):  # the comparison has warned of the failed runs
         return ()
-    share, pi_share = comparison.out_of_range.mpc.mean, comparison.out_of_range.pi.mean
-    if not np.isfinite(share):  # the comparison has warned of the failed runs
+    out_too_often = verdict_on_limits(comparison, at_most)
+    verdicts = (*out_too_often, *verdict_on_cost(comparison))
+    if not verdicts:
         return ()
-    if share <= (max(MUCH * min(pi_share, 1.0), TRIVIAL) if at_most is None else at_most):
-        return ()
-    against = f"the PI's {_percent(pi_share)}" if np.isfinite(pi_share) else "a PI that fails"
-    missed = "" if at_most is None else f", and so misses at_most = {at_most:g}"
-    verdict = f"The MPC is out of range {_percent(share)} of the time, against {against}{missed}."
+    trials = Trials(problem, model, limits, key)
     # A rare violation takes more runs to be seen at all.
+    share = comparison.out_of_range.mpc.mean if comparison.out_of_range and out_too_often else 1.0
     runs = min(comparison.runs, max(FEW_RUNS, int(1 / share)))
-    return (verdict, *likely_causes(Trials(problem, model, limits, key), mpc, runs))
+    if anticipation := _anticipation(trials, mpc, runs, bool(out_too_often)):
+        return (*verdicts, anticipation)
+    if out_too_often:
+        return (*verdicts, *likely_causes(trials, mpc, runs))
+    return (*verdicts, _NO_LIMIT if limits is None else _FALSE_ALARMS)
+
+
+def _anticipation(trials: Trials, mpc: MPC, runs: int, out_too_often: bool) -> str | None:
+    """The cause, if following the PI's clipping would take away most of what is wrong."""
+    if mpc.saturation == "follow" or not clips(trials, mpc.controller, runs):
+        return None
+    now, then = (trials.outcome(each, runs) for each in (mpc, following(mpc)))
+    cheaper = then.cost < now.cost and then.share.mean <= now.share.mean
+    if not (then.share.mean < 0.5 * now.share.mean if out_too_often else cheaper):
+        return None
+    out = f", and is out of range {percent(then.share.mean)} of the time" * bool(trials.limits)
+    return _ANTICIPATION.format(cost=f"{then.cost:.4g}", out=out)
 
 
 def likely_causes(trials: Trials, mpc: MPC, runs: int) -> list[str]:
@@ -106,7 +130,7 @@ def likely_causes(trials: Trials, mpc: MPC, runs: int) -> list[str]:
     return [sentence for _, sentence in sorted(causes, key=lambda cause: -cause[0])]
 
 
-def _blame(paths: Paths, limits: TimeOutOfRange, reach: Reach) -> Blame:
+def _blame(paths: Paths, limits: TimeOutOfRange | None, reach: Reach) -> Blame:
     z = paths.z
     if not len(z):
         return Blame(*np.zeros((5, z.shape[2])))
@@ -128,16 +152,16 @@ def _input_limits(
     """An MPC often touches an input's limit. It is a cause only if more room would help."""
     law, inputs = mpc.controller, trials.model.u.size
     u = np.concatenate([each.u.reshape(-1, inputs) for each in paths])
-    du = np.concatenate([np.diff(each.u, axis=1).reshape(-1, inputs) for each in paths])
+    touching = time_at_limits(law, paths, trials)
     span = law.u_max - law.u_min
     more = (_WIDER - 1) / 2 * np.where(np.isfinite(span) & (span > 0), span, np.abs(u).max() + 1)
     more = more if np.ndim(law.u_min) and np.ndim(law.u_max) else more.max()
     level = {"u_min": law.u_min - more, "u_max": law.u_max + more}
-    kinds = {"limit": (_touching(u, law.u_min, law.u_max), level)}
-    if (moves := move_limits(law, trials.model.sample_time)) is not None:
+    kinds = {"limit": (touching["limit"], level)}
+    if "rate limit" in touching:
         rates = {name: getattr(law, name) for name in ("rate_min", "rate_max")}
         faster = {name: _WIDER * rate for name, rate in rates.items() if rate is not None}
-        kinds["rate limit"] = (_touching(du, *map(np.asarray, moves)), faster)
+        kinds["rate limit"] = (touching["rate limit"], faster)
     kinds = {name: kind for name, kind in kinds.items() if kind[0].any()}
     if not kinds:
         return
@@ -152,16 +176,11 @@ def _input_limits(
             found, touched = True, np.max([kinds[name][0] for name in names], axis=0)
             sentence = (
                 f"An input is at its {' or '.join(names)}: u[{touched.argmax()}], for "
-                f"{_percent(touched.max())} of the time. With {_WIDER:g} times the room, the time "
-                f"out of range is {_percent(left)}. Widen {' and '.join(changes)} if the plant "
+                f"{percent(touched.max())} of the time. With {_WIDER:g} times the room, the time "
+                f"out of range is {percent(left)}. Widen {' and '.join(changes)} if the plant "
                 "allows it, or move the setpoint away from the output's limit."
             )
             yield 1 - left / share, sentence
-
-
-def _touching(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    near = 1e-3 * np.ptp(values, axis=0)
-    return ((values <= low + near) | (values >= high - near)).mean(axis=0)
 
 
 def _output_causes(
@@ -173,7 +192,7 @@ def _output_causes(
     first, felt = int(reach.first[output]), int(reach.felt[output])
 
     def cause(part: float, sentence: str, **details: object) -> tuple[float, str]:
-        return part, sentence.format(z=f"z[{output}]", part=_percent(part), **details)
+        return part, sentence.format(z=f"z[{output}]", part=percent(part), **details)
 
     if first == 0:
         yield cause(1.0, _UNREACHED)
@@ -199,7 +218,3 @@ def _output_causes(
         yield cause(early, _DEAD_TIME, wait=wait, felt=f"{felt} sample{'s' * (felt > 1)}")
     elif not held and not unmeasured:
         yield cause(lasting, _MODEL)
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.3g}%" if share < 0.1 else f"{share:.0%}"

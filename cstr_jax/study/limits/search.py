@@ -6,17 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cstr_jax.study.limits.settings import Candidates, Speed, bounds, limited_outputs
-from cstr_jax.study.limits.trials import FEW_RUNS, Outcome, Trials
+from cstr_jax.study.limits.trials import FEW_RUNS, MARGIN, Outcome, Trials
 
 _SPEEDS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0, 3000.0, 10000.0)
 _SLOWEST = 0.1  # a slower filter saves next to nothing, and misses loads that the scenario lacks
 _LITTLE, _ENOUGH_AS_IT_IS = 0.05, 0.2  # of the PI's time out of range
-# In standard errors. A check on as many fresh runs then fails about one time in fifty.
-_MARGIN = 3.0
 _SAMPLES_TO_SEE = 300  # out of range, to rank the filters
 _WIDEST = 32.0  # back-off, in units of the usual excess
 _COST_TOLERANCE = 0.005
 _MOST_HALVINGS = 8
+_HARMLESS = 0.01  # on top of the PI's cost
 
 
 class Setting(NamedTuple):
@@ -44,9 +43,30 @@ def slowest_sufficient_filter(
     return next(each for each in tried if each.outcome.share.mean <= as_good)
 
 
+def harmless_filter(
+    trials: Trials, candidates: Candidates, room: np.ndarray, runs: int, pi: Outcome
+) -> Setting:
+    """Where the PI keeps the limits, a filter must keep them as well, and at about its cost.
+
+    The usual one if it does, and else the nearest. `pi` is the outcome of `runs` runs.
+    """
+    tried: list[Setting] = []
+    others = (_SLOWEST, *_SPEEDS) * candidates.filter_is_open
+    for speed in dict.fromkeys([candidates.usual_speed, *others]):
+        if not candidates.exists(speed):
+            continue
+        tried.append(Setting(speed, room, trials.outcome(candidates.mpc(speed, room), runs)))
+        extra = tried[-1].outcome.cost - pi.cost
+        if tried[-1].outcome.keeps_limits_like(pi) and extra <= _HARMLESS * abs(pi.cost):
+            return tried[-1]
+        if len(tried) > 1 and any(each.outcome.keeps_limits_like(pi) for each in tried):
+            break  # a faster one would only pass on more noise
+    return _best(tried, lambda outcome: outcome.keeps_limits_like(pi))
+
+
 def meets(outcome: Outcome, at_most: float) -> bool:
     spread = outcome.share.stderr if np.isfinite(outcome.share.stderr) else 0.0  # of a single run
-    return outcome.share.mean + _MARGIN * spread <= at_most
+    return outcome.share.mean + MARGIN * spread <= at_most
 
 
 def cheapest_setting(

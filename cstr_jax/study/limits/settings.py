@@ -1,5 +1,6 @@
 """MPCs that differ only in their back-off and their filter's speed, and so share one program."""
 
+import copy
 import dataclasses
 import warnings
 from collections.abc import Mapping
@@ -59,12 +60,14 @@ def as_back_off(back_off: Any, limits: TimeOutOfRange | None, outputs: int) -> n
     return room
 
 
-def bounds(limits: TimeOutOfRange, outputs: int) -> tuple[np.ndarray, np.ndarray]:
+def bounds(limits: TimeOutOfRange | None, outputs: int) -> tuple[np.ndarray, np.ndarray]:
+    if limits is None:
+        return np.full(outputs, -np.inf), np.full(outputs, np.inf)
     low = as_vector("z_min", limits.z_min, outputs, infinite=True)
     return np.asarray(low), np.asarray(as_vector("z_max", limits.z_max, outputs, infinite=True))
 
 
-def limited_outputs(limits: TimeOutOfRange, outputs: int) -> np.ndarray:
+def limited_outputs(limits: TimeOutOfRange | None, outputs: int) -> np.ndarray:
     return np.asarray(np.isfinite(bounds(limits, outputs)).any(axis=0))
 
 
@@ -83,7 +86,7 @@ class Candidates:
         self,
         model: LinearModel,
         pi: PI,
-        limits: TimeOutOfRange,
+        limits: TimeOutOfRange | None,
         room: np.ndarray,
         options: Mapping[str, Any],
     ) -> None:
@@ -98,6 +101,12 @@ class Candidates:
     def mpc(self, speed: Speed, room: np.ndarray) -> MPC:
         changes = {"estimator": self._estimator(speed), **soft_limits(self.limits, room)}
         return dataclasses.replace(self.base, **changes)
+
+    def like(self, base: MPC) -> "Candidates":
+        """The same variations of a `base` that differs in neither its model nor its law."""
+        others = copy.copy(self)
+        others.base = base
+        return others
 
     def exists(self, speed: Speed) -> bool:
         """Whether there is a stable filter of that speed."""

@@ -108,6 +108,10 @@ def check_design(design: Any) -> None:
                 raise ValueError(f"pi.{name} differs from {path}.{name}, and they must be one law")
     if (design.limits is None) != (design.comparison.out_of_range is None):
         raise ValueError("limits and comparison.out_of_range must both be given, or neither")
+    worst = design.comparison.worst_excess
+    outputs = max(bands.z.shape[2] for bands, _ in design.comparison.bands)
+    if worst is not None and (design.limits is None or worst.pi.size != outputs):
+        raise ValueError("comparison.worst_excess needs limits, and an entry for each output")
     if design.limits is not None:
         shapes = {design.limits.z_min.shape, design.limits.z_max.shape} - {()}
         for index, (bands, _) in enumerate(design.comparison.bands):

@@ -17,7 +17,7 @@ from cstr_jax.model.measured import Measured
 from cstr_jax.model.signals import Labels, Signal
 from cstr_jax.simulation.monte_carlo import Bands
 from cstr_jax.simulation.statistics import Estimate
-from cstr_jax.study.comparison import Comparison, Paired
+from cstr_jax.study.comparison import Comparison, Paired, WorstExcess
 from cstr_jax.study.saved import consistency
 from cstr_jax.study.saved.containers import ByName, Either, Field, Maybe, Part, Several
 from cstr_jax.study.saved.values import Array, Count, Flag, Kind, Number, NumberOrArray, Text
@@ -101,6 +101,7 @@ _MPC = Part("MPC", MPC, {
     "solver": Text(),
     "max_iterations": Maybe(Count(0, MOST_ITERATIONS)),
     "own_gamma": Flag(),
+    "saturation": Field(Text(), since=3, default="anticipate"),
 }, consistency.check_mpc)  # fmt: skip
 
 _GRID_RESULT = Part("GridResult", GridResult, {
@@ -197,6 +198,13 @@ _BANDS = Part("Bands", Bands, {
     "labels": _LABELS,
 }, own_sizes=("samples", "outputs"))  # fmt: skip
 
+_EXCESS = Array("excesses", of=_UNBOUNDED)
+_WORST_EXCESS = Part("WorstExcess", WorstExcess, {
+    "pi": _EXCESS,
+    "mpc": _EXCESS,
+    "start": Maybe(_EXCESS),
+})  # fmt: skip
+
 _COMPARISON = Part("Comparison", Comparison, {
     "runs": Count(1, MOST_RUNS),
     "cost": _PAIRED,
@@ -204,6 +212,7 @@ _COMPARISON = Part("Comparison", Comparison, {
     "failed": Several(Count(), exactly=2),
     "bands": Several(Several(_BANDS, exactly=2), least=1),
     "start_bands": Field(Several(_BANDS), since=2, default=()),
+    "worst_excess": Field(Maybe(_WORST_EXCESS), since=3),
 }, consistency.check_comparison)  # fmt: skip
 
 _LIMITS = Part("TimeOutOfRange", TimeOutOfRange, {"z_min": _OUTPUT_LIMIT, "z_max": _OUTPUT_LIMIT})
