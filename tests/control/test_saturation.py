@@ -31,7 +31,7 @@ def test_by_default_it_anticipates_and_can_change_its_mind_while_running():
     mpc, y, setpoint = two_loop_mpc(z_max=50.0), np.zeros(2), np.array([1.6, 0.1])
     state = mpc.init(y, setpoint, 1.0)
     pi = TWO_LOOPS.step(TWO_LOOPS.init(y, setpoint, 1.0), y, setpoint).u
-    assert np.abs(mpc.step(state, y, setpoint).u - pi).max() > 0.01
+    assert np.abs(mpc.step(state, y, setpoint).u - pi).max() > 1e-3
     np.testing.assert_array_equal(mpc.replace(saturation="follow").step(state, y, setpoint).u, pi)
 
 

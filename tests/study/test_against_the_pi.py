@@ -79,12 +79,13 @@ def spent_on_one_loop(**options):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the input's limits cannot hold")
 @pytest.mark.parametrize("limits", [{}, {"z_max": [None, 0.12]}])
 def test_anticipation_that_harms_is_dropped_or_else_named(limits):
-    with pytest.warns(UserWarning, match='costs more than the PI.*saturation="follow"') as said:
+    with pytest.warns(UserWarning, match='costs more than the PI.*saturation="follow"'):
         forced = spent_on_one_loop(saturation="anticipate", **limits)
     cost = forced.comparison.cost
-    assert cost.mpc.mean > 1.1 * cost.pi.mean and "Noise" not in str(said[0].message)
+    assert cost.mpc.mean > 1.1 * cost.pi.mean and "Noise" not in " ".join(forced.diagnosis)
     chosen = spent_on_one_loop(**limits)
     assert chosen.mpc.saturation == "follow" and chosen.diagnosis == ()
     assert chosen.comparison.cost.mpc.mean == pytest.approx(cost.pi.mean, rel=1e-3)
