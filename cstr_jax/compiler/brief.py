@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from cstr_jax.compiler.boundary import own_code
-from cstr_jax.compiler.programs import Program, without_debugging
+from cstr_jax.compiler.programs import Program, host_settings
 
 _WANTED_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
@@ -22,7 +22,7 @@ def brief_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     jitted = cache(lambda: jax.jit(own_code(function), compiler_options=_options()))
 
     def call(*args: Any) -> Any:
-        with jax.core.eval_context(), without_debugging():
+        with jax.core.eval_context(), host_settings():
             return jitted()(*args)
 
     return call

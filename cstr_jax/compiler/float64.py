@@ -19,7 +19,7 @@ from jax.extend.backend import register_backend_cache
 from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.brief import brief_jit
 from cstr_jax.compiler.jaxprs import ELEMENTWISE, bind, inner_jaxprs, interpret
-from cstr_jax.compiler.programs import without_debugging
+from cstr_jax.compiler.programs import host_settings
 from cstr_jax.host.arrays import as_session
 
 
@@ -92,7 +92,7 @@ def on_host_in_float64(function: Callable[..., Any], *examples: Any) -> Callable
 
 
 def _compiled_in_float64(function: Callable[..., Any], examples: Any) -> Callable[..., Any]:
-    with without_debugging():
+    with host_settings():
         closed, shapes = jax.make_jaxpr(own_code(function), return_shape=True)(
             *as_session(examples)
         )
@@ -118,7 +118,7 @@ def _as_operand(leaf: Any, variable: Any) -> Any:
     dtype = variable.aval.dtype
     if jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
         return leaf
-    keeps_digits = dtype == np.float32 and np.result_type(leaf) == np.float64
+    keeps_digits = dtype == np.float32 and np.asarray(leaf).dtype == np.float64
     return np.array(leaf) if keeps_digits else np.array(leaf).astype(dtype)
 
 

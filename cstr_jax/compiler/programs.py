@@ -1,7 +1,7 @@
 """Compiled functions with some arguments fixed, cheap enough to call thousands of times."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, lru_cache
 from typing import Any
 
@@ -29,11 +29,11 @@ class Program:
         self._calls = 0
 
     def __call__(self, device: Any, *varying: Any) -> Any:
-        with without_debugging():
+        with host_settings():
             return self.jitted(self._numbers_on(device), *varying)
 
     def shapes(self, *varying: Any) -> Any:
-        with without_debugging():
+        with host_settings():
             return self.jitted.eval_shape(self.numbers, *varying)
 
     def _numbers_on(self, device: Any) -> list[Any]:
@@ -52,12 +52,15 @@ def jit_is_disabled() -> bool:
 
 
 @contextmanager
-def without_debugging() -> Iterator[None]:
-    """For the package's own programs, which count failed runs and use NaN and inf as marks."""
-    if jit_is_disabled() or jax.debug_nans.value or jax.debug_infs.value:
-        with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
-            yield
-    else:
+def host_settings() -> Iterator[None]:
+    """The package's own programs choose their devices, and use NaN and inf to mark failures."""
+    with ExitStack() as stack:
+        if jit_is_disabled() or jax.debug_nans.value or jax.debug_infs.value:
+            for switch in (jax.disable_jit, jax.debug_nans, jax.debug_infs):
+                stack.enter_context(switch(False))
+        if not jax.sharding.get_abstract_mesh().empty:
+            stack.enter_context(jax.core.eval_context())
+            stack.enter_context(jax.set_mesh(None))
         yield
 
 

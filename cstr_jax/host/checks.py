@@ -161,7 +161,7 @@ def covariance_matrix(name: str, value: Any, size: int) -> Numbers:
     array = as_covariance(name, value)
     if array.ndim == 2:
         return as_matrix(name, array, size, size)
-    return np.eye(size) * as_vector(name, array, size)
+    return np.eye(size) * as_vector(name, array, size)[None]
 
 
 def as_key(key: Any) -> jax.Array:

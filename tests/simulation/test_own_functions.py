@@ -3,6 +3,7 @@
 import dataclasses
 import operator
 import pickle
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,7 +16,6 @@ from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
 
 import cstr_jax as cj
-from cstr_jax.compiler.reverse import with_forward_rule
 from tests.simulation.transformations import MANY, SWITCHES, each, mesh_of, slope_of
 from tests.support import compilations
 
@@ -204,7 +204,9 @@ def test_mesh_values_that_a_drift_closes_over():
         push, own = jnp.full(1, 0.1), jax.device_put(MANY, P("runs"))
         plant = cj.Plant(lambda *args: drift(*args, push))
         found = jax.jit(jax.vmap(lambda kp: last(plant, Proportional(kp))))(own)
+        pole = cj.linearize(cj.Plant(drift), 0, 0, 1.0).A[0, 0]
     np.testing.assert_allclose(found, each(lambda kp: by_hand(0.1, kp=kp)), rtol=1e-5)
+    assert pole == pytest.approx(np.exp(-0.2))
 
 
 def turns_nan(t, x, u, p):
@@ -263,12 +265,13 @@ def squashed(value):
 squashed.defvjp(lambda v: (squashed(v),) * 2, lambda result, slope: (slope * (1 - result**2),))
 
 
-def valve(squash):
-    def field(t, x, u, p):
-        return (p["gain"] * u - squash(x)) / 5
+def leaking(squash, t, x, u, p):
+    return (p["gain"] * u - squash(x)) / 5
 
+
+def valve(squash):
     options = {"params": {"gain": 2.0}, "measurement_cov": 1e-4, "x_nominal": 0, "u_nominal": 0}
-    return cj.Plant(field, **options)
+    return cj.Plant(partial(leaking, squash), **options)
 
 
 @slow
@@ -281,9 +284,14 @@ def test_a_reverse_rule_is_enough_to_tune():
 
 
 @slow
-def test_a_reverse_rule_is_enough_to_filter():
-    def f(x):
-        return with_forward_rule(valve(squashed).drift, 0.0, x, 0.0, {"gain": 2.0})
-
-    bend = jax.jit(jax.jacfwd(jax.jacfwd(f)))(jnp.float32(0.4))
-    assert bend == pytest.approx(2 * np.tanh(0.4) / np.cosh(0.4) ** 2 / 5, rel=1e-5)
+@pytest.mark.filterwarnings("ignore:The residuals")
+def test_a_reverse_rule_is_enough_to_fit():
+    u, y = np.repeat([0.3, -0.3, 0.2], 15), [0.0]
+    for level in u[:-1]:
+        y.append(y[-1])
+        for _ in range(500):
+            y[-1] += (1.5 * level - np.tanh(y[-1])) / 5 / 500
+    data = cj.Recording(np.arange(u.size), u, y)
+    fit = cj.identify(data, plant=valve(squashed), fit=["gain"], u_before=0)
+    assert fit.parameters["gain"] == pytest.approx(1.5, rel=2e-3)
+    assert pickle.loads(pickle.dumps(fit.scenario().draw_params)) == fit.draw_params
