@@ -12,6 +12,7 @@ from contextvars import ContextVar
 from functools import wraps
 from types import MethodType
 from typing import Any, NamedTuple, ParamSpec, TypeVar
+from weakref import WeakValueDictionary
 
 import jax
 import numpy as np
@@ -31,6 +32,7 @@ class _Checks(NamedTuple):
 
 
 _LIFTED: ContextVar[_Checks | None] = ContextVar("lifted", default=None)
+_EXAMINED = WeakValueDictionary[tuple[int, bool], np.ndarray]()
 
 
 def own_code(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -56,7 +58,7 @@ def own_code(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 
 def call_users(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """Call what may be a user's function, or a method of a user's object, as they would."""
-    _forget_the_other_precision(function)
+    forget_the_other_precision(function)
     users = _LIFTED.get()
     if users is None or is_ours(getattr(function, "__self__", function)):
         return function(*args, **kwargs)
@@ -83,12 +85,17 @@ def _switched(checks: _Checks, on: bool) -> Iterator[None]:
         _LIFTED.reset(token)
 
 
-def _forget_the_other_precision(function: Callable[..., Any]) -> None:
+def forget_the_other_precision(functions: object) -> None:
     """JAX reuses its converted copy of a NumPy array for as long as any program holds that copy.
 
     After a switch of precision the copy has the wrong type, and the traced program is invalid.
     """
-    stale = list(filter(_is_stale, hidden_arrays(function)))
+    x64, stale = jax.config.read("jax_enable_x64"), []
+    for array in hidden_arrays(functions):
+        if type(array) is np.ndarray and (id(array), x64) not in _EXAMINED:
+            _EXAMINED.pop((id(array), not x64), None)
+            _EXAMINED[id(array), x64] = array
+            stale += [array] if _is_stale(array) else []
     if stale:
         jax.clear_caches()
         gc.collect()
@@ -100,8 +107,8 @@ def _forget_the_other_precision(function: Callable[..., Any]) -> None:
         )
 
 
-def _is_stale(array: np.ndarray | jax.Array) -> bool:
-    if type(array) is not np.ndarray or array.dtype.name not in ("float64", "int64", "uint64"):
+def _is_stale(array: np.ndarray) -> bool:
+    if array.dtype.name not in ("float64", "int64", "uint64"):
         return False
     seen = jax.eval_shape(lambda: lax.optimization_barrier(array))
     return bool(seen.dtype != jax.dtypes.canonicalize_dtype(array.dtype))

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from cstr_jax.compiler.boundary import own_code
+from cstr_jax.compiler.boundary import forget_the_other_precision, own_code
 from cstr_jax.host.arrays import as_session
 from cstr_jax.host.functions import Skeleton, arrays_and_skeleton
 
@@ -67,7 +67,9 @@ def host_settings() -> Iterator[None]:
 @lru_cache(maxsize=128)
 def _jitted(function: Callable[..., Any], skeleton: Skeleton) -> Any:
     def call(numbers: list[Any], *varying: Any) -> Any:
-        return own_code(function)(*skeleton.filled(numbers), *varying)
+        fixed = skeleton.filled(numbers)
+        forget_the_other_precision(fixed)
+        return own_code(function)(*fixed, *varying)
 
     return jax.jit(call, compiler_options=_compiler_options())
 

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 Function = Callable[..., Any]
 Kind = TypeVar("Kind", bound=type)
 
-_MOST_OBJECTS = 2000  # in one search, since a function may refer to any amount of data
+_MOST_OBJECTS = 10_000  # in one search, since a function may refer to any amount of data
 _LIBRARIES = {"builtins", "equinox", "jax", "jaxlib", "numpy", "scipy"}
 
 
@@ -112,9 +113,9 @@ class _Stored:
 
 
 def is_ours(function: object) -> bool:
-    """Whether this package wrote a function, or the class of an object."""
-    named = function if isinstance(function, FunctionType) else type(function)
-    return (named.__module__ or "").startswith("cstr_jax.")
+    """Whether this package wrote a function, a class, or the class of an object."""
+    named = function if isinstance(function, FunctionType | type) else type(function)
+    return str(named.__module__).startswith("cstr_jax.")
 
 
 def hidden_arrays(*trees: object) -> Iterator[np.ndarray | jax.Array]:
@@ -125,15 +126,28 @@ def hidden_arrays(*trees: object) -> Iterator[np.ndarray | jax.Array]:
     leaves = jax.tree.leaves(trees, is_leaf=lambda node: isinstance(node, _Stored))
     pending = deque(leaf for leaf in leaves if not eqx.is_array(leaf))
     seen: dict[int, object] = {}
-    while pending and len(seen) < _MOST_OBJECTS:
+    room = _MOST_OBJECTS
+    while pending:
         item = pending.popleft()
         if isinstance(item, int | float | str | None) or id(item) in seen:
             continue
         seen[id(item)] = item
-        if isinstance(item, np.ndarray | jax.Array):
+        if isinstance(item, jax.core.Tracer):
+            if _may_be_live(item):
+                yield item
+        elif isinstance(item, np.ndarray | jax.Array):
             yield item
-        else:
-            pending += _referred_to(item)[:_MOST_OBJECTS]
+        elif room:
+            found = _referred_to(item)[: min(room, _MOST_OBJECTS // 10)]
+            pending += found
+            room -= len(found)
+
+
+def _may_be_live(tracer: jax.core.Tracer) -> bool:
+    """A function may have kept a tracer from an earlier call, whose trace has ended."""
+    now = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return now != get_opaque_trace_state() and tracer._trace.is_valid()
 
 
 def _referred_to(item: object) -> Sequence[object]:
@@ -152,7 +166,7 @@ def _referred_to(item: object) -> Sequence[object]:
     if isinstance(item, ModuleType) or (isinstance(item, type) and _is_library(item.__module__)):
         return []
     if isinstance(item, type):
-        return [] if item.__module__.startswith("cstr_jax.") else [dict(vars(item)), item.__bases__]
+        return [] if is_ours(item) else [dict(vars(item)), item.__bases__]
     return [type(item), *getattr(item, "__dict__", {}).values()]
 
 

@@ -106,6 +106,16 @@ def test_a_drift_that_has_been_simulated_keeps_its_gradient(holding):
 
 
 @slow
+def test_what_a_drift_keeps_of_its_arguments_compiles_nothing():
+    seen = []
+    plant = cj.Plant(lambda t, x, u, p: seen.append(x) or drift(t, x, u, p))
+    last(plant)
+    with compilations() as compiled:
+        last(plant)
+    assert seen and not compiled
+
+
+@slow
 def test_every_function_of_a_scenario_may_hold_weights():
     def f(field):
         plant = cj.Plant(drift, field[0].spread, field[1].sensor, field[2].sensor)
@@ -174,6 +184,15 @@ def test_a_closed_over_numpy_array_follows_the_precision():
         with jax.enable_x64(x64):
             assert float(last(plant)) == pytest.approx(by_hand(0.1), rel=1e-13 if x64 else 1e-5)
             assert cj.steady_state(plant, u=0.0, x_guess=[0.0]).x[0] == pytest.approx(0.5)
+
+
+@slow
+def test_an_objective_s_numpy_array_follows_the_precision():
+    weight, scenario = np.array([0.1]), cj.Scenario(cj.Plant(drift), 0, 1, 1, 3)
+    for x64 in (False, True):
+        with jax.enable_x64(x64):
+            found = cj.monte_carlo(scenario, PI, lambda run: (weight * run.t[1]).sum(), 0, 2).mean
+        assert found == pytest.approx(0.1, rel=1e-14 if x64 else 1e-6)
 
 
 class Proportional(NamedTuple):
