@@ -13,7 +13,14 @@ from cstr_jax.compiler.kernels import by_xla
 from cstr_jax.control import overload, readings
 from cstr_jax.control.clipped import about_a_plan, clipped_future
 from cstr_jax.control.law import LinearState, finish_step, propose
-from cstr_jax.control.prediction import Situation, most_pivots, predictive_qp, qp_shape, soft_rows
+from cstr_jax.control.prediction import (
+    Situation,
+    first_rate_rows,
+    most_pivots,
+    predictive_qp,
+    qp_shape,
+    soft_rows,
+)
 from cstr_jax.control.protocol import Move
 from cstr_jax.host.arrays import Placed
 from cstr_jax.qp.certificate import TOLERANCE
@@ -108,8 +115,7 @@ def _next_move(mpc: Any, state: MPCState, *arguments: Any) -> Move:
     now = Situation(
         estimate, memory, proposed - model.u, previous - model.u, setpoint - model.y, history
     )
-    departure, solved = _departure(mpc, problem, now, running.u)
-    wanted = proposed + departure
+    wanted, solved = _best_move(mpc, problem, now, running, proposed)
     move = finish_step(law, running, (y, setpoint), memory, proposed, wanted, overloaded)
     estimate = jnp.where(jnp.isfinite(estimate).all() & ~overloaded, estimate, state.prior)
     prior = mpc.estimator.predict(estimate, move.u - model.u) + effects.state
@@ -117,31 +123,40 @@ def _next_move(mpc: Any, state: MPCState, *arguments: Any) -> Move:
     return Move(move.u, state, move.ok & solved & told & sensed)
 
 
-def _departure(mpc: Any, problem: Problem, now: Situation, u: Array) -> tuple[Array, Array]:
-    """The best departure from the law, or none if it cannot be trusted."""
-    method = Method(u.size, soft_rows(mpc), mpc.solver, most_pivots(mpc))
+def _best_move(
+    mpc: Any, problem: Problem, now: Situation, state: LinearState, proposed: Array
+) -> tuple[Array, Array]:
+    """The proposal plus the best departure from it, or none if that cannot be trusted."""
+    u = state.u
+    watched = range(0) if state.u_remainder is None else first_rate_rows(mpc)
+    method = Method(u.size, soft_rows(mpc), mpc.solver, most_pivots(mpc), watched)
     solve = _from_the_clipped_law if mpc.saturation == "follow" else _from_the_law
-    w, certified = solve(method, problem, now.flat())
+    w, certified, sides = solve(method, problem, now.flat())
     departure = problem.unscale @ w
     # A huge departure cancels a huge proposal, and the move that is left is rounding.
     most = _MOST_ROUNDING / max(float(jnp.finfo(u.dtype).eps), TOLERANCE)
     scale = overload.input_scale(mpc.controller, _UNKNOWN_SPAN + jnp.abs(u))
     precise = (jnp.abs(departure) <= most * scale).all()
-    return jnp.where(precise, departure, 0.0), certified & precise
+    wanted = proposed + jnp.where(precise, departure, 0.0)
+    if watched:  # float32 can round a move at the rate limit away, so the limit is left to find it
+        wanted = jnp.where(precise & (sides != 0), jnp.where(sides > 0, jnp.inf, -jnp.inf), wanted)
+    return wanted, certified & precise
 
 
-def _from_the_law(method: Method, problem: Problem, theta: Array) -> tuple[Array, Array]:
+def _from_the_law(method: Method, problem: Problem, theta: Array) -> tuple[Array, Array, Array]:
     return solve_leading(method, problem.qp, theta, None)
 
 
-def _from_the_clipped_law(method: Method, problem: Problem, theta: Array) -> tuple[Array, Array]:
+def _from_the_clipped_law(
+    method: Method, problem: Problem, theta: Array
+) -> tuple[Array, Array, Array]:
     """Where no output limit is in reach, there is no departure: the law clips its own move."""
     if not method.soft_rows:
-        return jnp.zeros(method.leading), jnp.bool_(True)
+        return jnp.zeros(method.leading), jnp.bool_(True), jnp.zeros(len(method.watched))
     plan, needed = clipped_future(problem.qp.value, theta, problem.scale, method.soft_rows)
     theta = jnp.concatenate([theta, plan.ravel()])
-    change, certified = solve_leading(method, about_a_plan(problem.qp), theta, needed)
-    return jnp.where(needed & certified, plan[0] + change, 0.0), certified
+    change, certified, sides = solve_leading(method, about_a_plan(problem.qp), theta, needed)
+    return jnp.where(needed & certified, plan[0] + change, 0.0), certified, sides
 
 
 @by_xla

@@ -5,7 +5,7 @@ With `v = u - law`, the matched cost is a constant plus `Σ v' Gamma v`. The QP'
 loop, which keeps it bounded for unstable plants.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ from jax import Array, lax
 from cstr_jax.control.law import move_limits
 from cstr_jax.control.readings import effects_of, held
 from cstr_jax.qp.definition import QP
+
+if TYPE_CHECKING:
+    from cstr_jax.control.mpc import MPC
 
 # Default slack weights, and the range that they are kept in relative to the cost of moving the
 # output: below it a limit would give way, and above it the solution would lose digits.
@@ -82,6 +85,13 @@ def qp_shape(mpc: Any) -> tuple[int, int]:
     law, variables = mpc.controller, mpc.horizon * mpc.model.u.size
     kinds = 1 if law.rate_min is None and law.rate_max is None else 2
     return kinds * variables + soft_rows(mpc), variables
+
+
+def first_rate_rows(mpc: "MPC") -> range:
+    """The rows that limit the change of the inputs at the present sample."""
+    variables = qp_shape(mpc)[1]
+    has_rates = qp_shape(mpc)[0] - soft_rows(mpc) > variables
+    return range(variables, variables + has_rates * mpc.model.u.size)
 
 
 def most_pivots(mpc: Any) -> int:

@@ -22,18 +22,19 @@ class Method(NamedTuple):
     soft_rows: int  # how many of the last rows may be soft
     solver: str
     max_pivots: int
+    watched: range = range(0)  # the rows of which to say at which limit they are held
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve_leading(
     method: Method, qp: Wide, theta: Array, needed: Array | None = None
-) -> tuple[Array, Array]:
-    """The leading variables of the optimum of the `QP` in `qp`, and whether it is certified.
+) -> tuple[Array, Array, Array]:
+    """The optimum's leading variables, whether it is certified, and the watched rows' `sides`.
 
     An answer that fails the KKT check is returned as zeros. Where `needed` is False, the caller
     knows that `w = 0` is feasible, and no work is spent on rows that rounding puts outside.
     """
-    return _solve(method, qp, theta, needed, with_sensitivity=False)[:2]
+    return _solve(method, qp, theta, needed, with_sensitivity=False)[:3]
 
 
 @solve_leading.defjvp
@@ -44,7 +45,7 @@ def _solve_leading_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any
     assert solution.sensitivity is not None
     residual = partial(_weighted_residual, solution.sensitivity, qp.value)
     _, tangent = jax.jvp(residual, (qp.value, theta), (tangents[0].value, tangents[1]))
-    return solution[:2], (tangent, np.zeros((), jax.dtypes.float0))
+    return solution[:3], (tangent, np.zeros((), jax.dtypes.float0), jnp.zeros_like(solution.sides))
 
 
 def _solve(
@@ -53,7 +54,9 @@ def _solve(
     guess = None
     if method.solver == "qpax":
         guess = guess_multipliers(qp.value, theta, method.soft_rows)[None]
-    solve = batch_solver(Request(method.leading, method.max_pivots, with_sensitivity))
+    solve = batch_solver(
+        Request(method.leading, method.max_pivots, with_sensitivity, method.watched)
+    )
     lanes = (theta[None], guess, None if needed is None else needed[None])
     return jax.tree.map(lambda leaf: leaf[0], solve(qp, *lanes))
 

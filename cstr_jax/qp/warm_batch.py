@@ -30,6 +30,7 @@ class Request(NamedTuple):
     leading: int  # how many of the first variables the caller wants
     max_pivots: int
     with_sensitivity: bool
+    watched: range  # the rows whose `sides` the caller wants
 
 
 class Sensitivity(NamedTuple):
@@ -43,6 +44,7 @@ class Sensitivity(NamedTuple):
 class Solution(NamedTuple):
     leading: Array  # zero where not `certified`
     certified: Array
+    sides: Array  # 1 for a row that its upper limit holds, -1 for its lower, and otherwise 0
     sensitivity: Sensitivity | None
 
 
@@ -155,4 +157,5 @@ def _solution(request: Request, rows: Rows, point: Iterate, certified: Array) ->
         units = jnp.eye(request.leading, weights.shape[0])
         adjoint = lax.map(lambda unit: bases.project_out(point.basis, weights, unit)[0], units)
         sensitivity = Sensitivity(*map(if_certified, (point.w, point.multiplier, adjoint)))
-    return Solution(if_certified(point.w[: request.leading]), certified, sensitivity)
+    sides = if_certified(jnp.sign(point.multiplier[request.watched.start : request.watched.stop]))
+    return Solution(if_certified(point.w[: request.leading]), certified, sides, sensitivity)

@@ -7,6 +7,7 @@ import pytest
 
 import cstr_jax as cj
 from cstr_jax.control.fixed import fixed_controller
+from tests.support import lag, lag_mpc
 
 SAMPLES, TIME = 20_000, 1e-3
 slow = pytest.mark.slow
@@ -34,6 +35,18 @@ def test_the_rate_limit_adds_up(rate):
     pi = cj.PI(2.0, u_bias=70, u_min=0, u_max=100, rate_max=abs(rate))
     first, last = held(pi, 50.0, 50 + np.sign(rate), None)
     assert last - first == pytest.approx(rate * TIME * SAMPLES, rel=1e-3)
+
+
+@slow
+@pytest.mark.parametrize("saturation", ["anticipate", "follow"])
+def test_an_mpcs_rate_limit_adds_up_with_and_against_its_law(saturation):
+    model = cj.LinearModel([[0.999]], [[0.001]], [[1.0]], TIME, x=50.0, u=70.0)
+    pi = cj.PI(2.0, 0.5, 0.01, 70, 0, 100, rate_max=0.003)
+    mpc = fixed_controller(cj.matched_mpc(model, pi, 4, z_max=90, Gamma=1.0, saturation=saturation))
+    run = jax.jit(lambda y: held(mpc, y, y + 5, 70.0))
+    for y, direction in {50.0: 1, 95.0: -1}.items():
+        first, last = run(y)
+        assert last - first == pytest.approx(direction * 0.003 * TIME * SAMPLES, rel=1e-3)
 
 
 def test_an_input_at_its_limit_stores_up_no_move():
@@ -75,3 +88,12 @@ def test_a_simulation_adds_up_with_and_without_kernels(kernels, monkeypatch):
     scenario = cj.Scenario(still, [50.0, 50.0], 51.0, TIME, SAMPLES, substeps=1, u0=70)
     u = cj.simulate(scenario, cj.PI(2.0, [1e-3, 1.0], rate_max=[1.0, 3e-3]), 0).u
     np.testing.assert_allclose(u[-1] - u[0], [0.02, 0.06], rtol=1e-3)
+
+
+@slow
+def test_an_mpcs_move_at_its_rate_limit_keeps_its_gradient():
+    def moves(rate):
+        mpc = lag_mpc(rate_max=rate, Gamma=1.0)
+        return cj.simulate(lag(steps=3), mpc, cj.Noise()).u[-1, 0]
+
+    assert jax.grad(moves)(0.1) == pytest.approx(4 * 0.5, rel=1e-5)
