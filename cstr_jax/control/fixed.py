@@ -1,12 +1,15 @@
 """Controllers for a loop in which they never change."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-from cstr_jax.control.law import LinearController
+from cstr_jax.control.law import LinearController, LinearState
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.mpc_step import MPCState
 from cstr_jax.control.pid import PI, PID
 from cstr_jax.control.protocol import Controller, Move
 from cstr_jax.control.state_feedback import StateFeedback
+
+_State = TypeVar("_State")
 
 
 class Fixed(NamedTuple):
@@ -24,6 +27,13 @@ class Fixed(NamedTuple):
 def fixed_controller(controller: Any) -> Controller:
     """The same moves for less work. A user's controller, even a subclass, is left as it is."""
     return Fixed(controller) if type(controller) in (PI, PID, StateFeedback, MPC) else controller
+
+
+def with_plain_sums(state: _State) -> _State | LinearState | MPCState:
+    """A law's state whose memory is summed without compensation, which is less work."""
+    if isinstance(state, MPCState):
+        return state._replace(law=state.law._replace(memory_remainder=None))
+    return state._replace(memory_remainder=None) if isinstance(state, LinearState) else state
 
 
 def law_of(controller: Controller) -> Controller:

@@ -94,8 +94,11 @@ def _next_move(mpc: Any, state: MPCState, *arguments: Any) -> Move:
     model, law = mpc.model, mpc.controller
     history, told = readings.next_history(model, state.measured, measured)
     effects = readings.effects_of(mpc, history)
-    expected = mpc.estimator.C @ state.prior
-    state = state._replace(prior=overload.unless_run_away(state.prior, expected, y, setpoint))
+    # Where each sample gives the whole state, nothing is worth carrying through an outage.
+    coasts = mpc.estimator.process_cov is not None or readings.spare_sensors(law, y.size).any()
+    if coasts:
+        expected = mpc.estimator.C @ state.prior
+        state = state._replace(prior=overload.unless_run_away(state.prior, expected, y, setpoint))
     y, sensed = readings.with_lost_spares_replaced(mpc, y, state.prior, effects)
     # The law acts on the measurement. The estimate serves only the prediction.
     running, proposed, memory = propose(law, state.law, y, setpoint)
@@ -117,7 +120,8 @@ def _next_move(mpc: Any, state: MPCState, *arguments: Any) -> Move:
     )
     wanted, solved = _best_move(mpc, problem, now, running, proposed)
     move = finish_step(law, running, (y, setpoint), memory, proposed, wanted, overloaded)
-    estimate = jnp.where(jnp.isfinite(estimate).all() & ~overloaded, estimate, state.prior)
+    trusted = jnp.isfinite(estimate).all() & ~overloaded
+    estimate = jnp.where(trusted, estimate, state.prior if coasts else 0.0)
     prior = mpc.estimator.predict(estimate, move.u - model.u) + effects.state
     state = state._replace(law=move.state, prior=prior, measured=history)
     return Move(move.u, state, move.ok & solved & told & sensed)

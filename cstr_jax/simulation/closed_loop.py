@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cstr_jax.compiler.programs import jit_is_disabled
+from cstr_jax.control.fixed import with_plain_sums
 from cstr_jax.control.protocol import Controller
 from cstr_jax.model.parameters import set_parameters
 from cstr_jax.model.plant import labels_of, signals_at
@@ -17,6 +18,8 @@ from cstr_jax.simulation.noise import NoiseSource, covariance_factor
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.start import checked_step, delay_line_of, first_memory
+
+_SHORT_RUN = 1024  # samples, in which plain float32 sums lose at most 6e-5 of their value
 
 
 class _Carry(NamedTuple):
@@ -69,6 +72,8 @@ def closed_loop(
 
     y, _, _ = measure(scenario.x0, past_inputs, first)
     memory = first_memory(scenario, controller, y, first.setpoint, told_before)
+    if not scenario._compensated and scenario.steps <= _SHORT_RUN:
+        memory = with_plain_sums(memory)
     memory = jax.tree.map(jnp.asarray, memory)
     start = _Carry(State.of(scenario), past_inputs, memory, jnp.zeros(()), jnp.int32(0))
     end, rows = lax.scan(one_sample, start, samples)

@@ -81,6 +81,14 @@ def test_the_gradient_of_a_long_run_is_that_of_the_exact_sum():
 
 
 @slow
+def test_monte_carlo_adds_up_a_long_run_of_a_fast_plant():
+    fast = cj.Plant(lambda t, x, u, p: 500 * (50 - x), x_nominal=[50.0], measurement_cov=1e-8)
+    scenario = cj.Scenario(fast, [50.0], 51.0, TIME, SAMPLES, substeps=4, u0=70)
+    result = cj.monte_carlo(scenario, cj.PI(0.0, 1e-3), lambda run: run.u[-1, 0] - 70, 0, 8)
+    assert result.mean == pytest.approx(1e-3 * TIME * SAMPLES, rel=1e-3)
+
+
+@slow
 @pytest.mark.parametrize("kernels", ["1", "0"])
 def test_a_simulation_adds_up_with_and_without_kernels(kernels, monkeypatch):
     monkeypatch.setenv("CSTR_JAX_KERNELS", kernels)

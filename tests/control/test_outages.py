@@ -119,10 +119,12 @@ def test_a_running_controller_can_be_given_a_safe_input():
 
 
 @slow
-@pytest.mark.parametrize("alone", [True, False])
-def test_an_unstable_models_estimate_recovers_from_a_long_outage(alone):
+@pytest.mark.parametrize(
+    ("estimator", "alone"), [("kalman", True), ("kalman", False), ("auto", False)]
+)
+def test_an_unstable_models_estimate_recovers_from_a_long_outage(estimator, alone):
     model = cj.LinearModel([[1.5]], [[1.0]], [[1.0]], 0.5, measurement_cov=1e-4)
-    mpc = cj.matched_mpc(model, [[1.0]], 4, u_min=-3, u_max=3, estimator="kalman", Gamma=1.0)
+    mpc = cj.matched_mpc(model, [[1.0]], 4, u_min=-3, u_max=3, estimator=estimator, Gamma=1.0)
     ys = np.r_[0.1, 0.3, [np.nan] * 400, 0.0, 0.0]
     u, ok = replay(mpc.controller if alone else mpc, ys, setpoint=0.0)
     assert ok[-2:].all() and abs(u[-2]) < 1e-3
