@@ -75,7 +75,7 @@ def random_case(seed: int) -> dict[str, Any]:
     # Skogestad's rule, from brisk to cautious, and slower with more loops.
     closed = (np.diag(delay) + 1) * rng.uniform(1.3, 3.5) * (1 + 0.3 * (loops - 1))
     kp, reset = np.diag(lag) / np.diag(gain) / closed, np.minimum(np.diag(lag), 4 * closed)
-    pi = cj.PI(kp, kp / reset, rng.uniform(0.5, 2) / reset, **hard)
+    pi = cj.PI(kp, kp / reset, 10 ** rng.uniform(-1.3, 0.3) / reset, **hard)
     cost = cj.TrackingCost(y_unit**-2.0, rng.uniform(0, 1) * u_unit**-2.0)
     return case | {"controller": pi, "objective": cost, "tuning": {"tune": ()}}
 

@@ -1,6 +1,7 @@
 """`design` gives an MPC that is no worse than its PI, or says that it is."""
 
 import re
+import warnings
 
 import jax
 import numpy as np
@@ -67,6 +68,19 @@ def test_a_setpoint_out_of_reach_is_reported_with_its_offset():
     assert beyond.choices[-1].startswith("z_max puts the setpoint out of reach")
     within = cj.design(quiet, PI, COST, z_max=1.2, back_off=0.05, **options)
     assert not any("out of reach" in sentence for sentence in within.choices)
+
+
+@pytest.mark.slow
+def test_an_mpc_that_would_ride_its_limit_for_longer_than_the_pi_overshoots_backs_off():
+    scenario, windup = lag(sigma=0.01, measurement_cov=1e-6, steps=120), PI.replace(ki=1.0, kaw=0)
+    options = AS_GIVEN | {"z_max": 1.03, "estimator": "auto"}
+    with pytest.warns(UserWarning, match="The MPC is out of range"):
+        riding = cj.design(scenario, windup, COST, back_off=0, **options).comparison.out_of_range
+    assert riding.difference.interval[0] > 0
+    with warnings.catch_warnings(action="ignore"):
+        result = cj.design(scenario, windup, COST, **options)
+    assert result.comparison.out_of_range.difference.mean < 0
+    assert 1 < result.mpc.z_max < 1.03 and "The back-off is" in result.choices[-1]
 
 
 def spent_on_one_loop(**options):
