@@ -114,7 +114,9 @@ class Exponential(NamedTuple):
         step = self.fixed
         if step is None:
             spread = diffusion_at(*_arguments(self.plant, t + j * dt, x, levels))
-            step = _propagator(jacobians(rate, x)[0], spread, dt)
+            # Where a slope is not finite, as at an empty tank, the step is Euler's.
+            J = jacobians(rate, x)[0]
+            step = _propagator(jnp.where(jnp.isfinite(J), J, 0.0), spread, dt)
         change = step.hold @ rate(x)
         if self.switches is not None:
             jumps = [

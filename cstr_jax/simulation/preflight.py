@@ -91,10 +91,12 @@ def _inspect(scenario: Scenario, controller: Controller) -> _Start | None:
         return None  # a real mistake fails again in the run
     least = slowest = 0.0
     if np.isfinite(slopes := np.asarray(jacobian, dtype=float)).all():
-        first, resting = np.linalg.eigvals(slopes) * float(scenario.sample_time)
-        damped, slowest = first[first.real < -1e-4 * np.abs(first)], np.abs(resting).min()
+        *moving, resting = np.linalg.eigvals(slopes) * float(scenario.sample_time)
+        slowest = np.abs(resting).min()
         if scenario.integrator == "euler" and scenario.plant.sample_time is None:
-            least = np.max(np.abs(damped) ** 2 / (-2 * damped.real), initial=0.0)
+            # A nearly empty tank is stiff only until its first substep.
+            damped = [poles[poles.real < -1e-4 * np.abs(poles)] for poles in moving]
+            least = min(np.max(np.abs(p) ** 2 / (-2 * p.real), initial=0.0) for p in damped)
     return _Start(error.get(), np.asarray(y, float), np.asarray(u, float), least, slowest)
 
 
@@ -115,7 +117,7 @@ def _warn_if_action_is_cancelled(pi: PI, y: np.ndarray, scenario: Scenario) -> N
 
 
 def _at_the_start(scenario: Scenario, law: Controller) -> tuple[Any, Array, Array, Array]:
-    """Any bad index, the first y and u, and the drift's Jacobians at that u and at the bias."""
+    """Any bad index, the first y and u, and the Jacobians now, a substep on and at the bias."""
     plant = scenario.plant
     first, t = first_input(scenario, law), jnp.zeros(())
 
@@ -130,9 +132,12 @@ def _at_the_start(scenario: Scenario, law: Controller) -> tuple[Any, Array, Arra
         )
 
     error, (_, y, _) = checkify.checkify(signals, checkify.index_checks)(scenario.x0)
-    inputs = (first, getattr(law, "u_bias", first))
+    x0 = scenario.x0
+    later = x0 + scenario.sample_time / scenario.substeps * drift(x0, first)
+    later = jnp.where(jnp.all(later * x0 >= 0), later, x0)  # an overshoot proves nothing
+    points = ((x0, first), (later, first), (x0, getattr(law, "u_bias", first)))
     try:
-        slopes = jnp.stack([jacobians(partial(drift, u=u), scenario.x0)[0] for u in inputs])
+        slopes = jnp.stack([jacobians(partial(drift, u=u), x)[0] for x, u in points])
     except NoDerivativeError:
         slopes = jnp.full((), jnp.nan)
     return error, y, first, slopes

@@ -15,6 +15,7 @@ from cstr_jax.tuning.problem import COST, SMOOTH_SHARE, Problem
 # The augmented Lagrangian's first weight, for the logarithms of the cost and of the share.
 _FIRST_PENALTY = 0.1
 _TINY_SHARE = 1e-12
+_DIFFERENCE = 1e-2  # of a parameter, well clear of float32's rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +96,19 @@ class Landscape:
             self.wanted = Wanted(self.wanted.places, forward=False)  # all that a `custom_vjp` has
             gradients = of_all_scenarios()
         self.simulated += problem.loops(runs)
-        gradients = np.nan_to_num(gradients, nan=0.0, posinf=0.0, neginf=0.0)
+        # A square root has no slope at an empty tank, though the cost has one in the gains.
+        for i in np.flatnonzero(~np.isfinite(gradients).all(axis=0)):
+            gradients[:, i] = np.tensordot(weights, self._differences(point, int(i)), 3)
         return gradients[0], np.sqrt(np.mean(gradients[1:] ** 2, axis=0))
+
+    def _differences(self, point: Point, i: int) -> np.ndarray:
+        """The slopes of `point.results` in one parameter, from neighbours that lose no run."""
+        step = np.eye(len(point.vector))[i] * (_DIFFERENCE * abs(point.vector[i]) or _DIFFERENCE**3)
+        low, high = (
+            each if np.array_equal(each.survivors, point.survivors) else point
+            for each in self.at([point.vector - step, point.vector + step])
+        )
+        return (high.results - low.results) / ((high.vector[i] - low.vector[i]) or np.inf)
 
     def rescale(self, point: Point) -> None:
         self.cost_unit = 1e-2 * float(np.abs(self.problem.costs(point.results)).mean()) or 1.0

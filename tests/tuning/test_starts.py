@@ -131,3 +131,18 @@ def test_design_fills_an_empty_tank(controller):
     assert result.mpc.model.u == pytest.approx(2)
     assert result.margins.peak_sensitivity.max() <= 1.6
     assert cj.simulate(scenario, result.mpc, 0).y_true[-1] == pytest.approx(4, rel=0.02)
+
+
+@pytest.mark.slow
+def test_tuning_from_an_empty_tank_ends_as_from_a_nearly_empty_one():
+    options = {"runs": 16, "fresh_runs": 32, "progress": False}
+    cost, scenario = cj.TrackingCost(move_weight=0.5), cj.Scenario(TANK, 0, 1, 1, 60)
+    empty, nearly = (
+        cj.tune_gradient(scenario.replace(x0=x0), SHUT, cost, 0, **options) for x0 in (0, 1e-9)
+    )
+    assert empty.parameters == pytest.approx(nearly.parameters, rel=0.02)
+
+
+def test_the_exponential_method_fills_an_empty_tank():
+    scenario = cj.Scenario(TANK, 0, 1, 1, 60, integrator="exponential")
+    assert cj.simulate(scenario, SHUT, 0).y_true[-1] == pytest.approx(1, rel=0.02)
