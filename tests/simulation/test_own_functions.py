@@ -256,6 +256,7 @@ def test_checkify_finds_a_fault_that_comes_late(faulty, checks, message):
         ("strict_ranks", lambda t, x, u, p: (jnp.ones((1, 1)) * u)[0], "rank_promotion"),
         ("strict_dtypes", lambda t, x, u, p: jnp.arange(1) * u, "promotion"),
         pytest.param("debug_nans", turns_nan, "nan", marks=slow),
+        pytest.param("debug_infs", lambda t, x, u, p: u / (t - 2.5), "inf", marks=slow),
     ],
 )
 def test_a_switch_still_finds_the_user_s_mistake(switch, faulty, message):

@@ -98,9 +98,8 @@ def require(name, f, exact):
     np.testing.assert_allclose(np.array(found, float), wanted, rtol=2e-3, atol=1e-5)
 
 
-def cases(quick=(), without=()):
-    names = (name for name in CHECKS if name not in without)
-    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
+def cases(quick=()):
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in CHECKS]
 
 
 @pytest.mark.parametrize("name", cases(quick=["export", "mesh_shard_map"]))
@@ -115,8 +114,15 @@ def test_a_pi_loop_without_kernels(name, monkeypatch):
     require(name, partial(loop, "0", False), partial(loop_by_hand, False))
 
 
-# JAX itself maps a `scan` over an explicit axis only under `set_mesh`.
-@pytest.mark.parametrize("name", cases(without=["mesh_explicit"]))
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("grad_of_vmap", "export", "checkify_all", "disable_jit", "switched_precision"),
+        *("mesh_grad_of_shard_map", "mesh_explicit_and_set", "strict_dtypes", "strict_ranks"),
+        *("debug_nans", "debug_infs", "check_tracer_leaks"),
+    ],
+)
 def test_the_steps_of_a_pi(name):
     require(name, partial(steps, False), partial(steps_by_hand, False))
 

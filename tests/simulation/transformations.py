@@ -222,6 +222,13 @@ def switched_precision(f, exact):
     return found, [slope_of(exact)(AT)] * 3
 
 
+@check
+def enable_checks(f, exact):
+    """Without derivatives: JAX fails its own check on those of a loop under `checkpoint`."""
+    with jax.enable_checks(True):
+        return jax.vmap(f)(MANY), each(exact)
+
+
 def _under(switch, f, exact):
     with switch():
         value, slopes = f(AT), jax.jit(jax.vmap(jax.grad(f)))(MANY)
@@ -235,7 +242,6 @@ SWITCHES = {
     "debug_nans": partial(jax.debug_nans, True),
     "debug_infs": partial(jax.debug_infs, True),
     "check_tracer_leaks": partial(jax.check_tracer_leaks, True),
-    "enable_checks": partial(jax.enable_checks, True),
     "debug_key_reuse": partial(jax.debug_key_reuse, True),
     "highest_matmul_precision": partial(jax.default_matmul_precision, "highest"),
 }
