@@ -62,6 +62,8 @@ def design_remarks(design: Any) -> dict[str, Any]:
 def _gain_table(design: Any) -> Table:
     unit = design.comparison.bands[0][0].labels.time_unit
     names = {name: name for name in ("kp", "ki", "kd", "filter_time", "kaw")}
+    if design.pi.u_safe is not None:
+        names |= {name: name for name in ("u_safe", "safe_after")}
     if design.pi.kp.ndim < 2 and design.pi.ki.ndim < 2:  # a matrix has no such times
         for name in ("integral_time", "derivative_time"):
             names[name] = f"{name.replace('_', ' ').capitalize()}, {unit}".rstrip(", ")
