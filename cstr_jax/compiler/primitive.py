@@ -222,10 +222,13 @@ def _either(rule: Callable[..., Any], by_xla: Callable[..., Any]) -> Callable[..
     return apply
 
 
-def _checked(error: Any, checks: Any, *operands: Any, **params: Any) -> tuple[Any, Any]:
+def _checked(*arguments: Any, **params: Any) -> tuple[Any, Any]:
     """`checkify` adds its checks to each operation, so it must see them."""
+    # What comes before the error depends on JAX's version.
+    at = [isinstance(each, checkify.Error) for each in arguments].index(True)
+    error, checks, *operands = arguments[at:]
     jaxpr = jax.make_jaxpr(partial(_by_xla, **params))(*operands)
-    error, results = checkify.checkify_jaxpr(jaxpr, checks, error, *operands)
+    error, results = checkify.checkify_jaxpr(*arguments[:at], jaxpr, checks, error, *operands)
     return error, list(results)
 
 
