@@ -1,8 +1,10 @@
-"""The law's own future within its hard limits, from which `saturation="follow"` prices a plan.
+"""The plan that costs nothing under `saturation="follow"`.
 
-That future is a plan `w0` of the MPC's QP. The cost is then `|w - w0|²/2` in place of `|w|²/2`,
-which moves the rows' offsets by `G w0` and changes no matrix. The move is continuous in the
-state, and is the clipped law's wherever `w0` keeps the output limits.
+For that plan `w0`, the cost is `|w - w0|²/2` in place of `|w|²/2`, which moves the rows' offsets
+by `G w0` and changes no matrix. Where the clipped law's own future keeps the output limits, it is
+`w0`. The farther it passes them, the less of it will come true, and `w0` fades to the clipping that
+lasts over the whole horizon. Without that, the MPC would put its move off at every sample, and rest
+short of a limit. The move is continuous in the state.
 """
 
 from typing import NamedTuple
@@ -11,15 +13,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cstr_jax.compiler.float64 import Wide
+from cstr_jax.control.rounding import clip
 from cstr_jax.qp.definition import QP
 
 
-class ClippedFuture(NamedTuple):
+class FreePlan(NamedTuple):
     w: Array  # (horizon, inputs)
     breaks_a_limit: Array
 
 
-def clipped_future(qp: QP, theta: Array, scale: Array, soft_rows: int) -> ClippedFuture:
+def free_plan(qp: QP, theta: Array, scale: Array, soft_rows: int) -> FreePlan:
     """`scale` (nu, nu) takes one sample's departure from the law to its part of `w`."""
     inputs, hard = len(scale), len(qp.G) - soft_rows
     horizon = qp.G.shape[1] // inputs
@@ -29,21 +32,27 @@ def clipped_future(qp: QP, theta: Array, scale: Array, soft_rows: int) -> Clippe
         return rows[:hard].reshape(-1, horizon, inputs, *rows.shape[1:]).swapaxes(0, 1)
 
     # The loop is the same at every sample, so the first departure's response serves for all.
-    response = by_sample(qp.G[:, :inputs])[1:]
+    response = by_sample(qp.G[:, :inputs])[1:] @ scale
 
     def one_sample(ahead: Array, limits: tuple[Array, Array]) -> tuple[Array, Array]:
         departure = jnp.zeros(inputs, ahead.dtype)
         for kind in reversed(range(ahead.shape[1])):  # the range overrules the rate
-            least, most = (limit[kind] - ahead[0, kind] for limit in limits)
-            departure = jnp.where(departure < least, least, departure)
-            departure = jnp.where(departure > most, most, departure)
-        w = scale @ departure
-        return jnp.concatenate([ahead[1:] + response @ w, ahead[:1]]), w
+            departure = clip(departure, *(limit[kind] - ahead[0, kind] for limit in limits))
+        return jnp.concatenate([ahead[1:] + response @ departure, ahead[:1]]), departure
 
     free = qp.F @ theta
-    w = lax.scan(one_sample, by_sample(free), (by_sample(qp.lower), by_sample(qp.upper)))[1]
+    v = lax.scan(one_sample, by_sample(free), (by_sample(qp.lower), by_sample(qp.upper)))[1]
+    w = v @ scale.T
     outputs = free[hard:] + qp.G[hard:] @ w.ravel()
-    return ClippedFuture(w, ~((qp.lower[hard:] <= outputs) & (outputs <= qp.upper[hard:])).all())
+    excess = (outputs - clip(outputs, qp.lower[hard:], qp.upper[hard:])).reshape(horizon, -1)
+
+    # Both sizes are squares in the units of w: what it takes to remove the excess, and to fade.
+    reach = (qp.G[-excess.shape[1] :] ** 2).sum(axis=1)
+    correction = jnp.where(reach > 0, excess**2 / jnp.where(reach > 0, reach, 1.0), 0.0).sum()
+    passing = w - scale @ clip(jnp.zeros(inputs), v.min(axis=0), v.max(axis=0))
+    whole = jnp.maximum(correction, (passing**2).sum())
+    faded = correction / jnp.where(whole > 0, whole, 1.0)
+    return FreePlan(w - faded * passing, (excess != 0).any())
 
 
 def about_a_plan(qp: Wide) -> Wide:

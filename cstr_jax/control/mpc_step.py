@@ -11,7 +11,7 @@ from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.float64 import Wide, evaluate_wide
 from cstr_jax.compiler.kernels import by_xla
 from cstr_jax.control import overload, readings
-from cstr_jax.control.clipped import about_a_plan, clipped_future
+from cstr_jax.control.clipped import about_a_plan, free_plan
 from cstr_jax.control.law import LinearState, finish_step, propose
 from cstr_jax.control.prediction import (
     Situation,
@@ -157,7 +157,7 @@ def _from_the_clipped_law(
     """Where no output limit is in reach, there is no departure: the law clips its own move."""
     if not method.soft_rows:
         return jnp.zeros(method.leading), jnp.bool_(True), jnp.zeros(len(method.watched))
-    plan, needed = clipped_future(problem.qp.value, theta, problem.scale, method.soft_rows)
+    plan, needed = free_plan(problem.qp.value, theta, problem.scale, method.soft_rows)
     theta = jnp.concatenate([theta, plan.ravel()])
     change, certified, sides = solve_leading(method, about_a_plan(problem.qp), theta, needed)
     return jnp.where(needed & certified, plan[0] + change, 0.0), certified, sides

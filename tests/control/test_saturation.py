@@ -37,20 +37,28 @@ def test_by_default_it_anticipates_and_can_change_its_mind_while_running():
 
 def by_daqp(mpc, state, previous):
     """The first move, and whether it is the clipped PI's. That PI's future is plain NumPy."""
-    (A, B, K, _), law, oracle = feedback_form(mpc), mpc.controller, CondensedMPC(mpc)
-    x, u, plan = state, previous, []
+    (A, B, K, Cz), law, oracle = feedback_form(mpc), mpc.controller, CondensedMPC(mpc)
+    x, u, clipping, excess = state, previous, [], []
     for _ in range(mpc.horizon):
         u = np.clip(np.clip(-K @ x, u - law.rate_max, u + law.rate_max), law.u_min, law.u_max)
-        plan.append(np.linalg.solve(oracle.unscale, u + K @ x))
+        clipping.append(u + K @ x)
         x = A @ x + B @ u
-    plan = np.concatenate(plan)
+        excess.append(Cz @ x - np.clip(Cz @ x, mpc.z_min, mpc.z_max))
+    lasting = np.clip(0, np.min(clipping, axis=0), np.max(clipping, axis=0))
+    plan, passing = (
+        np.linalg.solve(oracle.unscale, np.transpose(v)).T.ravel()
+        for v in (clipping, clipping - lasting)
+    )
+    steps = (np.linalg.matrix_power(A - B @ K, k) for k in range(mpc.horizon))
+    reach = np.linalg.norm(np.hstack([Cz @ step @ B @ oracle.unscale for step in steps]), axis=1)
+    plan -= min(np.sum((excess / reach) ** 2) / (passing @ passing + 1e-300), 1) * passing
     linear = oracle.linear - np.pad(plan, (0, len(oracle.linear) - plan.size))
     bounds = oracle.bounds(state, previous)
     solution, _, flag, _ = daqp.solve(
         np.eye(len(linear)), linear, oracle.rows, *bounds, primal_tol=1e-10
     )
     assert flag > 0
-    return oracle.move(state, solution), np.allclose(solution[: plan.size], plan, atol=1e-7)
+    return oracle.move(state, solution), not np.any(excess)
 
 
 @pytest.mark.parametrize("solver", ["active_set", pytest.param("qpax", marks=pytest.mark.slow)])
@@ -73,6 +81,21 @@ def test_elsewhere_it_departs_from_the_clipped_pi_as_little_as_it_can(solver, x6
     wanted, follows = zip(*map(by_daqp, [mpc] * 200, states, before), strict=True)
     assert ok.all() and 0.1 < np.mean(follows) < 0.9
     np.testing.assert_allclose(moves, wanted, rtol=0, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_with_a_setpoint_beyond_a_limit_the_output_rests_on_the_limit():
+    plant, rng = cj.plants.gain_lag_delay(2, 10, 2, measurement_cov=4e-4), np.random.default_rng(0)
+    scenario, model = (
+        cj.Scenario(plant, plant.x_nominal, 1, 1, 600, 2),
+        cj.linearize(plant, 0, 0, 1),
+    )
+    for _ in range(40):
+        kp, ki, u_max, z_max = rng.uniform([0.3, 0.04, 0.52, 0.05], [1.2, 0.15, 2, 0.97])
+        kaw, rate = 10 ** rng.uniform([-1.7, -2.2], [0, -0.3])
+        pi = cj.PI(kp, ki, kaw, u_min=0, u_max=u_max, rate_max=rate)
+        mpc = cj.matched_mpc(model, pi, z_max=z_max, saturation="follow", Gamma=1.0)
+        assert cj.simulate(scenario, mpc, cj.Noise()).z[-1, 0] == pytest.approx(z_max, rel=5e-3)
 
 
 @pytest.mark.slow

@@ -124,38 +124,68 @@ static void pose_problem(loop_state *state, const real now[])
 }
 
 #if WITH_FOLLOW
-/* The law's own future within the hard limits is a plan w0, which costs nothing. Add its effect to
- * the rows, so that the solver finds w - w0, and give its first departure from the unclipped law. */
-static void follow_clipping(loop_solver *s, real first[])
+/* One sample's part of w, for this departure from the law. unscale is upper triangular. */
+static void scale(real w[], const real departure[])
 {
-    real plan[LOOP_VARIABLES] = {0};
+    memset(w, 0, LOOP_NU * sizeof(real));
+    for (int i = LOOP_NU - 1; i >= 0; i--) {
+        const real *slopes = &unscale[i * LOOP_NU];
+        w[i] = (departure[i] - dot(slopes, w, LOOP_NU)) / slopes[i];
+    }
+}
+
+/* The law's own future within the hard limits, as a plan in w, and each input's clipping that lasts
+ * over the whole horizon. Returns whether there is any clipping. */
+static int predict_clipping(const loop_solver *s, real plan[], real lasting[])
+{
     int clipped = 0;
     for (int sample = 0; sample < LOOP_VARIABLES / LOOP_NU; sample++) {
-        real departure[LOOP_NU] = {0}, *w = &plan[sample * LOOP_NU];
+        real departure[LOOP_NU] = {0};
         /* Backwards, so that an input's range overrules its rate. */
         for (int channel = HARD_CHANNELS - 1; channel >= 0; channel--) {
             const int row = sample * LOOP_CHANNELS + channel, i = channel % LOOP_NU;
             const real value = s->offset[row] + (clipped ? row_times(row, plan) : 0);
             departure[i] = clip(departure[i], s->lower[channel] - value, s->upper[channel] - value);
         }
-        for (int i = LOOP_NU - 1; i >= 0; i--) { /* unscale is upper triangular */
-            const real *slopes = &unscale[i * LOOP_NU];
-            w[i] = (departure[i] - dot(slopes, w, LOOP_NU)) / slopes[i];
-            clipped |= departure[i] != 0;
+        scale(&plan[sample * LOOP_NU], departure);
+        for (int i = 0; i < LOOP_NU; i++) {
+            const real v = departure[i];
+            lasting[i] = sample == 0 ? v : clip(lasting[i], v < 0 ? v : 0, v > 0 ? v : 0);
+            clipped |= v != 0;
         }
-        if (sample == 0) memcpy(first, departure, sizeof departure);
     }
-    for (int row = 0; row < LOOP_ROWS && clipped; row++) s->offset[row] += row_times(row, plan);
+    return clipped;
 }
 
-static int keeps_outputs(const loop_solver *s)
+/* Returns 0 if the clipped law keeps the output limits. Otherwise its future, faded by as much as
+ * it passes them, is a plan w0 that costs nothing. Its effect goes into the rows, so that the solver
+ * finds w - w0, and its first departure from the unclipped law into `first`. */
+static int follow_clipping(loop_solver *s, real first[])
 {
-    for (int first = 0; first < LOOP_ROWS; first += LOOP_CHANNELS) {
+    real plan[LOOP_VARIABLES] = {0}, lasting[LOOP_NU] = {0}, kept[LOOP_NU];
+    real correction = 0, passing = 0; /* squares, in the units of w */
+    const int clipped = predict_clipping(s, plan, lasting);
+    int broken = 0;
+    for (int start = 0; start < LOOP_ROWS; start += LOOP_CHANNELS) {
         for (int channel = HARD_CHANNELS; channel < LOOP_CHANNELS; channel++) {
-            const real value = s->offset[first + channel];
-            if (!(s->lower[channel] <= value && value <= s->upper[channel])) return 0;
+            const int row = start + channel;
+            const real value = s->offset[row] + (clipped ? row_times(row, plan) : 0);
+            const real excess = value - clip(value, s->lower[channel], s->upper[channel]);
+            const real reach = row_length[LOOP_ROWS - LOOP_CHANNELS + channel];
+            if (reach > 0) correction += (excess / reach) * (excess / reach);
+            broken |= excess != 0;
         }
     }
+    if (!broken || !clipped) return broken;
+
+    scale(kept, lasting);
+    for (int j = 0; j < LOOP_VARIABLES; j++) {
+        passing += (plan[j] - kept[j % LOOP_NU]) * (plan[j] - kept[j % LOOP_NU]);
+    }
+    const real faded = correction < passing ? correction / passing : 1;
+    for (int j = 0; j < LOOP_VARIABLES; j++) plan[j] -= faded * (plan[j] - kept[j % LOOP_NU]);
+    for (int row = 0; row < LOOP_ROWS; row++) s->offset[row] += row_times(row, plan);
+    add_product(first, unscale, plan, LOOP_NU, LOOP_NU);
     return 1;
 }
 
@@ -166,8 +196,7 @@ static int depart(loop_state *state, const real now[], real wanted[])
     real departure[LOOP_NU] = {0};
     pose_problem(state, now);
 #if WITH_FOLLOW
-    follow_clipping(&state->solver, departure);
-    if (keeps_outputs(&state->solver)) { /* the law's move, which `apply` clips */
+    if (!follow_clipping(&state->solver, departure)) { /* the law's move, which `apply` clips */
         state->solver.pivots = 0;
         state->solver.warm = 0;
         return LOOP_OK;
