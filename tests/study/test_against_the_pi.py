@@ -62,7 +62,7 @@ def test_a_setpoint_out_of_reach_is_reported_with_its_offset():
         result = cj.design(quiet, PI, COST, z_max=1.1, back_off=0.3, **options)
     dearer, out_of_reach = (str(each.message) for each in said)
     assert dearer.startswith("The MPC costs more than the PI") and result.diagnosis
-    assert re.match("The back-off puts the setpoint out of reach.*offset of 0.2", out_of_reach)
+    assert re.match("The back-off puts the setpoint out of reach.*at least 0.2", out_of_reach)
     assert result.comparison.bands[0][1].z[1, -10:].mean() == pytest.approx(0.8, abs=0.01)
     beyond = cj.design(quiet, PI, COST, z_max=0.9, back_off=0.2, **options)
     assert beyond.choices[-1].startswith("z_max puts the setpoint out of reach")

@@ -84,8 +84,7 @@ def choose_mpc(
         best = rounds.backed_off_if_worse(best)
         notes = list(notes_on_settings(best))
         if at_most is None and TRIVIAL < best.share <= rounds.enough:  # more is for `explain`
-            left = best.share / rounds.pi_share
-            notes.append(f"About {left:.0%} of the PI's time out of range remains.")
+            notes.append("A small part of the PI's time out of range remains.")
             notes += likely_causes(trials, best.mpc, few)
 
     if at_most is not None:

@@ -63,13 +63,14 @@ _NO_LIMIT = "It has no output limit to keep, so use the PI."
 
 
 class Blame(NamedTuple):
-    """Shares of time out of range, for each output. All but `total` exclude each other."""
+    """Shares of time out of range, for each output. The parts of `total` exclude each other."""
 
     total: np.ndarray
     start: np.ndarray  # out of range since the first sample
     scatter: np.ndarray  # while the typical run is at or inside the limit
     early: np.ndarray  # too soon after leaving the range for a move to be felt
     lasting: np.ndarray
+    deep: np.ndarray  # `early` and `lasting`, if they pass the limit much farther than `scatter`
 
 
 def explain(
@@ -133,7 +134,7 @@ def likely_causes(trials: Trials, mpc: MPC, runs: int) -> list[str]:
 def _blame(paths: Paths, limits: TimeOutOfRange | None, reach: Reach) -> Blame:
     z = paths.z
     if not len(z):
-        return Blame(*np.zeros((5, z.shape[2])))
+        return Blame(*np.zeros((6, z.shape[2])))
     low, high = bounds(limits, z.shape[2])
     excess = np.maximum(low - z, z - high)
     out, sample = excess > 0, np.arange(z.shape[1])[:, None]
@@ -143,7 +144,9 @@ def _blame(paths: Paths, limits: TimeOutOfRange | None, reach: Reach) -> Blame:
     scatter = out & ~start & (np.median(excess, axis=0) < 0.5 * z.std(axis=0))
     rest = out & ~start & ~scatter
     early = rest & (sample - last_inside <= reach.felt)
-    return Blame(*(each.mean(axis=(0, 1)) for each in (out, start, scatter, early, rest & ~early)))
+    farthest, by_noise = (np.where(each, excess, 0).max(axis=(0, 1)) for each in (rest, scatter))
+    parts = (out, start, scatter, early, rest & ~early, rest & (farthest > 2 * by_noise))
+    return Blame(*(each.mean(axis=(0, 1)) for each in parts))
 
 
 def _input_limits(
@@ -165,20 +168,23 @@ def _input_limits(
     kinds = {name: kind for name, kind in kinds.items() if kind[0].any()}
     if not kinds:
         return
-    share, found = trials.outcome(mpc, runs).share.mean, False
+    now, found = trials.outcome(mpc, runs), False
+    share = now.share.mean
     for names in [*([name] for name in kinds), *[list(kinds)] * (len(kinds) > 1)]:
         if len(names) > 1 and found:
             return
         changes = {key: value for name in names for key, value in kinds[name][1].items()}
         freed = dataclasses.replace(mpc, controller=law.replace(**changes))
-        left = trials.outcome(freed, runs).share.mean
-        if np.isfinite(share) and left < (1 - _NOTABLE) * share:
+        then = trials.outcome(freed, runs)
+        left = then.share.mean
+        if np.isfinite(share) and left < (1 - _NOTABLE) * share and then.keeps_limits_like(now):
             found, touched = True, np.max([kinds[name][0] for name in names], axis=0)
             sentence = (
                 f"An input is at its {' or '.join(names)}: u[{touched.argmax()}], for "
-                f"{percent(touched.max())} of the time. With {_WIDER:g} times the room, the time "
-                f"out of range is {percent(left)}. Widen {' and '.join(changes)} if the plant "
-                "allows it, or move the setpoint away from the output's limit."
+                f"{percent(touched.max())} of the time. With {_WIDER:g} times the room, "
+                f"{1 - left / share:.0%} of the time out of range goes. Widen "
+                f"{' and '.join(changes)} if the plant allows it, "
+                "or move the setpoint away from the output's limit."
             )
             yield 1 - left / share, sentence
 
@@ -188,7 +194,7 @@ def _output_causes(
 ) -> Iterator[tuple[float, str]]:
     """Each with the part of the violation that it accounts for."""
     model = trials.model
-    _, start, scatter, early, lasting = (each[output] / blame.total[output] for each in blame)
+    _, start, scatter, early, lasting, deep = (each[output] / blame.total[output] for each in blame)
     first, felt = int(reach.first[output]), int(reach.felt[output])
 
     def cause(part: float, sentence: str, **details: object) -> tuple[float, str]:
@@ -209,7 +215,7 @@ def _output_causes(
     if scatter >= _NOTABLE:
         drawn = any(each.draw_params is not None for each in trials.problem.scenarios)
         yield cause(scatter, _SCATTER, drawn=" or the spread of the drawn parameters" * drawn)
-    if early + lasting < _NOTABLE:
+    if early + lasting < _NOTABLE and not (deep and scatter >= _NOTABLE):
         return
     # A load gathers way for as long as it goes unanswered, so the way back takes longer still.
     slow = felt > _LEAST_DEAD_TIME and early >= _NOTABLE * (early + lasting)

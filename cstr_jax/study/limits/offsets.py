@@ -40,8 +40,8 @@ def lasting_offsets(
             inside = sign * (farthest[output] - given[output]) <= 0
             sentence = (
                 f"{'The back-off' if inside else name} puts the setpoint out of reach: it asks for "
-                f"{signal.label} = {wanted:.5g}, and the MPC stops at {kept:.5g}, which leaves a "
-                f"lasting offset of {abs(wanted - kept):.3g}."
+                f"{signal.label} = {wanted:.5g}, and the MPC's limit is {kept:.5g}, which leaves "
+                f"a lasting offset of at least {abs(wanted - kept):.3g}."
             )
             remedy = " Move the setpoint away from the limit, or allow more time out of range."
             yield Offset(sentence + remedy * bool(inside), bool(inside))
