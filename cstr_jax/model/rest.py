@@ -16,8 +16,8 @@ import numpy as np
 from cstr_jax.model.held_inputs import HeldInputs
 from cstr_jax.model.local import local_model, remembering
 from cstr_jax.model.plant import Plant
-from cstr_jax.model.roots import firm_rank, is_finite, path_to_root, root_near
-from cstr_jax.model.scaling import pseudo_inverse, rank
+from cstr_jax.model.roots import RootFinder, firm_rank, is_finite, path_to_root
+from cstr_jax.model.scaling import equilibrate, pseudo_inverse, rank
 from cstr_jax.model.settling import Motion, settle
 
 _MOST_SPENT = 2000  # evaluations of the plant, on starts that are not at rest
@@ -55,18 +55,21 @@ def rest_at_input(plant: Plant, start: Point) -> Finding:
         here = local(x, u)
         return here.rate, here.A
 
+    roots = RootFinder(equations, x)
     with np.errstate(all="ignore"):
-        if (root := root_near(equations, x)) is not None:
+        if (root := roots.near(x)) is not None:
             return Finding(Point(root, u))
         motion = settle(local, x if is_finite(equations(x)[0]) else _off_zero(x), u)
         if motion.rests and not is_finite(equations(motion.x[-1])[1]):
             return Finding(None, f"it rests at x = {as_text(motion.x[-1])}, with no finite slope")
-        for seed in (motion.x[-1], motion.x[len(motion.x) // 2]):
-            root = root_near(equations, seed)
-            if root is not None and (motion.rests or firm_rank(equations, root, True) == x.size):
+        # The second seed may show that the first one's root is on an asymptote.
+        for root in [roots.near(seed) for seed in (motion.x[-1], motion.x[len(motion.x) // 2])]:
+            if root is None or not roots.accepts(root):
+                continue
+            if motion.rests or firm_rank(equations, root, True) == x.size:
                 return Finding(Point(root, u))
-    if motion.unbounded.any():
-        return Finding(None, _growth(motion.unbounded))
+    if (unbounded := motion.unbounded | roots.unbounded).any():
+        return Finding(None, _growth(unbounded))
     return Finding(None, "the plant does not settle from there")
 
 
@@ -90,34 +93,42 @@ class RestSearch:
         self.low, self.high = (end + np.zeros(u.size) for end in limits)
         # What the search has met so far.
         self.inputs, self.evaluations = HeldInputs(self.local, u, self.low, self.high), 0
+        self.roots = RootFinder(self._equations, np.concatenate(guesses[0]))
         self.held: list[Point] = []  # regular and inside the limits, at any setpoint
         self.doubtful: list[Point] = []  # regular roots that may be out of the plant's reach
         self.connected: list[Point] = []  # those on a branch with a settled state
         self.degenerate: Point | None = None
 
     def find(self, effort: Effort = Effort.FULL, any_root: bool = False) -> Finding:
-        """With `any_root`, a regular root that Newton's method finds from a guess is final."""
+        """With `any_root`, a regular root that Newton's method finds from a guess is final.
+
+        One at which the plant is idle is the last choice, unless it is the guess itself.
+        """
         with np.errstate(all="ignore"):
+            idle = None
             for guess in self.guesses:
                 if (root := self._regular_root(guess)) is None:
                     continue
-                if any_root or effort is Effort.NEWTON:
+                if effort is Effort.NEWTON or (self._is_allowed(root.u) and _same(guess, root)):
                     return Finding(root)
                 self.doubtful.append(root)
-                if self._is_allowed(root.u) and _same(guess, root):
+                if self._is_idle(root):
+                    idle = idle or root
+                elif any_root:
                     return Finding(root)
-                if self._is_plain_step(guess, root):
+                elif self._is_plain_step(guess, root):
                     if self._has_room(root.u):
                         return Finding(root)
                     # Another branch may have room, such as a fed culture beside a starved one.
                     effort = Effort.BRIEF
             if effort is not Effort.NEWTON and not self._is_linear:
                 for root in self._reached_roots(effort):
-                    if self._has_room(root.u):
+                    if self._has_room(root.u) and not self._is_idle(root):
                         # The same root keeps the digits that Newton's method gave it.
                         return Finding(next((r for r in self.doubtful if _same(r, root)), root))
                     self.doubtful.append(root)
             roots = [root for root in self.doubtful if not self._is_out_of_reach(root)]
+            roots = sorted(roots, key=self._is_idle) or ([idle] if idle and any_root else [])
             for fits in (self._has_room, self._is_allowed):
                 if root := next((each for each in roots if fits(each.u)), None):
                     return Finding(root)
@@ -150,7 +161,7 @@ class RestSearch:
         return bool(((self.low + margin < u) & (u < self.high - margin)).all())
 
     def _regular_root(self, start: Point) -> Point | None:
-        vector = root_near(self._equations, np.concatenate(start))
+        vector = self.roots.near(np.concatenate(start))
         if vector is None:
             return None
         if self.is_regular(root := self._point(vector), is_root=True):
@@ -160,6 +171,14 @@ class RestSearch:
         if self.degenerate is None and is_near and self._is_allowed(root.u):
             self.degenerate = root
         return None
+
+    def _is_idle(self, root: Point) -> bool:
+        """Whether the plant has stopped, as with its feed shut, so that any leftover is at rest."""
+        own = rank(self.local(*root).A)
+        if own == self.states:
+            return False
+        elsewhere = (self.local(*self._point(probe)).A for probe in self._probes)
+        return any(is_finite(A) and rank(A) > own for A in elsewhere)
 
     def _is_plain_step(self, guess: Point, root: Point) -> bool:
         """From a degenerate guess, or across 0, Newton's method can land on any branch."""
@@ -224,7 +243,8 @@ class RestSearch:
     def _along_the_branch(self, start: Point, at_rest: bool = True) -> Point | None:
         """Move the setpoint from the measurement at `start` to where it is wanted."""
         if not self.is_regular(start):
-            if at_rest and np.allclose(self._reading(start), self.setpoint, rtol=1e-9, atol=0):
+            is_there = np.allclose(self._reading(start), self.setpoint, rtol=1e-9, atol=0)
+            if at_rest and is_there and self.roots.accepts(np.concatenate(start)):
                 self.degenerate = self.degenerate or start
             return None
         path = path_to_root(self._equations, np.concatenate(start))
@@ -232,7 +252,7 @@ class RestSearch:
             point = self._point(vector)
             if arrived:
                 return self._regular_root(point)
-            if not self.is_regular(point):
+            if self.roots.is_on_an_asymptote(vector) or not self.is_regular(point):
                 break
             # The path is not exact, so a point that it puts just inside a limit may be on it.
             room = np.minimum(point.u - self.low, self.high - point.u)
@@ -277,17 +297,44 @@ class RestSearch:
             held = self._linear_range(beyond) if self._is_linear else self._range_found()
             return "; ".join(filter(None, [needs, held]))
         if self._is_linear:
+            if (ramping := self._ramping_states()).any():
+                return f"with the measurements held there, {_growth(ramping)}"
             return "the inputs have no lasting effect of their own on the measurements"
         growing = [motion.unbounded for motion in self.inputs.motions if motion.unbounded.any()]
-        if growing and not self.held:
+        # A plant with a totaliser rests at one reading alone, where nothing is counted.
+        errors = np.array([self._reading(point) - self.setpoint for point in self.held])
+        if growing and np.allclose(errors, errors[:1], rtol=1e-6, atol=0):
             counts = np.sum(growing, axis=0)
             return f"with the input held, {_growth(counts == counts.max())}, as in a batch process"
+        if (unbounded := self.roots.unbounded[: self.states]).any() and not self.held:
+            return f"the plant only approaches it as {_growth(unbounded)}"
         only = self.degenerate and (
             f"the plant rests there only at u = {as_text(self.degenerate.u, 4)}, where a slope is "
             "0 or infinite"
         )
         reasons = "; ".join(filter(None, [only, self._range_found()]))
         return reasons or "under no input that was tried does the plant settle and respond to it"
+
+    def _ramping_states(self) -> np.ndarray:
+        """Those of a linear plant that act on nothing and never stop, like a totaliser."""
+        from scipy.linalg import null_space
+
+        residual, jacobian = self._equations(np.concatenate(self.guesses[0]))
+        rows, columns = equilibrate(jacobian[:, : self.states])
+        unseen = null_space(jacobian[:, : self.states] * rows[:, None] * columns, 1e-12)
+        unseen[np.abs(unseen) < 1e-12] = 0
+        # Let the state move at a constant rate in those directions.
+        ramps = np.pad(columns[:, None] * unseen, ((0, len(self.rows)), (0, 0)))
+        slopes = np.hstack([jacobian, ramps])
+        if not rank(jacobian) < rank(slopes) == rank(np.column_stack([slopes, residual])):
+            return np.zeros(self.states, bool)
+        # Of those states, the ones that no choice of the others can stop; or else all of them.
+        moving = unseen.any(axis=1)
+        for i in np.flatnonzero(moving):
+            kept = np.vstack([slopes, np.append(np.zeros(jacobian.shape[1]), ramps[i])])
+            if rank(kept) == rank(np.column_stack([kept, np.append(residual, 0)])):
+                moving[i] = False
+        return moving if moving.any() else unseen.any(axis=1)
 
     def _linear_range(self, root: Point) -> str:
         if len(self.rows) > 1 or root.u.size > 1 or rank(self.local(*root).A) < self.states:

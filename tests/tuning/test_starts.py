@@ -146,3 +146,11 @@ def test_tuning_from_an_empty_tank_ends_as_from_a_nearly_empty_one():
 def test_the_exponential_method_fills_an_empty_tank():
     scenario = cj.Scenario(TANK, 0, 1, 1, 60, integrator="exponential")
     assert cj.simulate(scenario, SHUT, 0).y_true[-1] == pytest.approx(1, rel=0.02)
+
+
+def test_design_names_a_totaliser_as_the_reason():
+    plant = cj.Plant(
+        lambda t, x, u, p: jnp.array([u[0] - x[0], x[0]]), measurement=lambda t, x, p: x[0]
+    )
+    with pytest.raises(ValueError, match=r"x\[1\] grows without bound"):
+        cj.design(cj.Scenario(plant, [0, 0], 1, 1, 9), u_min=0, u_max=2)
