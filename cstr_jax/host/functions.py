@@ -1,10 +1,13 @@
 """Users' functions as parts of a pytree, and the numbers that they hold."""
 
+import gc
+import sys
+import weakref
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
-from types import CodeType, FunctionType, MethodType, ModuleType
+from contextvars import ContextVar
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -121,12 +124,13 @@ def is_ours(function: object) -> bool:
 def hidden_arrays(*trees: object) -> Iterator[np.ndarray | jax.Array]:
     """The arrays that the functions in `trees` reach other than through their arguments.
 
-    They are found by name, nearest first: in closures, globals, defaults and attributes.
+    They are found nearest first: in closures, defaults, attributes and containers, and under the
+    names that the functions use in globals and modules.
     """
     leaves = jax.tree.leaves(trees, is_leaf=lambda node: isinstance(node, _Stored))
     pending = deque(leaf for leaf in leaves if not eqx.is_array(leaf))
     seen: dict[int, object] = {}
-    room = _MOST_OBJECTS
+    room, modules = _MOST_OBJECTS, _Modules()
     while pending:
         item = pending.popleft()
         if isinstance(item, int | float | str | None) or id(item) in seen:
@@ -135,10 +139,10 @@ def hidden_arrays(*trees: object) -> Iterator[np.ndarray | jax.Array]:
         if isinstance(item, jax.core.Tracer):
             if _may_be_live(item):
                 yield item
-        elif isinstance(item, np.ndarray | jax.Array):
+        elif isinstance(item, np.ndarray | jax.Array) and item.dtype != object:
             yield item
         elif room:
-            found = _referred_to(item)[: min(room, _MOST_OBJECTS // 10)]
+            found = _referred_to(item, modules)[: min(room, _MOST_OBJECTS // 10)]
             pending += found
             room -= len(found)
 
@@ -150,27 +154,49 @@ def _may_be_live(tracer: jax.core.Tracer) -> bool:
         return now != get_opaque_trace_state() and tracer._trace.is_valid()
 
 
-def _referred_to(item: object) -> Sequence[object]:
+class _Modules:
+    """The modules and the names that a search has met. Any function may be handed any module."""
+
+    def __init__(self) -> None:
+        self.modules: list[ModuleType] = []
+        self.names: list[str] = []
+
+    def add_module(self, module: ModuleType) -> list[object]:
+        self.modules.append(module)
+        return _named(vars(module), self.names)
+
+    def add_names(self, names: list[str]) -> list[object]:
+        self.names += names
+        return [value for module in self.modules for value in _named(vars(module), names)]
+
+
+def _named(namespace: Mapping[str, object], names: list[str]) -> list[object]:
+    return [namespace[name] for name in dict.fromkeys(names) if name in namespace]
+
+
+def _referred_to(item: object, modules: _Modules) -> Sequence[object]:
     if isinstance(item, _Stored):
         return [item.skeleton.filled([None] * len(item.arrays))]
-    if isinstance(item, list | tuple):
-        return item if type(item) in (list, tuple) else [type(item), *item]
-    if isinstance(item, dict):
-        return list(item.values())
-    if isinstance(item, MethodType):
-        return [item.__func__, item.__self__]
-    if isinstance(item, partial):
-        return [item.func, item.args, item.keywords]
+    if type(item) is list or type(item) is tuple:
+        return item
     if isinstance(item, FunctionType):
-        return _read_by(item)
-    if isinstance(item, ModuleType) or (isinstance(item, type) and _is_library(item.__module__)):
-        return []
+        return _read_by(item, modules)
+    if isinstance(item, ModuleType):
+        return [] if _is_library(vars(item).get("__name__")) else modules.add_module(item)
     if isinstance(item, type):
-        return [] if is_ours(item) else [dict(vars(item)), item.__bases__]
-    return [type(item), *getattr(item, "__dict__", {}).values()]
+        skipped = _is_library(item.__module__) or is_ours(item)
+        return [] if skipped else [*vars(item).values(), item.__bases__]
+    if isinstance(item, np.ndarray):
+        return list(item.flat[:_MOST_OBJECTS])
+    if isinstance(item, ContextVar):
+        return [item.get(None)]
+    if isinstance(item, weakref.ref):
+        return [item()]
+    # The collector knows what any object holds: slots, a deque's items, a property's getter.
+    return [type(item), *gc.get_referents(item)]
 
 
-def _read_by(function: FunctionType) -> list[object]:
+def _read_by(function: FunctionType, modules: _Modules) -> list[object]:
     found: list[object] = [function.__defaults__, function.__kwdefaults__]
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # not yet assigned
@@ -178,16 +204,18 @@ def _read_by(function: FunctionType) -> list[object]:
     if _is_library(function.__globals__.get("__name__")):
         return found
     names = list(_names_in(function.__code__))
-    found += [function.__globals__.get(name) for name in names]
-    modules = [m for m in found if isinstance(m, ModuleType) and not _is_library(m.__name__)]
-    return found + [vars(module).get(name) for module in modules for name in names]
+    found += [*vars(function).values(), *_named(function.__globals__, names)]
+    # An import inside the function leaves nothing in its globals.
+    return found + _named(sys.modules, names) + modules.add_names(names)
 
 
 def _names_in(code: CodeType) -> Iterator[str]:
     yield from code.co_names
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from _names_in(inner)
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_in(constant)
+        elif isinstance(constant, str):  # as in getattr(module, "name")
+            yield constant
 
 
 def _is_library(module: object) -> bool:

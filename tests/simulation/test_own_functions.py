@@ -70,7 +70,15 @@ class NoPytree:
         return drift(t, x, u, p, self.push)
 
 
-HELD, KEPT = {}, NoPytree(0.0)
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    push: object
+
+    def drift(self, t, x, u, p):
+        return drift(t, x, u, p, self.push)
+
+
+HELD, KEPT, SLOTTED = {}, NoPytree(0.0), Slotted(0.0)
 
 
 def reads_a_global(t, x, u, p):
@@ -87,6 +95,11 @@ def after_assigning(push):
     return KEPT.__call__
 
 
+def after_filling_a_slot(push):
+    SLOTTED.push = push
+    return SLOTTED.drift
+
+
 @pytest.mark.parametrize(
     "holding",
     [
@@ -95,6 +108,7 @@ def after_assigning(push):
         pytest.param(NoPytree, marks=slow),
         pytest.param(after_storing, marks=slow),
         pytest.param(after_assigning, marks=slow),
+        pytest.param(after_filling_a_slot, marks=slow),
     ],
 )
 def test_a_drift_that_has_been_simulated_keeps_its_gradient(holding):
