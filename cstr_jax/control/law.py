@@ -30,6 +30,7 @@ class LinearState(NamedTuple):
     missed: Array | None = None  # samples since the last good reading
     memory_remainder: Array | None = None  # what float32 has rounded off `memory`
     u_remainder: Array | None = None  # and off `u`, while it moves at its rate limit
+    went_safe: Array | None = None  # in this outage; a law that cannot change tells by `missed`
 
 
 class LinearController(Record):
@@ -71,7 +72,7 @@ class LinearController(Record):
         outage.require_countable(self.safe_after, sample_time)
         for name, signal in {"y": self._needed(y), "setpoint": setpoint, "u": u}.items():
             if signal is not None:
-                as_numbers(name, signal)  # a NaN would stay in the memory for good
+                as_numbers(name, signal)
         present = None if u is None else jnp.asarray(u, dtype=float)
         signals = as_signals(y, setpoint)
         return _init(as_jax(self), *signals, as_jax(sample_time), present, may_change)
@@ -89,7 +90,10 @@ class LinearController(Record):
         return ""
 
     def _usable(self, sample_time: Array) -> Array:
-        return self._fits(sample_time) & jnp.all(self.u_min <= self.u_max)
+        usable = self._fits(sample_time) & jnp.all(self.u_min <= self.u_max)
+        if self.u_safe is None or self.safe_after is None:
+            return usable
+        return usable & jnp.isfinite(self.u_safe).all() & (self.safe_after >= 0)
 
     @abstractmethod
     def _tuning(self, measurements: int) -> dict[str, Array]:
@@ -172,13 +176,24 @@ def move_limits(law: LinearController, sample_time: Array) -> tuple[Array, Array
 
 def propose(
     law: LinearController, state: LinearState, y: Array, setpoint: Array
-) -> tuple[LinearState, Array, Array]:
-    """The state once `law` has taken it over, the input before limits, and the next memory."""
+) -> tuple[LinearState, Array]:
+    """The state once `law` has taken it over, and the proposal by which to judge the sample."""
     if state.transfer is not None:
         transfer, jump = jump_of(law, state)
         state = _with_jump(law, state, jump)
         state = state._replace(transfer=transfer, usable=law._usable(state.sample_time))
-    return state, *_proposal(law, _resumed(law, state, y, setpoint), y, setpoint)
+    return state, _proposal(law, _resumed(law, state, y, setpoint), y, setpoint)[0]
+
+
+def screened(
+    law: LinearController, state: LinearState, y: Array, setpoint: Array, good: Array, whole: object
+) -> tuple[tuple[Array, Array], Array, Array]:
+    """The signals to go on with, the input before limits, and the next memory.
+
+    `whole` has the numbers of `law` and of any controller around it.
+    """
+    y, setpoint = (outage.harmless(good, each, state.y, (whole, state)) for each in (y, setpoint))
+    return (y, setpoint), *_proposal(law, _resumed(law, state, y, setpoint), y, setpoint)
 
 
 def finish_step(
@@ -188,15 +203,16 @@ def finish_step(
     memory: Array,
     proposed: Array,
     wanted: Array,
-    overloaded: Array,
+    good: Array,
 ) -> Move:
     """Limit `wanted`, and let the law's memory follow what is applied. Forget a bad sample."""
     (y, setpoint), resumed = signals, _resumed(law, state, *signals)
-    good = jnp.isfinite(proposed).all() & ~overloaded
     missed = None if state.missed is None else outage.counted(state.missed, good)
-    otherwise = state.u
+    otherwise, gives_up = state.u, jnp.bool_(False)
     if law.u_safe is not None:
-        otherwise = jnp.where(_has_given_up(law, missed, state.sample_time), law.u_safe, state.u)
+        gives_up = _has_given_up(law, missed, state.sample_time)
+        otherwise = jnp.where(gives_up & jnp.isfinite(law.u_safe), law.u_safe, state.u)
+    went_safe = None if state.went_safe is None else ~good & (state.went_safe | gives_up)
     u, u_remainder = _limited(law, state, jnp.where(good, wanted, otherwise))
 
     increment = law._increment(resumed.memory, y, setpoint, state.sample_time)
@@ -213,11 +229,14 @@ def finish_step(
         transfer=state.transfer and state.transfer.after(resumed.memory, setpoint),
     )
     if_bad = state._replace(memory=law._coast(state.memory, u))
-    following = jax.tree.map(
-        lambda one, other: one if one is other else jnp.where(good, one, other), if_good, if_bad
+    following = _either(good, if_good, if_bad)._replace(
+        u=u, u_remainder=u_remainder, missed=missed, went_safe=went_safe
     )
-    following = following._replace(u=u, u_remainder=u_remainder, missed=missed)
     return Move(u, following, good & state.usable)
+
+
+def _either(first: Array, one: LinearState, other: LinearState) -> LinearState:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(first, a, b), one, other)
 
 
 def _proposal(
@@ -241,13 +260,17 @@ def _with_jump(law: LinearController, state: LinearState, jump: Array) -> Linear
 def _resumed(law: LinearController, state: LinearState, y: Array, setpoint: Array) -> LinearState:
     """The state as a good reading finds it. From the safe input, control resumes bumplessly."""
     state = state._replace(memory=law._resume(state, y, setpoint))
-    if law.u_safe is None:
-        return state
+    went_safe = state.went_safe
+    if went_safe is None:
+        if law.u_safe is None:
+            return state
+        went_safe = _has_given_up(law, state.missed, state.sample_time)
     proposed = _proposal(law, state, y, setpoint)[0]
     # Taken up as a jump, an overload would no longer show as one.
-    returns = ~_overloaded(law, state, (y, setpoint), proposed)
-    returns &= _has_given_up(law, state.missed, state.sample_time)
-    return _with_jump(law, state, jnp.where(returns, state.u - proposed, 0.0))
+    returns = went_safe & ~_overloaded(law, state, (y, setpoint), proposed)
+    jumped = _with_jump(law, state, jnp.where(returns, state.u - proposed, 0.0))
+    # Even a jump of zero rounds the memory, which a law with no safe input is spared.
+    return _either(returns, jumped, state) if law.u_safe is None else jumped
 
 
 def _has_given_up(law: LinearController, missed: Array | None, sample_time: Array) -> Array:
@@ -314,13 +337,14 @@ def _init(
     inputs = law._inputs(y.size)
     require_input_sizes(law, inputs, u=u)
     present = jnp.clip(law.u_bias if u is None else u, law.u_min, law.u_max) + jnp.zeros(inputs)
-    # An overload would stay in the memory, so the setpoint stands in for it.
+    # A NaN or an overload would stay in the memory, so the setpoint stands in for it.
     settled = law._start(setpoint, setpoint, sample_time, present)
     absurd = overload.absurd_first_move(
         law, law._propose(settled, y, setpoint, sample_time)[0], present
     )
     leaps = overload.leaps(law._followed(y), jnp.zeros(()), law._followed(setpoint))
-    y = jnp.where((leaps & absurd) | _spare_and_lost(law, y), setpoint, y)
+    lost = ~jnp.isfinite(law._followed(y)).all()
+    y = jnp.where(lost | (leaps & absurd) | _spare_and_lost(law, y), setpoint, y)
     memory = law._start(y, setpoint, sample_time, None if u is None else present)
     transfer = None
     if may_change:
@@ -340,6 +364,7 @@ def _init(
         missed=jnp.int32(0) if goes_safe or law._times_gaps() else None,
         memory_remainder=rounding.no_remainder(memory) if sums else None,
         u_remainder=rounding.no_remainder(present) if has_rates else None,
+        went_safe=jnp.bool_(False) if may_change else None,
     )
 
 
@@ -349,6 +374,7 @@ def _step(placed: Placed, state: LinearState, y: Array, setpoint: Array) -> Move
     law._inputs(y.size)
     if y.shape != state.y.shape:
         raise ValueError(f"init was given {state.y.size} measurements, but step got {y.size}")
-    state, proposed, memory = propose(law, state, y, setpoint)
-    overloaded = _overloaded(law, state, (y, setpoint), proposed)
-    return finish_step(law, state, (y, setpoint), memory, proposed, proposed, overloaded)
+    state, proposed = propose(law, state, y, setpoint)
+    good = jnp.isfinite(proposed).all() & ~_overloaded(law, state, (y, setpoint), proposed)
+    signals, proposed, memory = screened(law, state, y, setpoint, good, law)
+    return finish_step(law, state, signals, memory, proposed, proposed, good)

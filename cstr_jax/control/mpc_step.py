@@ -10,9 +10,9 @@ from jax import Array, lax
 from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.float64 import Wide, evaluate_wide
 from cstr_jax.compiler.kernels import by_xla
-from cstr_jax.control import overload, readings
+from cstr_jax.control import outage, overload, readings
 from cstr_jax.control.clipped import about_a_plan, free_plan
-from cstr_jax.control.law import LinearState, finish_step, propose
+from cstr_jax.control.law import LinearState, finish_step, propose, screened
 from cstr_jax.control.prediction import (
     Situation,
     first_rate_rows,
@@ -101,7 +101,7 @@ def _next_move(mpc: Any, state: MPCState, *arguments: Any) -> Move:
         state = state._replace(prior=overload.unless_run_away(state.prior, expected, y, setpoint))
     y, sensed = readings.with_lost_spares_replaced(mpc, y, state.prior, effects)
     # The law acts on the measurement. The estimate serves only the prediction.
-    running, proposed, memory = propose(law, state.law, y, setpoint)
+    running, proposed = propose(law, state.law, y, setpoint)
     problem, previous = state.problem, running.u
     if state.built_from is not None:
         problem, state = problem_for(mpc, state)
@@ -115,12 +115,15 @@ def _next_move(mpc: Any, state: MPCState, *arguments: Any) -> Move:
         model.z + mpc.estimator.Cz @ estimate + effects.z, mpc.z_min, mpc.z_max
     )
     overloaded = overload.leaps(y, running.y, setpoint) & absurd
+    good, trusted = (jnp.isfinite(each).all() & ~overloaded for each in (proposed, estimate))
+    reading = outage.harmless(good | trusted, y, running.y, (mpc, state))
+    estimate = mpc.estimator.correct(state.prior, reading - model.y - effects.y)
+    (y, setpoint), proposed, memory = screened(law, running, y, setpoint, good, (mpc, state))
     now = Situation(
         estimate, memory, proposed - model.u, previous - model.u, setpoint - model.y, history
     )
     wanted, solved = _best_move(mpc, problem, now, running, proposed)
-    move = finish_step(law, running, (y, setpoint), memory, proposed, wanted, overloaded)
-    trusted = jnp.isfinite(estimate).all() & ~overloaded
+    move = finish_step(law, running, (y, setpoint), memory, proposed, wanted, good)
     estimate = jnp.where(trusted, estimate, state.prior if coasts else 0.0)
     prior = mpc.estimator.predict(estimate, move.u - model.u) + effects.state
     state = state._replace(law=move.state, prior=prior, measured=history)

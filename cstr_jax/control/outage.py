@@ -3,6 +3,7 @@
 Time is counted in whole samples, since a sum of sample times would stall in float32.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -44,7 +45,8 @@ def patience(safe_after: Numbers, sample_time: Numbers) -> Array:
     # So that rounding does not make 0.3 more than three samples of 0.1.
     whole = jnp.round(samples)
     near = jnp.abs(samples - whole) <= 1e-6 * samples
-    return jnp.clip(jnp.where(near, whole, jnp.ceil(samples)), 1, MOST_SAMPLES).astype(jnp.int32)
+    count = jnp.nan_to_num(jnp.where(near, whole, jnp.ceil(samples)), nan=MOST_SAMPLES)
+    return jnp.clip(count, 1, MOST_SAMPLES).astype(jnp.int32)
 
 
 def require_countable(safe_after: Numbers | None, sample_time: Numbers) -> None:
@@ -60,3 +62,22 @@ def require_countable(safe_after: Numbers | None, sample_time: Numbers) -> None:
 def counted(missed: Array, good: Array) -> Array:
     """The bad samples in a row, this one included."""
     return jnp.where(good, 0, jnp.minimum(missed + 1, MOST_SAMPLES))
+
+
+@jax.custom_jvp
+def harmless(good: Array, signal: Array, stand_in: Array, numbers: object) -> Array:
+    """`signal`, or if it is bad and any of these is being differentiated, `stand_in`.
+
+    What is made of a bad signal is discarded, but reverse mode would multiply its zero derivative
+    by NaN. A run without derivatives pays nothing.
+    """
+    # Under `vmap`, JAX expects the result to be mapped wherever the rule's is.
+    return jnp.where(good, signal, signal)
+
+
+@harmless.defjvp
+def _harmless_jvp(
+    primals: tuple[Array, Array, Array, object], tangents: tuple[Array, Array, Array, object]
+) -> tuple[Array, Array]:
+    good, signal, stand_in, _ = primals
+    return jnp.where(good, signal, stand_in), jnp.where(good, tangents[1], 0.0)

@@ -1,5 +1,6 @@
 """Lost readings: the derivative across them, the safe input, and the way back."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -116,6 +117,55 @@ def test_the_count_is_right_after_more_samples_than_a_float_can_count():
 def test_a_running_controller_can_be_given_a_safe_input():
     state = PI.step(PI.init(1.0, 1.0, 0.5, u=0.2), np.nan, 1.0).state
     assert PI.replace(u_safe=0, safe_after=1).step(state, np.nan, 1.0).u == 0
+
+
+@pytest.mark.parametrize("change", [{"safe_after": 100}, {"u_safe": None, "safe_after": None}])
+def test_the_return_has_no_bump_after_a_change_during_the_outage(change):
+    pi = PI.replace(u_safe=-1, safe_after=0)
+    state = pi.step(pi.init(1.0, 1.0, 0.5, u=0.2), np.nan, 1.0).state
+    changed, moves = pi.replace(**change), []
+    for y in [np.nan, 0.0, 0.0]:
+        u, state, _ = changed.step(state, y, 1.0)
+        moves.append(u[0])
+    np.testing.assert_allclose(moves, [-1, -1, -1 + 0.5 * pi.ki], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", SAFE)
+def test_a_traced_nan_in_the_safe_settings_holds_the_input(name):
+    broken = eqx.tree_at(lambda pi: getattr(pi, name), PI.replace(**SAFE), np.array(np.nan))
+    u, ok = replay(broken, with_gap())
+    assert not ok.any() and (u[3:15] == u[2]).all() and u[23] > u[15]
+
+
+def test_a_traced_start_without_a_reading_waits_for_one():
+    ys = with_gap(gap=slice(3))
+    u, ok = replay(PI.replace(**SAFE), ys)
+    np.testing.assert_array_equal(ok, np.isfinite(ys))
+    np.testing.assert_allclose(
+        u[:4], 0.2 + np.r_[0, 0, 0, (PI.kp + 0.5 * PI.ki) * (1 - ys[3])], 1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        pytest.param(lambda: fixed_controller(PI), id="PI"),
+        pytest.param(lambda: PID.replace(kp=4, filter_time=0.1, **SAFE), id="PID", marks=slow),
+        pytest.param(lambda: feedback(estimator="kalman").controller, id="K", marks=slow),
+        pytest.param(lambda: fixed_controller(lag_mpc(**SAFE)), id="MPC", marks=slow),
+    ],
+)
+def test_bad_samples_leave_the_reverse_derivative_right(make):
+    controller, ys = make(), with_gap()
+    ys[[0, 4, 5, 18]] = np.nan, np.inf, 9.9e37, -9.9e37
+
+    def total(scale):
+        scaled = jax.tree.map(lambda leaf: scale * leaf, finite)
+        return replay(eqx.combine(scaled, rest), ys, 0.5 * scale)[0].sum()
+
+    finite, rest = eqx.partition(controller, lambda leaf: bool(np.isfinite(leaf).all()))
+    found = jax.jit(jax.grad(total))(1.0)
+    assert found == pytest.approx(float(total(1.002) - total(0.998)) / 0.004, rel=0.01)
 
 
 @slow
