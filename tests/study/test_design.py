@@ -64,9 +64,10 @@ def test_margins_are_those_of_the_worst_setpoint():
 
 @pytest.mark.slow
 def test_the_plant_and_its_limits_are_enough(capsys, tmp_path):
-    result = cj.design(
-        lag(), key=1, u_min=-3, u_max=3, z_max=1.15, at_most=0.01, runs=256, horizon=6
-    )
+    with pytest.warns(UserWarning, match="The back-off puts the setpoint out of reach"):
+        result = cj.design(
+            lag(), key=1, u_min=-3, u_max=3, z_max=1.15, at_most=0.01, runs=256, horizon=6
+        )
     assert "Tuning starts at gain" in capsys.readouterr().out
     assert result.pi.u_max == 3 and result.margins.peak_sensitivity[0] <= 1.6
     assert result.comparison.out_of_range.mpc.mean <= 0.01
