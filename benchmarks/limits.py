@@ -10,6 +10,7 @@ import numpy as np
 import cstr_jax as cj
 from benchmarks import plants
 from benchmarks.harness import heading, row
+from cstr_jax.study.limits.trials import TRIVIAL
 
 _AS_GIVEN = {"tune": ()}
 _FRESH_KEY, _FRESH_RUNS = 1234, 4000
@@ -19,13 +20,16 @@ def _share_left(name: str, most: float | None, **arguments: Any) -> None:
     with warnings.catch_warnings(record=True, action="always") as caught:
         shares = cj.design(**arguments, runs=256, progress=False).comparison.out_of_range
     left = shares.mpc.mean / shares.pi.mean if shares.pi.mean else shares.mpc.mean
+    most = most if shares.pi.mean > TRIVIAL else None  # else `design` does not pay to remove it
     row(f"{name}, where the PI is out for {shares.pi.mean:.1%}", left, most=most)
     for warning in caught:
         print(f"| {warning.message} | | |")
 
 
 def _scan(name: str, case: dict[str, Any], at_most: float, back_offs: np.ndarray) -> None:
-    found = cj.design(**case, at_most=at_most, tuning=_AS_GIVEN, progress=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The back-off puts the setpoint out of reach")
+        found = cj.design(**case, at_most=at_most, tuning=_AS_GIVEN, progress=False)
     objective = cj.ChanceConstraint(case["objective"], found.limits, at_most)
     judge = partial(cj.evaluate, case["scenario"], objective=objective, key=_FRESH_KEY)
     match = partial(cj.matched_mpc, found.mpc.model, found.pi, found.mpc.horizon)
@@ -35,7 +39,9 @@ def _scan(name: str, case: dict[str, Any], at_most: float, back_offs: np.ndarray
     costs = []
     for speed in np.geomspace(0.1, 300, 8):
         mpc = match(z_max=found.mpc.z_max, disturbance_cov=speed**2 * usual, Gamma=gamma)
-        scan = (mpc.replace(z_max=found.limits.z_max - each + 0 * mpc.z_max) for each in back_offs)
+        scan = (
+            mpc.replace(z_max=found.limits.z_max - each + np.zeros(outputs)) for each in back_offs
+        )
         results = (judge(each, runs=1000, progress=False) for each in scan)
         within = (each.cost for each in results if each.out_of_range <= at_most)
         costs += itertools.islice(within, 1)

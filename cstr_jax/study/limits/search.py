@@ -48,20 +48,30 @@ def harmless_filter(
 ) -> Setting:
     """Where the PI keeps the limits, a filter must keep them as well, and at about its cost.
 
-    The usual one if it does, and else the nearest. `pi` is the outcome of `runs` runs.
+    The slowest such filter that also removes most of the PI's rare violations, or else the first
+    such, or else the nearest. `pi` is the outcome of `runs` runs.
     """
+
+    def is_cheap(setting: Setting) -> bool:
+        return setting.outcome.cost - pi.cost <= _HARMLESS * abs(pi.cost)
+
     tried: list[Setting] = []
-    others = (_SLOWEST, *_SPEEDS) * candidates.filter_is_open
+    harmless: list[Setting] = []
+    others = (_SLOWEST, *_SPEEDS[::2]) * candidates.filter_is_open
     for speed in dict.fromkeys([candidates.usual_speed, *others]):
-        if not candidates.exists(speed):
+        if (speed == _SLOWEST and harmless) or not candidates.exists(speed):
             continue
-        tried.append(Setting(speed, room, trials.outcome(candidates.mpc(speed, room), runs)))
-        extra = tried[-1].outcome.cost - pi.cost
-        if tried[-1].outcome.keeps_limits_like(pi) and extra <= _HARMLESS * abs(pi.cost):
-            return tried[-1]
-        if len(tried) > 1 and any(each.outcome.keeps_limits_like(pi) for each in tried):
+        tried.append(
+            last := Setting(speed, room, trials.outcome(candidates.mpc(speed, room), runs))
+        )
+        if is_cheap(last) and last.outcome.keeps_limits_like(pi):
+            if last.outcome.share.mean <= _ENOUGH_AS_IT_IS * pi.share.mean:
+                return last
+            harmless.append(last)
+        kept = any(each.outcome.keeps_limits_like(pi) for each in tried)
+        if len(tried) > 1 and kept and not is_cheap(last):
             break  # a faster one would only pass on more noise
-    return _best(tried, lambda outcome: outcome.keeps_limits_like(pi))
+    return harmless[0] if harmless else _best(tried, lambda each: each.keeps_limits_like(pi))
 
 
 def meets(outcome: Outcome, at_most: float) -> bool:
