@@ -116,8 +116,11 @@ def _next_move(mpc: Any, state: MPCState, *arguments: Any) -> Move:
     )
     overloaded = overload.leaps(y, running.y, setpoint) & absurd
     good, trusted = (jnp.isfinite(each).all() & ~overloaded for each in (proposed, estimate))
-    reading = outage.harmless(good | trusted, y, running.y, (mpc, state))
-    estimate = mpc.estimator.correct(state.prior, reading - model.y - effects.y)
+    if coasts:
+        reading = outage.harmless(good | trusted, y, running.y, (mpc, state))
+        estimate = mpc.estimator.correct(state.prior, reading - model.y - effects.y)
+    else:  # a state that is read has no filter gain to protect
+        estimate = outage.harmless(good | trusted, estimate, state.prior, (mpc, state))
     (y, setpoint), proposed, memory = screened(law, running, y, setpoint, good, (mpc, state))
     now = Situation(
         estimate, memory, proposed - model.u, previous - model.u, setpoint - model.y, history

@@ -153,6 +153,7 @@ def test_a_traced_start_without_a_reading_waits_for_one():
         pytest.param(lambda: PID.replace(kp=4, filter_time=0.1, **SAFE), id="PID", marks=slow),
         pytest.param(lambda: feedback(estimator="kalman").controller, id="K", marks=slow),
         pytest.param(lambda: fixed_controller(lag_mpc(**SAFE)), id="MPC", marks=slow),
+        pytest.param(lambda: lag_mpc(estimator="kalman", **SAFE), id="filter", marks=slow),
     ],
 )
 def test_bad_samples_leave_the_reverse_derivative_right(make):
@@ -163,7 +164,11 @@ def test_bad_samples_leave_the_reverse_derivative_right(make):
         scaled = jax.tree.map(lambda leaf: scale * leaf, finite)
         return replay(eqx.combine(scaled, rest), ys, 0.5 * scale)[0].sum()
 
-    finite, rest = eqx.partition(controller, lambda leaf: bool(np.isfinite(leaf).all()))
+    def varies(path, leaf):
+        reads_the_state = jax.tree_util.keystr(path) == ".controller.estimator.gain"
+        return bool(np.isfinite(leaf).all()) and not reads_the_state
+
+    finite, rest = eqx.partition(controller, jax.tree.map_with_path(varies, controller))
     found = jax.jit(jax.grad(total))(1.0)
     assert found == pytest.approx(float(total(1.002) - total(0.998)) / 0.004, rel=0.01)
 
