@@ -17,7 +17,15 @@ from cstr_jax.study.limits.search import (
     slowest_sufficient_filter,
 )
 from cstr_jax.study.limits.settings import Candidates
-from cstr_jax.study.limits.trials import CLEARLY_LESS, FEW_RUNS, MUCH, TRIVIAL, Outcome, Trials
+from cstr_jax.study.limits.trials import (
+    CLEARLY_LESS,
+    FEW_RUNS,
+    MUCH,
+    TRIVIAL,
+    Outcome,
+    Trials,
+    enough_share,
+)
 
 Options = Mapping[str, object]  # of `matched_mpc`
 
@@ -54,8 +62,7 @@ class Rounds:
 
     @property
     def enough(self) -> float:
-        """The share of time out of range that calls for no remedy."""
-        return max(MUCH * self.pi_share, TRIVIAL) if self.at_most is None else float(self.at_most)
+        return enough_share(self.pi_share, self.at_most)
 
     def search(self, chosen: Options) -> Found:
         model, limits = self.trials.model, self.trials.limits

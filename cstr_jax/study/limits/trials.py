@@ -21,6 +21,11 @@ MARGIN = 3.0
 CLEARLY_LESS = 0.8  # of another controller's time out of range, or excess
 
 
+def enough_share(pi_share: float, at_most: float | None) -> float:
+    """The share of time out of range that calls for no remedy and no warning."""
+    return max(MUCH * min(pi_share, 1.0), TRIVIAL) if at_most is None else float(at_most)
+
+
 class Outcome(NamedTuple):
     """`cost` and `share` are infinite if a run failed. `shares` has each run's."""
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cstr_jax.study.comparison import Comparison
-from cstr_jax.study.limits.trials import CLEARLY_LESS, MUCH, TRIVIAL
+from cstr_jax.study.limits.trials import CLEARLY_LESS, enough_share
 
 _DEARER = 0.002  # of the PI's cost; less makes no practical difference
 
@@ -12,8 +12,7 @@ def verdict_on_limits(comparison: Comparison, at_most: float | None) -> tuple[st
     if (shares := comparison.out_of_range) is None:
         return ()
     share, pi_share = shares.mpc.mean, shares.pi.mean
-    enough = max(MUCH * min(pi_share, 1.0), TRIVIAL) if at_most is None else at_most
-    if share <= enough and not shares.difference.interval[0] > 0:
+    if share <= enough_share(pi_share, at_most) and not shares.difference.interval[0] > 0:
         return ()
     against = f"the PI's {percent(pi_share)}" if np.isfinite(pi_share) else "a PI that fails"
     missed = f", and so misses at_most = {at_most:g}" if at_most and share > at_most else ""
