@@ -16,6 +16,10 @@ from cstr_jax.host.arrays import Placed, as_jax
 from cstr_jax.host.checks import Numbers, as_limits, as_numbers, as_positive, is_traced
 from cstr_jax.host.record import Record
 
+# What bounds a law's input without changing its loop, so a match does not depend on it.
+SAFETY = ("u_safe", "safe_after")
+INPUT_LIMITS = ("u_min", "u_max", "rate_min", "rate_max", *SAFETY)
+
 
 class LinearState(NamedTuple):
     """A part is None where the law can have no use for it."""

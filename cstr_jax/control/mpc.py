@@ -11,7 +11,7 @@ from jax import Array
 from cstr_jax.control.estimator import Estimator, design_estimator
 from cstr_jax.control.feedback_form import matched_cost, matched_gamma
 from cstr_jax.control.horizon import require_room, warn_of_limits_out_of_reach
-from cstr_jax.control.law import LinearController, as_signals
+from cstr_jax.control.law import INPUT_LIMITS, LinearController, as_signals
 from cstr_jax.control.matching import MatchedCost
 from cstr_jax.control.mpc_step import MPCState, first_state, move_from_python, move_in_a_trace
 from cstr_jax.control.protocol import Move
@@ -118,7 +118,6 @@ class MPC(Record):
         require_sample_time("this MPC", self.model.sample_time, sample_time)
 
 
-_INPUT_LIMITS = ("u_min", "u_max", "rate_min", "rate_max", "u_safe", "safe_after")
 _SETTINGS = (
     "horizon", "z_min", "z_max", "slack_quadratic", "slack_linear", "solver", "max_iterations",
     "saturation",
@@ -173,7 +172,7 @@ def matched_mpc(
     """
     checks.require_type("model", model, LinearModel, " from linearize(plant, x, u, sample_time)")
     for name in limits:
-        checks.one_of("argument", name, (*_INPUT_LIMITS, *_SETTINGS))
+        checks.one_of("argument", name, (*INPUT_LIMITS, *_SETTINGS))
     observer = design_estimator(
         model,
         estimator,
@@ -198,7 +197,7 @@ def matched_mpc(
 
 def _without_limits(law: LinearController) -> dict[str, Any]:
     """What the match depends on."""
-    names = (field.name for field in dataclasses.fields(law) if field.name not in _INPUT_LIMITS)
+    names = (field.name for field in dataclasses.fields(law) if field.name not in INPUT_LIMITS)
     return {name: getattr(law, name) for name in names}
 
 

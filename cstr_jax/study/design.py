@@ -11,6 +11,7 @@ from jax import Array
 from cstr_jax.compiler.brief import brief_jit
 from cstr_jax.control.causes import dead_signal
 from cstr_jax.control.feedback_form import require_stable_loop
+from cstr_jax.control.law import INPUT_LIMITS, SAFETY
 from cstr_jax.control.pid import PI
 from cstr_jax.host.checks import as_count, as_key, as_positive, require_type
 from cstr_jax.host.machine import writes_files
@@ -30,9 +31,6 @@ from cstr_jax.tuning.grid import GridResult, tune_grid
 from cstr_jax.tuning.objectives import TimeOutOfRange, TrackingCost
 from cstr_jax.tuning.operating_points import OperatingPoint, model_at, operating_points
 from cstr_jax.tuning.problem import Problem
-
-_SAFETY = ("u_safe", "safe_after")
-_INPUT_LIMITS = ("u_min", "u_max", "rate_min", "rate_max", *_SAFETY)
 
 
 def design(
@@ -150,11 +148,11 @@ def _start(
     """A chosen controller takes the input's limits out of `mpc_options`."""
     limits = {}
     if controller is None:
-        limits = {name: mpc_options.pop(name) for name in _INPUT_LIMITS if name in mpc_options}
+        limits = {name: mpc_options.pop(name) for name in INPUT_LIMITS if name in mpc_options}
     else:
         require_type("controller", controller, PI)
         controller = controller if pairing is None else controller.replace(pairing=pairing)
-        if safe := {name: mpc_options.pop(name) for name in _SAFETY if name in mpc_options}:
+        if safe := {name: mpc_options.pop(name) for name in SAFETY if name in mpc_options}:
             controller = controller.replace(**safe)
         if objective is not None:
             return Start(controller, objective, scenario, weights, {}, ())

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from cstr_jax.control.law import INPUT_LIMITS
 from cstr_jax.control.pid import PI, PID
 from cstr_jax.model.plant import Plant
 from cstr_jax.study.files.reading import keys_of
 
-_STRUCTURE = ("pairing", "u_min", "u_max", "rate_min", "rate_max", "u_safe", "safe_after")
+_STRUCTURE = ("pairing", *INPUT_LIMITS)
 _WITH_GAINS = ("filter_time", "kaw", "u_bias", *_STRUCTURE)
 _PARALLEL, _STANDARD = ("kp", "ki", "kd"), ("gain", "integral_time", "derivative_time")
 
