@@ -11,7 +11,7 @@ import numpy as np
 import cstr_jax as cj
 from benchmarks.processes import PROCESSES, Process
 from benchmarks.robust import BOUND, peak_by_control, sampled
-from cstr_jax.study.automatic import choose_start
+from cstr_jax.designing.first_pi import choose_start
 
 MOST_RATIO = 1.25
 _STATES = 22

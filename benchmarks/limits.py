@@ -10,7 +10,7 @@ import numpy as np
 import cstr_jax as cj
 from benchmarks import plants
 from benchmarks.harness import heading, row
-from cstr_jax.study.limits.trials import TRIVIAL
+from cstr_jax.designing.mpc_choice.trials import TRIVIAL
 
 _AS_GIVEN = {"tune": ()}
 _FRESH_KEY, _FRESH_RUNS = 1234, 4000

@@ -11,6 +11,9 @@ from cstr_jax.control.matching import match
 from cstr_jax.control.mpc import MPC, matched_mpc
 from cstr_jax.control.pid import PI, PID
 from cstr_jax.control.protocol import Controller, Move
+from cstr_jax.designing.pipeline import design
+from cstr_jax.designing.result import Design
+from cstr_jax.designing.storage import load_design
 from cstr_jax.export.export_c import export_c
 from cstr_jax.identification.identify import identify
 from cstr_jax.identification.reading import read_recording
@@ -25,16 +28,13 @@ from cstr_jax.simulation.path import execution_path
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.simulate import simulate
-from cstr_jax.study.design import design
-from cstr_jax.study.result import Design
-from cstr_jax.study.storage import load_design
-from cstr_jax.study.tuners import compare_tuners
 from cstr_jax.tuning.gradient import tune_gradient
 from cstr_jax.tuning.grid import tune_grid
 from cstr_jax.tuning.in_turn import tune_in_turn
 from cstr_jax.tuning.objectives import TimeOutOfRange, TrackingCost
 from cstr_jax.tuning.problem import evaluate
 from cstr_jax.tuning.risk import ChanceConstraint, CVaR
+from cstr_jax.tuning.side_by_side import compare_tuners
 
 __version__ = _version("cstr_jax")
 

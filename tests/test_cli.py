@@ -5,7 +5,8 @@ from dataclasses import replace
 import pytest
 
 import cstr_jax as cj
-from cstr_jax import cli, export_command
+from cstr_jax import cli
+from cstr_jax.cli import export as export_command
 from tests.support import DATA
 
 STUDY = DATA / "study-format-1.toml"

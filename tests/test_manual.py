@@ -7,7 +7,7 @@ import pytest
 
 import cstr_jax as cj
 from cstr_jax.cli import main
-from cstr_jax.study.files.sections import read_study
+from cstr_jax.study_file.sections import read_study
 from notebooks.refresh import executed
 from tests.support import ROOT
 

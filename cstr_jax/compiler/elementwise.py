@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cstr_jax.compiler import functions
+from cstr_jax.compiler import elementary as functions
 from cstr_jax.compiler.graph import Node, select
 
 

@@ -15,7 +15,7 @@ from cstr_jax.host.cache import lasting_store
 STARTED, PASSED = "the trial has started", "the trial has passed"
 _SWITCH, _FORCE = "CSTR_JAX_KERNELS", "force"
 _PROVEN_LLVMLITE = "0.50."
-_TRIAL = ("-P", "-m", "cstr_jax.compiler.trial")
+_TRIAL = ("-P", "-m", "cstr_jax.compiler.probe_kernel")
 _MOST_SECONDS = 120
 # A Python exception, or a signal from outside (9 is SIGKILL), says nothing about the next time.
 _PASSING_FAILURES = (1, -signal.SIGINT, -signal.SIGTERM, -9)

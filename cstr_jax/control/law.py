@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.control import outage, overload, rounding
+from cstr_jax.control.bumpless import FADE, Transfer, jump_of, tuning_of
 from cstr_jax.control.protocol import Move
-from cstr_jax.control.transfer import FADE, Transfer, jump_of, tuning_of
 from cstr_jax.host.arrays import Placed, as_jax
 from cstr_jax.host.checks import Numbers, as_limits, as_numbers, as_positive, is_traced
 from cstr_jax.host.record import Record

@@ -11,6 +11,7 @@ import numpy as np
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.pid import PI
 from cstr_jax.control.state_feedback import StateFeedback
+from cstr_jax.designing.result import Design
 from cstr_jax.export import names, single_precision, text
 from cstr_jax.export.loop import Loop
 from cstr_jax.export.replay import Episode, input_range, record, rows_of, tolerances
@@ -20,7 +21,6 @@ from cstr_jax.host.files import writable_folder, write_whole
 from cstr_jax.model.fit_findings import FitFindings, combined
 from cstr_jax.model.plant import Plant, labels_of
 from cstr_jax.model.signals import Labels, Signal
-from cstr_jax.study.result import Design
 
 _TOLERANCES = {"double": 1e-6, "float": 5e-3}  # of a move, as a share of the input's range
 

@@ -7,13 +7,13 @@ import equinox as eqx
 import numpy as np
 
 from cstr_jax.compiler.brief import brief_jit
+from cstr_jax.control.bumpless import FADE
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.outage import patience
 from cstr_jax.control.pid import PI, PID
 from cstr_jax.control.prediction import Situation, _predict, most_pivots, soft_rows
 from cstr_jax.control.readings import spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
-from cstr_jax.control.transfer import FADE
 from cstr_jax.host.arrays import as_session
 
 _NO_EFFECT = 1e-14  # of a channel's longest row: what rounding leaves within a dead time

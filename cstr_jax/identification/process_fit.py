@@ -11,7 +11,7 @@ from cstr_jax.identification.controllable import Part, controllable_part, obstac
 from cstr_jax.identification.fitted_plant import plant_of
 from cstr_jax.identification.process_model import Curve
 from cstr_jax.identification.recording import Recording
-from cstr_jax.identification.trial import Extent, plan_trial, scenario_of
+from cstr_jax.identification.trial_scenario import Extent, plan_trial, scenario_of
 from cstr_jax.identification.verdict import Doubt, Verdict, headline, verdict_of
 from cstr_jax.model.fit_findings import FitFindings
 from cstr_jax.model.plant import Plant

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from cstr_jax.control.pid import PI
+from cstr_jax.evidence.comparison import Paired, paired
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.steady import SteadyState, SteadyStateCurve, steady_state_curve
 from cstr_jax.paper import setup
@@ -19,7 +20,6 @@ from cstr_jax.simulation.preflight import inspected
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.statistics import Estimate, paired_difference
 from cstr_jax.simulation.workload import measure_runs
-from cstr_jax.study.comparison import Paired, paired
 from cstr_jax.tuning.gradient import GradientResult, tune_gradient
 from cstr_jax.tuning.grid import GridResult, tune_grid
 from cstr_jax.tuning.in_turn import SweepSequence, tune_in_turn

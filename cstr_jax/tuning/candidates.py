@@ -9,9 +9,9 @@ import numpy as np
 
 from cstr_jax.control.protocol import require_fit
 from cstr_jax.simulation.workload import progress_bar
-from cstr_jax.tuning.parameters import Parameters
 from cstr_jax.tuning.problem import Problem
 from cstr_jax.tuning.robustness import SensitivityBound
+from cstr_jax.tuning.tunables import Parameters
 
 
 def grid_vectors(

@@ -15,7 +15,7 @@ from cstr_jax.control.protocol import Controller
 from cstr_jax.host import machine
 from cstr_jax.simulation.blocks import Block, Blocks, Measure, figures_of, over_runs
 from cstr_jax.simulation.scenario import Scenario
-from cstr_jax.tuning.parameters import with_entries
+from cstr_jax.tuning.tunables import with_entries
 
 
 class Wanted(eqx.Module):

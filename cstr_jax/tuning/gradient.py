@@ -19,10 +19,10 @@ from cstr_jax.simulation.workload import progress_bar
 from cstr_jax.tuning import descent
 from cstr_jax.tuning.bounded_descent import BoundedLandscape, then_along_the_bound, trust_region
 from cstr_jax.tuning.landscape import Landscape, Point
-from cstr_jax.tuning.parameters import Parameters
 from cstr_jax.tuning.problem import Problem
 from cstr_jax.tuning.region import Region
 from cstr_jax.tuning.robustness import sensitivity_bound
+from cstr_jax.tuning.tunables import Parameters
 
 _MOST_ROUNDS = 12  # of the chance constraint's multiplier
 

@@ -20,9 +20,9 @@ from cstr_jax.simulation.statistics import estimate, paired_difference
 from cstr_jax.simulation.workload import require_result_memory
 from cstr_jax.tuning import racing
 from cstr_jax.tuning.candidates import built_candidates, grid_vectors
-from cstr_jax.tuning.parameters import Parameters, plain
 from cstr_jax.tuning.problem import Problem
 from cstr_jax.tuning.robustness import sensitivity_bound
+from cstr_jax.tuning.tunables import Parameters, plain
 
 
 @dataclass(frozen=True, eq=False)

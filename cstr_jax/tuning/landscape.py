@@ -9,8 +9,8 @@ from jax import Array
 
 from cstr_jax.simulation.statistics import estimate
 from cstr_jax.tuning.derivative import Wanted, weighted_gradients
-from cstr_jax.tuning.parameters import Parameters
 from cstr_jax.tuning.problem import COST, SMOOTH_SHARE, Problem
+from cstr_jax.tuning.tunables import Parameters
 
 # The augmented Lagrangian's first weight, for the logarithms of the cost and of the share.
 _FIRST_PENALTY = 0.1

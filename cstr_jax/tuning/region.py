@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from cstr_jax.tuning.coordinates import Coordinates
-from cstr_jax.tuning.parameters import Parameters
 from cstr_jax.tuning.rescaling import safest_rescaling
 from cstr_jax.tuning.robustness import PeakSensitivity
+from cstr_jax.tuning.tunables import Parameters
 
 _ROOM = 1e-3  # steps aim this share inside the bound, which covers the quick peak's error
 _MOST_STEPS = 40

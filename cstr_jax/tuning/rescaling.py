@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from cstr_jax.tuning.coordinates import Coordinates
-from cstr_jax.tuning.parameters import Parameters
 from cstr_jax.tuning.robustness import PeakSensitivity
+from cstr_jax.tuning.tunables import Parameters
 
 _GAINS = ("kp", "ki", "kd", "K")
 _POWERS = (0, -0.5, 0.5, -1, -2, -3, -4, -5, -6, -8, -11, -15, 1, 2, 3, 5, 7, 10)

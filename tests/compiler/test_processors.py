@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from cstr_jax.compiler import native, trial
+from cstr_jax.compiler import native, probe_kernel
 from cstr_jax.compiler.loading import symbols_of
 from cstr_jax.compiler.native import Processor, machine_for, module_of, object_code, source_of
 
@@ -94,7 +94,7 @@ def test_code_for_other_systems_on_this_processor_loads_and_runs(system, monkeyp
     other = here._replace(triple=f"{'x86_64' if is_x86 else 'arm64'}-{system}")
     monkeypatch.setattr(native, "this_processor", lambda: other)
     monkeypatch.setattr(native, "_loaded", callable_from_linux)
-    assert trial.agrees(np.float32)
+    assert probe_kernel.agrees(np.float32)
 
 
 @pytest.mark.slow

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import cstr_jax as cj
-from cstr_jax.study.saved import schema
-from cstr_jax.study.saved.values import Place
+from cstr_jax.design_file import schema
+from cstr_jax.design_file.values import Place
 
 K = np.arange(61)
 PI = cj.PI(0.5, 0.05, 0.1, u_min=-5, u_max=5)

@@ -13,9 +13,9 @@ from cstr_jax.identification.draws import draw_params
 from cstr_jax.identification.fitted_plant import plant_of
 from cstr_jax.identification.local_gains import local_gains
 from cstr_jax.model.rest import Point, RestSearch
-from cstr_jax.study.files.from_fit import study_bytes
-from cstr_jax.study.files.plants import read_plant
-from cstr_jax.study.files.sections import read_study
+from cstr_jax.study_file.from_fit import study_bytes
+from cstr_jax.study_file.plants import read_plant
+from cstr_jax.study_file.sections import read_study
 from cstr_jax.tuning.operating_points import operating_points
 from tests.identification.by_hand import fit_of, independent, model_of
 

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 
 import cstr_jax as cj
-from cstr_jax.identification.equations import fit_equations, search
+from cstr_jax.identification.equations import fit_equations, scoring
 from cstr_jax.identification.equations.preparation import likelihood_of
 from cstr_jax.identification.recording import Recording
 
@@ -132,7 +132,7 @@ def test_a_wrong_model_a_false_reading_and_an_unfinished_search_are_named(monkey
     with pytest.warns(UserWarning, match="For y, |of y ") as caught:
         fit_equations([spiked], lag_plant(), ["gain"])
     assert "far outside the noise" in str(caught[-1].message)
-    monkeypatch.setattr(search, "MOST_ITERATIONS", 1)
+    monkeypatch.setattr(scoring, "MOST_ITERATIONS", 1)
     with pytest.warns(UserWarning, match="did not converge"):
         fit_equations([data], lag_plant(gain=1.8), ["gain"])
 

@@ -4,8 +4,8 @@ from scipy import signal
 
 from benchmarks.identification import record
 from cstr_jax.identification.estimation import estimate, free_run
-from cstr_jax.identification.estimation.noise import Noise
-from cstr_jax.identification.estimation.response import Timing, moves_of, poles_of
+from cstr_jax.identification.estimation.drift_likelihood import Noise
+from cstr_jax.identification.estimation.held_response import Timing, moves_of, poles_of
 from cstr_jax.identification.recording import Recording
 
 T = np.arange(240.0)

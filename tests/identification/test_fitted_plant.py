@@ -6,7 +6,7 @@ import cstr_jax as cj
 from cstr_jax.identification.draws import draw_params
 from cstr_jax.identification.fitted_plant import plant_of
 from cstr_jax.model.local import local_model
-from cstr_jax.study.files.plants import read_plant
+from cstr_jax.study_file.plants import read_plant
 from cstr_jax.tuning.operating_points import operating_points
 from tests.identification.by_hand import model_of
 

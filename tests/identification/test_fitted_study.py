@@ -11,12 +11,12 @@ import pytest
 
 import cstr_jax as cj
 from cstr_jax.cli import main
+from cstr_jax.designing.first_pi.opening import choose_start
 from cstr_jax.identification.fitted_plant import plant_of
 from cstr_jax.identification.verdict import Doubt
-from cstr_jax.study.automatic.start import choose_start
-from cstr_jax.study.files.from_fit import study_bytes
-from cstr_jax.study.files.plants import read_plant
-from cstr_jax.study.files.sections import read_study, read_tables
+from cstr_jax.study_file.from_fit import study_bytes
+from cstr_jax.study_file.plants import read_plant
+from cstr_jax.study_file.sections import read_study, read_tables
 from tests.export import tools
 from tests.identification.by_hand import fit_of, independent, model_of
 from tests.support import DATA, compilations

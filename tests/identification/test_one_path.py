@@ -9,8 +9,8 @@ from scipy.signal import lfilter
 
 import cstr_jax as cj
 from cstr_jax.cli import main
-from cstr_jax.study.files.from_fit import free_study_name, study_bytes
-from cstr_jax.study.files.sections import read_study
+from cstr_jax.study_file.from_fit import free_study_name, study_bytes
+from cstr_jax.study_file.sections import read_study
 from tests.support import ROOT, compilations
 
 NAME = '<b>$T$ "x" \\ \x1b\n[mpc]'

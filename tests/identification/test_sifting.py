@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from cstr_jax.identification.estimation import estimate
-from cstr_jax.identification.estimation.readings import readings_of
+from cstr_jax.identification.estimation.logged_rows import readings_of
 from cstr_jax.identification.reading import read_recording
 from cstr_jax.identification.recording import Recording
 

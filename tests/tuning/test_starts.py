@@ -8,7 +8,7 @@ import pytest
 import cstr_jax as cj
 from benchmarks.start_plants import FAMILIES, random_case
 from benchmarks.starts import outcome
-from cstr_jax.study.automatic import choose_start
+from cstr_jax.designing.first_pi import choose_start
 from cstr_jax.tuning.operating_points import model_at, operating_points, survey
 
 ANY_COST = cj.TrackingCost()

@@ -8,20 +8,20 @@ import numpy as np
 
 from cstr_jax.host.checks import require_type
 from cstr_jax.identification.equations import predictions as judged
+from cstr_jax.identification.equations.adequacy import Z_95, objections, uncertainty_of
 from cstr_jax.identification.equations.disturbances import (
     driven_parameters,
     usual_values,
     with_values,
 )
-from cstr_jax.identification.equations.doubts import Z_95, objections, uncertainty_of
+from cstr_jax.identification.equations.equation_fit import EquationFit
 from cstr_jax.identification.equations.preparation import (
     assembled,
     labelled,
     likelihood_of,
     require_same_disturbances,
 )
-from cstr_jax.identification.equations.result import EquationFit
-from cstr_jax.identification.equations.search import Optimum, maximise
+from cstr_jax.identification.equations.scoring import Optimum, maximise
 from cstr_jax.identification.equations.states import NotFiniteError, at_rest
 from cstr_jax.identification.equations.unknowns import NOISE, ParameterDraw, Unknowns
 from cstr_jax.identification.process_fit import Validation

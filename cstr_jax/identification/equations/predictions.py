@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cstr_jax.identification.equations.search import Optimum
+from cstr_jax.identification.equations.scoring import Optimum
 from cstr_jax.identification.estimation import false_readings
 from cstr_jax.identification.recording import Recording
 from cstr_jax.identification.verdict import Doubt

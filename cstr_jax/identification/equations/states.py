@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cstr_jax.identification.equations.likelihood import Likelihood
-from cstr_jax.identification.equations.search import with_accurate_step
+from cstr_jax.identification.equations.scoring import with_accurate_step
 from cstr_jax.identification.verdict import Doubt
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.steady import steady_state

@@ -15,7 +15,8 @@ from cstr_jax.identification.curves import (
     through_input_curve,
     through_output_curve,
 )
-from cstr_jax.identification.estimation.noise import Noise
+from cstr_jax.identification.estimation.drift_likelihood import Noise
+from cstr_jax.identification.estimation.held_response import Moves
 from cstr_jax.identification.estimation.regression import (
     NUDGE,
     Record,
@@ -23,7 +24,6 @@ from cstr_jax.identification.estimation.regression import (
     Structure,
     whitened,
 )
-from cstr_jax.identification.estimation.response import Moves
 from cstr_jax.identification.process_model import Place
 
 # Standard deviations of the slope's logarithm before any data: its change and its bend at a knot.

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cstr_jax.identification.estimation.bends import Bend, fit_bend
+from cstr_jax.identification.estimation.form_choice import search
 from cstr_jax.identification.estimation.output_fit import OutputFit, finish
-from cstr_jax.identification.estimation.search import search
 from cstr_jax.identification.estimation.sifting import Sifted
 from cstr_jax.identification.process_model import Place
 

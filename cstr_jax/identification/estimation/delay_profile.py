@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cstr_jax.identification.estimation.descent import Descent
+from cstr_jax.identification.estimation.drift_likelihood import Noise
 from cstr_jax.identification.estimation.forms import Path
-from cstr_jax.identification.estimation.noise import Noise
+from cstr_jax.identification.estimation.least_squares import Descent
 from cstr_jax.identification.estimation.regression import Regression, Structure
 
 

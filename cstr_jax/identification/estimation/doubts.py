@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import bdtrc
 
-from cstr_jax.identification.estimation.checks import Apart, UnequalGains
 from cstr_jax.identification.estimation.review import Review
 from cstr_jax.identification.estimation.sifting import soon_after_moves
-from cstr_jax.identification.estimation.trials import merit
+from cstr_jax.identification.estimation.structures import merit
+from cstr_jax.identification.estimation.unexplained import Apart, UnequalGains
 from cstr_jax.identification.verdict import Doubt
 
 _LONGER = "Record a longer test, with larger steps up and down."

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cstr_jax.identification.estimation.descent import refine
-from cstr_jax.identification.estimation.noise import Noise
+from cstr_jax.identification.estimation.drift_likelihood import Noise
+from cstr_jax.identification.estimation.least_squares import refine
 from cstr_jax.identification.estimation.regression import Regression, Solution, orthonormal, rms_of
 
 

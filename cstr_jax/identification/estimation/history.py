@@ -10,17 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cstr_jax.identification.estimation.inputs import (
-    Break,
-    bridged,
-    follows,
-    suspected_breaks,
-    suspected_codes,
-)
-from cstr_jax.identification.estimation.readings import smoothed
-from cstr_jax.identification.estimation.regression import Grain, Record, Regression, Structure
-from cstr_jax.identification.estimation.response import moves_of
-from cstr_jax.identification.estimation.search import (
+from cstr_jax.identification.estimation.form_choice import (
     Choices,
     Found,
     revised,
@@ -28,7 +18,17 @@ from cstr_jax.identification.estimation.search import (
     search,
     thinned,
 )
-from cstr_jax.identification.estimation.trials import CLEAR, Trial, retried
+from cstr_jax.identification.estimation.held_response import moves_of
+from cstr_jax.identification.estimation.input_faults import (
+    Break,
+    bridged,
+    follows,
+    suspected_breaks,
+    suspected_codes,
+)
+from cstr_jax.identification.estimation.logged_rows import smoothed
+from cstr_jax.identification.estimation.regression import Grain, Record, Regression, Structure
+from cstr_jax.identification.estimation.structures import CLEAR, Trial, retried
 
 
 class Series(NamedTuple):

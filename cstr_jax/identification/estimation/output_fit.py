@@ -5,23 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from cstr_jax.identification.estimation.bends import Bend
-from cstr_jax.identification.estimation.checks import Checks, checks_of
-from cstr_jax.identification.estimation.descent import Descent, refine
+from cstr_jax.identification.estimation.drift_likelihood import Noise, deviance
+from cstr_jax.identification.estimation.form_choice import Found, by_free_run, thinned
 from cstr_jax.identification.estimation.held_out import HeldOut, held_out
-from cstr_jax.identification.estimation.inputs import follows
-from cstr_jax.identification.estimation.noise import Noise, deviance
-from cstr_jax.identification.estimation.readings import smoothed
+from cstr_jax.identification.estimation.input_faults import follows
+from cstr_jax.identification.estimation.least_squares import Descent, refine
+from cstr_jax.identification.estimation.logged_rows import smoothed
 from cstr_jax.identification.estimation.regression import (
     Regression,
     Solution,
     Structure,
     rms_of,
 )
-from cstr_jax.identification.estimation.search import Found, by_free_run, thinned
 from cstr_jax.identification.estimation.sifting import Sifted
 from cstr_jax.identification.estimation.spans import Span, Spans
-from cstr_jax.identification.estimation.trials import slow_paths
+from cstr_jax.identification.estimation.structures import slow_paths
 from cstr_jax.identification.estimation.uncertainty import covariance_of, restricted_noise
+from cstr_jax.identification.estimation.unexplained import Checks, checks_of
 
 _FREE_RUN_SLACK = 1.1
 _SLIGHT = 0.01  # of an output's range, as an RMS error

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
+from cstr_jax.identification.estimation.drift_likelihood import Noise, fit_noise
 from cstr_jax.identification.estimation.forms import Path
-from cstr_jax.identification.estimation.noise import Noise, fit_noise
-from cstr_jax.identification.estimation.response import Moves, Timing, poles_of, start_modes
+from cstr_jax.identification.estimation.held_response import Moves, Timing, poles_of, start_modes
 
 NUDGE = 1e-5  # of a path's coordinates, for derivatives
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cstr_jax.identification.estimation.logged_rows import spread_of
 from cstr_jax.identification.estimation.output_fit import OutputFit
-from cstr_jax.identification.estimation.readings import spread_of
 from cstr_jax.identification.estimation.regression import rms_of
 from cstr_jax.identification.process_model import ProcessModel
 

@@ -10,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
-from cstr_jax.identification.estimation.descent import refine
+from cstr_jax.identification.estimation.form_choice import Choices, Found, revised, search, thinned
 from cstr_jax.identification.estimation.history import (
     History,
     Series,
     after_dead_time,
     settle_history,
 )
-from cstr_jax.identification.estimation.readings import (
+from cstr_jax.identification.estimation.least_squares import refine
+from cstr_jax.identification.estimation.logged_rows import (
     Readings,
     readings_of,
     runs_of,
@@ -26,8 +27,7 @@ from cstr_jax.identification.estimation.readings import (
     together,
 )
 from cstr_jax.identification.estimation.regression import Regression, Structure, rms_of
-from cstr_jax.identification.estimation.search import Choices, Found, revised, search, thinned
-from cstr_jax.identification.estimation.trials import CLEAR, scored
+from cstr_jax.identification.estimation.structures import CLEAR, scored
 from cstr_jax.identification.valid_ranges import latest_rows
 
 _FAR = 4.5  # standard deviations

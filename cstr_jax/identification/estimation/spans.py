@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cstr_jax.identification.estimation.delay_profile import DelayProfile, with_another_lag
+from cstr_jax.identification.estimation.drift_likelihood import Noise
 from cstr_jax.identification.estimation.forms import Path
-from cstr_jax.identification.estimation.noise import Noise
+from cstr_jax.identification.estimation.held_response import Moves, Timing, poles_of
 from cstr_jax.identification.estimation.regression import (
     NUDGE,
     Regression,
@@ -14,8 +15,7 @@ from cstr_jax.identification.estimation.regression import (
     rms_of,
     whitened,
 )
-from cstr_jax.identification.estimation.response import Moves, Timing, poles_of
-from cstr_jax.identification.estimation.trials import Trial, merit
+from cstr_jax.identification.estimation.structures import Trial, merit
 from cstr_jax.identification.estimation.uncertainty import Z95
 
 _NO_CLEAR_DIFFERENCE = 6.0  # in score

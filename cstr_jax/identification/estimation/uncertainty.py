@@ -5,8 +5,8 @@ from itertools import product
 import numpy as np
 from scipy.special import ndtri, softmax, stdtrit
 
-from cstr_jax.identification.estimation.noise import Noise, deviance, misfit
-from cstr_jax.identification.estimation.readings import runs_of
+from cstr_jax.identification.estimation.drift_likelihood import Noise, deviance, misfit
+from cstr_jax.identification.estimation.logged_rows import runs_of
 from cstr_jax.identification.estimation.regression import Regression, orthonormal
 
 Z95 = float(ndtri(0.975))

@@ -10,21 +10,21 @@ from cstr_jax.identification.curves import (
     through_input_curve,
     through_output_curve,
 )
-from cstr_jax.identification.estimation.readings import readings_of
-from cstr_jax.identification.estimation.regression import solve
-from cstr_jax.identification.estimation.response import (
+from cstr_jax.identification.estimation.held_response import (
     Poles,
     Timing,
     moves_of,
     poles_of,
     start_modes,
 )
+from cstr_jax.identification.estimation.logged_rows import readings_of
+from cstr_jax.identification.estimation.regression import solve
 from cstr_jax.identification.process_model import ProcessModel
 from cstr_jax.identification.valid_ranges import latest_rows
 from cstr_jax.identification.verdict import Doubt
 
 if TYPE_CHECKING:
-    from cstr_jax.identification.estimation.estimator import Estimation
+    from cstr_jax.identification.estimation.estimate_outputs import Estimation
     from cstr_jax.identification.recording import Recording
 
 _POOR_SHARE = 0.1  # of an output's standard deviation, as the error of a free run

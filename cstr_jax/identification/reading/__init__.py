@@ -12,11 +12,11 @@ import numpy as np
 from cstr_jax.host.machine import TooLargeError, explained_memory_error
 from cstr_jax.identification.reading.axis import SECONDS, Axis
 from cstr_jax.identification.reading.coarse_stamps import coarse_tick, spread
-from cstr_jax.identification.reading.files import read_rows
+from cstr_jax.identification.reading.columns import find_sources, read_values, without_lost_zeros
+from cstr_jax.identification.reading.layout import Table, find_table
 from cstr_jax.identification.reading.row_order import in_order
-from cstr_jax.identification.reading.signals import find_sources, read_values, without_lost_zeros
 from cstr_jax.identification.reading.sizes import SHORTER
-from cstr_jax.identification.reading.table import Table, find_table
+from cstr_jax.identification.reading.text_rows import read_rows
 from cstr_jax.identification.reading.time_axis import TimeOptions, read_axes
 from cstr_jax.identification.reading.time_zones import zone_named
 from cstr_jax.identification.recording import Recording

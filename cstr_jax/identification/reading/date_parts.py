@@ -7,8 +7,8 @@ import numpy as np
 
 from cstr_jax.identification.reading.cells import CLOCK, clock_text, is_stamp, listed, plain
 from cstr_jax.identification.reading.dates import DAY, HOUR
+from cstr_jax.identification.reading.layout import Table
 from cstr_jax.identification.reading.months import month_numbers
-from cstr_jax.identification.reading.table import Table
 
 Parts = dict[str, int]  # the column of each part
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cstr_jax.identification.reading.axis import Axis
 from cstr_jax.identification.reading.dates import DAY
-from cstr_jax.identification.reading.table import Table
+from cstr_jax.identification.reading.layout import Table
 from cstr_jax.identification.reading.time_zones import to_universal
 
 _FEW = 3  # rows, or steps between rows

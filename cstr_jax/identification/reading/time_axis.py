@@ -8,6 +8,7 @@ import numpy as np
 
 from cstr_jax.identification.reading.axis import SECONDS, Axis
 from cstr_jax.identification.reading.cells import is_value, listed, plain, require_computed
+from cstr_jax.identification.reading.columns import Source
 from cstr_jax.identification.reading.date_parts import (
     Parts,
     found_parts,
@@ -17,9 +18,8 @@ from cstr_jax.identification.reading.date_parts import (
     unpacked,
 )
 from cstr_jax.identification.reading.dates import DAY
-from cstr_jax.identification.reading.signals import Source
+from cstr_jax.identification.reading.layout import Table
 from cstr_jax.identification.reading.stamps import read_stamps
-from cstr_jax.identification.reading.table import Table
 
 _UNITS = {
     "ns": "ns|nanos|nanoseconds?",

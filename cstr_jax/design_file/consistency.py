@@ -1,0 +1,128 @@
+"""What must hold between the fields of a saved design, once each is well formed by itself."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from cstr_jax.control.estimator import Estimator
+from cstr_jax.control.feedback_form import require_stable_loop
+from cstr_jax.control.mpc import MPC
+from cstr_jax.evidence.comparison import Comparison, Paired
+from cstr_jax.host.checks import as_covariance
+from cstr_jax.model.scaling import describe_pole, rank
+from cstr_jax.tuning.gradient import GradientResult
+from cstr_jax.tuning.grid import GridResult
+
+# Not the limits, since `design` can give the MPC its own.
+_LAW = ("kp", "ki", "kd", "filter_time", "kaw", "u_bias")
+
+
+def check_estimator(estimator: Estimator) -> None:
+    A, C = estimator.A, estimator.C
+    if estimator.at_rest.shape != (shape := (len(A), len(A) + len(C))):
+        raise ValueError(f"at_rest must have shape {shape}, got {estimator.at_rest.shape}")
+    if (estimator.process_cov is None) != (estimator.measurement_cov is None):
+        raise ValueError("process_cov and measurement_cov must both be given, or neither")
+    if estimator.process_cov is not None:
+        as_covariance("process_cov", estimator.process_cov)
+        as_covariance("measurement_cov", estimator.measurement_cov)
+    poles = np.linalg.eigvals(A - A @ estimator.gain @ C)
+    if not abs(worst := complex(poles[np.abs(poles).argmax()])) < 1:
+        raise ValueError(f"gain makes it unstable, with a pole at {describe_pole(worst)}")
+
+
+def check_mpc(mpc: MPC) -> None:
+    model, estimator = mpc.model, mpc.estimator
+    states = len(model.A) + (0 if estimator.process_cov is None else len(model.C))
+    if len(estimator.A) != states:
+        raise ValueError(f"estimator.A has {len(estimator.A)} states, but the model needs {states}")
+    for name in ("A", "B", "C", "Cz", "offset"):
+        own = getattr(model, name)
+        if not _same(getattr(estimator, name)[tuple(map(slice, own.shape))], own):
+            raise ValueError(f"estimator.{name} does not agree with model.{name}")
+    if rank(as_covariance("Gamma", mpc.Gamma)) < len(mpc.Gamma):
+        raise ValueError("Gamma must be positive definite")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # advice on the settings was given when they were chosen
+        mpc.replace()  # for its checks
+    require_stable_loop(model, mpc.controller)
+
+
+def check_grid(result: GridResult) -> None:
+    shapes = {name: values.shape[1:] for name, values in result.grid.items() if values.ndim}
+    if _shapes(result.parameters) != shapes or len(shapes) != len(result.grid):
+        raise ValueError("parameters must have one value of each list in grid")
+    if not set(result.at_edge) <= set(result.grid):
+        raise ValueError("at_edge has a name that is not in grid")
+    shape = tuple(map(len, result.grid.values()))
+    for name in ("costs", "stderrs", "failed", "runs", "out_of_range"):
+        if (table := getattr(result, name)) is not None and table.shape != shape:
+            raise ValueError(f"{name} must have the grid's shape {shape}, got {table.shape}")
+
+
+def check_history(result: GradientResult) -> None:
+    for index, step in enumerate(result.history):
+        if _shapes(step.parameters) != _shapes(result.parameters):
+            raise ValueError(f"history[{index}].parameters are not those that were tuned")
+    if not set(result.no_effect) <= set(result.parameters):
+        raise ValueError("no_effect has a name that is not in parameters")
+
+
+def check_paired(pair: Paired) -> None:
+    both_failed = np.isinf([pair.pi.mean, pair.mpc.mean]).all()
+    for name in ("pi", "mpc", "difference"):
+        if np.isnan(getattr(pair, name).mean) and not both_failed:
+            raise ValueError(f"{name}.mean is NaN")
+
+
+def check_comparison(comparison: Comparison) -> None:
+    if max(comparison.failed) > comparison.runs:
+        raise ValueError(f"failed is {comparison.failed}, of only {comparison.runs} runs")
+    if len(comparison.start_bands) not in (0, len(comparison.bands)):
+        raise ValueError("start_bands must be empty, or have an entry for each of bands")
+    costs = (comparison.cost.pi.mean, comparison.cost.mpc.mean)
+    for index, pair in enumerate(comparison.bands):
+        if pair[0].z.shape != pair[1].z.shape:
+            raise ValueError(f"bands[{index}] has z of shapes {pair[0].z.shape}, {pair[1].z.shape}")
+        for side, (bands, cost) in enumerate(zip(pair, costs, strict=True)):
+            if bands.labels.z_is_y and bands.z.shape[1:] != bands.setpoint.shape:
+                raise ValueError(f"bands[{index}][{side}].z does not have the setpoint's size")
+            for name in ("z", "u"):
+                if np.isfinite(cost) and np.isnan(getattr(bands, name)).any():
+                    raise ValueError(f"bands[{index}][{side}].{name} has NaN, but no run failed")
+
+
+def check_design(design: Any) -> None:
+    others = {"mpc.controller": design.mpc.controller}
+    if design.tuning is not None:
+        others["tuning.controller"] = design.tuning.controller
+    for path, law in (others | {"start": design.start}).items():
+        if type(law) is not type(design.pi):
+            raise ValueError(f"{path} is a {type(law).__name__}, but pi is not")
+    for path, law in others.items():
+        if law.pairing != design.pi.pairing:
+            raise ValueError(f"pi.pairing differs from {path}.pairing, and they must be one law")
+        for name in _LAW:
+            if hasattr(law, name) and not _same(getattr(design.pi, name), getattr(law, name)):
+                raise ValueError(f"pi.{name} differs from {path}.{name}, and they must be one law")
+    if (design.limits is None) != (design.comparison.out_of_range is None):
+        raise ValueError("limits and comparison.out_of_range must both be given, or neither")
+    worst = design.comparison.worst_excess
+    outputs = max(bands.z.shape[2] for bands, _ in design.comparison.bands)
+    if worst is not None and (design.limits is None or worst.pi.size != outputs):
+        raise ValueError("comparison.worst_excess needs limits, and an entry for each output")
+    if design.limits is not None:
+        shapes = {design.limits.z_min.shape, design.limits.z_max.shape} - {()}
+        for index, (bands, _) in enumerate(design.comparison.bands):
+            if shapes - {bands.z.shape[2:]}:
+                raise ValueError(f"limits do not fit the outputs of comparison.bands[{index}]")
+
+
+def _same(one: np.ndarray, other: np.ndarray) -> bool:
+    """Equal, though either may have been through float32."""
+    return one.shape == other.shape and np.allclose(one, other, rtol=1e-6, atol=1e-37)
+
+
+def _shapes(parameters: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    return {name: np.shape(value) for name, value in parameters.items()}

@@ -1,0 +1,131 @@
+"""The nodes of a saved design that hold other nodes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from cstr_jax.design_file.values import Kind, Place
+
+
+class Maybe(Kind):
+    def __init__(self, kind: Kind) -> None:
+        self.kind, self.since = kind, kind.since
+
+    def write(self, value: Any) -> Any:
+        return None if value is None else self.kind.write(value)
+
+    def read(self, node: Any, place: Place) -> Any:
+        return None if node is None else self.kind.read(node, place)
+
+
+class Several(Kind):
+    """A tuple, as a list. It has `exactly` that many entries, or else at `least` that many."""
+
+    def __init__(self, kind: Kind, *, least: int = 0, exactly: int | None = None) -> None:
+        self.kind, self.least, self.exactly, self.since = kind, least, exactly, kind.since
+
+    def write(self, value: Any) -> Any:
+        return [self.kind.write(entry) for entry in value]
+
+    def read(self, node: Any, place: Place) -> tuple[Any, ...]:
+        if not isinstance(node, list):
+            raise place.expected("a list", node)
+        if len(node) < self.least or self.exactly not in (None, len(node)):
+            raise place.expected(f"of length {self.exactly or f'{self.least} or more'}", len(node))
+        return tuple(self.kind.read(entry, place / index) for index, entry in enumerate(node))
+
+
+class ByName(Kind):
+    """`{"dict": {name: node}}`, with at least one name."""
+
+    def __init__(self, kind: Kind) -> None:
+        self.kind, self.since = kind, kind.since
+
+    def write(self, value: Any) -> Any:
+        return {"dict": {name: self.kind.write(entry) for name, entry in value.items()}}
+
+    def read(self, node: Any, place: Place) -> dict[str, Any]:
+        place.require_keys(node, "dict")
+        if not isinstance(node["dict"], dict) or not node["dict"]:
+            raise place.expected("values by name", node["dict"])
+        return {name: self.kind.read(entry, place / name) for name, entry in node["dict"].items()}
+
+
+class Field(NamedTuple):
+    """`attribute` is its name in Python, if not the stored one. Older formats get `default`."""
+
+    kind: Kind
+    attribute: str | None = None
+    since: int = 1
+    default: Any = None
+
+
+class Part(Kind):
+    """`{"type": name, "fields": {name: node}}`, from which `build` makes an object.
+
+    `check` raises a `ValueError` if the fields do not fit together. The sizes named in
+    `own_sizes` may differ from one such part to the next.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        build: Callable[..., Any],
+        fields: dict[str, Kind | Field],
+        check: Callable[[Any], None] | None = None,
+        own_sizes: tuple[str, ...] = (),
+    ) -> None:
+        self.name, self.build, self.check, self.own_sizes = name, build, check, own_sizes
+        self.fields = {
+            key: each if isinstance(each, Field) else Field(each) for key, each in fields.items()
+        }
+        self.since = max(max(each.since, each.kind.since) for each in self.fields.values())
+
+    def write(self, value: Any) -> Any:
+        fields = {
+            name: field.kind.write(getattr(value, field.attribute or name))
+            for name, field in self.fields.items()
+        }
+        return {"type": self.name, "fields": fields}
+
+    def read(self, node: Any, place: Place) -> Any:
+        place.require_keys(node, "type", "fields")
+        if node["type"] != self.name:
+            raise place.expected(f"of type {self.name}", node["type"])
+        stored = [name for name, field in self.fields.items() if field.since <= place.version]
+        place.require_keys(node["fields"], *stored)
+        arguments = {
+            field.attribute or name: (
+                field.kind.read(node["fields"][name], place / name)
+                if name in stored
+                else field.default
+            )
+            for name, field in self.fields.items()
+        }
+        for size in self.own_sizes:
+            place.sizes.pop(size, None)
+        try:
+            value = self.build(**arguments)
+            if self.check is not None:
+                self.check(value)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{place.path}: {error}") from error
+        return value
+
+
+class Either(Kind):
+    def __init__(self, *parts: Part) -> None:
+        self.parts, self.since = parts, max(part.since for part in parts)
+        self.names = " or ".join(part.name for part in parts)
+
+    def write(self, value: Any) -> Any:
+        for part in self.parts:
+            if type(value) is part.build:  # a subclass would come back without its own behaviour
+                return part.write(value)
+        raise TypeError(f"a saved design can hold a {self.names}, not a {type(value).__name__}")
+
+    def read(self, node: Any, place: Place) -> Any:
+        place.require_keys(node, "type", "fields")
+        for part in self.parts:
+            if node["type"] == part.name:
+                return part.read(node, place)
+        raise place.expected(f"of type {self.names}", node["type"])

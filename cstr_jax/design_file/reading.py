@@ -1,0 +1,54 @@
+"""From the bytes of a saved design to its checked parts. It runs no code and solves nothing."""
+
+import json
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from cstr_jax.design_file import schema
+from cstr_jax.design_file.values import Count, Place
+from cstr_jax.host.bounded import require_shallow
+from cstr_jax.host.machine import require_memory
+from cstr_jax.host.quoting import quoted, shortened
+
+_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+
+
+def design_parts(data: bytes, name: str) -> dict[str, Any]:
+    """The arguments of `Design`. Every fault is a `ValueError` that starts with `name`."""
+    containers = data.count(b"[") + data.count(b"{")
+    size = 3.0 * len(data) + 60 * data.count(b",") + 200 * containers  # as Python objects
+    require_memory(size, f"reading {name}", "open it on a machine with more memory")
+    try:
+        stored, top = _parse(data), Place("", schema.FORMAT)
+        if not isinstance(stored, dict) or "format" not in stored:
+            raise (top / "format").fault("is missing")
+        version = Count(1).read(stored["format"], top / "format")
+        if version <= schema.FORMAT:
+            top.require_keys(stored, "format", "design")
+            with np.errstate(all="ignore"):  # what overflows is refused, which says enough
+                return vars(schema.DESIGN.read(stored["design"], Place("design", version)))
+    except ValueError as error:
+        raise ValueError(
+            f"{name} is damaged, or is not a saved design: {shortened(str(error))}. "
+            "Restore it from a copy, or make the design again"
+        ) from error
+    raise ValueError(
+        f"{name} has format {version}, and this cstr_jax reads up to format {schema.FORMAT}; "
+        "install a newer one"
+    )
+
+
+def _parse(data: bytes) -> Any:
+    text = data.decode(json.detect_encoding(data))
+    require_shallow(_STRING.sub(b"", text.encode()))
+    return json.loads(text, object_pairs_hook=_without_repeats)
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(node := dict(pairs)) < len(pairs):
+        ((name, _),) = Counter(name for name, _ in pairs).most_common(1)
+        raise ValueError(f"{quoted(name)} is given twice in one place")
+    return node

@@ -1,0 +1,126 @@
+"""The MPC for a tuned PI, with the settings that the user left open chosen for its limits."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from cstr_jax.control.mpc import MPC, matched_mpc
+from cstr_jax.control.pid import PI
+from cstr_jax.designing.mpc_choice.diagnosis import likely_causes
+from cstr_jax.designing.mpc_choice.reach import Reach
+from cstr_jax.designing.mpc_choice.rounds import Rounds
+from cstr_jax.designing.mpc_choice.saturation import can_clip, clips, does_better, following
+from cstr_jax.designing.mpc_choice.sentences import FOLLOWS, notes_on_settings, notes_on_share
+from cstr_jax.designing.mpc_choice.settings import as_back_off, limited_outputs, require_share
+from cstr_jax.designing.mpc_choice.trials import FEW_RUNS, TRIVIAL, Trials
+from cstr_jax.model.linearization import LinearModel
+from cstr_jax.simulation.workload import progress_bar
+from cstr_jax.tuning.objectives import TimeOutOfRange
+from cstr_jax.tuning.problem import Problem
+
+_MOST_VARIABLES = 200  # in the QP of a longer horizon that is only a try
+_INPUT_LIMITS = ("u_min", "u_max")
+
+
+class Choice(NamedTuple):
+    """The `mpc`, and `notes` that say what was chosen for it."""
+
+    mpc: MPC
+    notes: tuple[str, ...]
+
+
+def choose_mpc(
+    problem: Problem,
+    model: LinearModel,
+    pi: PI,
+    limits: TimeOutOfRange | None,
+    *,
+    back_off: Any,
+    at_most: float | None,
+    key: Array,
+    runs: int,
+    options: Mapping[str, Any],
+    progress: bool,
+    unit_free: bool = False,
+) -> Choice:
+    """Match an MPC to `pi`, choosing whatever `options` for `matched_mpc` leave open.
+
+    A `back_off` of None is searched if there is an `at_most`, or if the MPC is out of range more
+    often than the PI, and is otherwise 0. No trial takes more than `runs` runs. `at_most` implies
+    `unit_free`, which replaces the SDP's Gamma.
+    """
+    require_share(at_most, limits)
+    room = as_back_off(back_off, limits, model.z.size)
+    law = pi.replace(**{name: options[name] for name in _INPUT_LIMITS if name in options})
+    reach = Reach.of(model, law, max(each.steps for each in problem.scenarios))
+    given = {name: value for name, value in options.items() if value is not None}
+    chosen: dict[str, Any] = {}
+    if "Gamma" not in given and _takes_unit_free_gamma(model, unit_free, at_most):
+        chosen["Gamma"] = reach.gamma
+    few = min(runs, FEW_RUNS)
+    if limits is None:
+        mpc = matched_mpc(model, pi, **{**options, **chosen})
+        if "saturation" not in given and can_clip(mpc.controller):
+            # With no output limit, an MPC that follows is its own law, which is cheap to simulate.
+            outcome = Trials(problem, model, None, key).outcome
+            alone = outcome(mpc.controller, few)
+            if does_better(alone, outcome(mpc, few), alone, 0.0):
+                return Choice(following(mpc), (FOLLOWS,))
+        return Choice(mpc, ())
+    limited = limited_outputs(limits, model.z.size)
+    if "horizon" not in given:
+        chosen["horizon"] = reach.horizon(limited)
+    remedies = list(_remedies(reach, limited, given, "Gamma" in chosen))
+
+    with progress_bar("Choosing the MPC" if progress else None, None, "trials") as bar:
+        trials = Trials(problem, model, limits, key, bar)
+        rounds = Rounds(trials, pi, options, None if back_off is None else room, at_most, runs)
+        best = rounds.remedied(rounds.search(chosen), remedies)
+        if "saturation" not in given and clips(trials, best.mpc.controller, few):
+            best = rounds.better_saturation(best, remedies)
+        best = rounds.backed_off_if_worse(best)
+        notes = list(notes_on_settings(best))
+        if at_most is None and TRIVIAL < best.share <= rounds.enough:  # more is for `explain`
+            notes.append("A small part of the PI's time out of range remains.")
+            notes += likely_causes(trials, best.mpc, few)
+
+    if at_most is not None:
+        notes += notes_on_share(problem, best.setting, back_off is None, rounds.enough, runs)
+    return Choice(best.mpc, tuple(notes))
+
+
+def first_to_be_tried(
+    problem: Problem,
+    draft: MPC,
+    limits: TimeOutOfRange | None,
+    options: Mapping[str, Any],
+    at_most: float | None,
+    unit_free: bool,
+) -> MPC | None:
+    """`draft` with the sizes that `choose_mpc` will start from; None if tuning may change them."""
+    if limits is not None and options.get("horizon") is None:
+        steps = max(each.steps for each in problem.scenarios)
+        reach = Reach.of(draft.model, draft.controller, steps)
+        if reach.horizon(limited_outputs(limits, draft.model.z.size)) != draft.horizon:
+            return None
+    chosen = _takes_unit_free_gamma(draft.model, unit_free, at_most)
+    return dataclasses.replace(draft, own_gamma=chosen or options.get("Gamma") is not None)
+
+
+def _takes_unit_free_gamma(model: LinearModel, unit_free: bool, at_most: float | None) -> bool:
+    return model.u.size > 1 and (unit_free or at_most is not None)
+
+
+def _remedies(
+    reach: Reach, limited: np.ndarray, given: Mapping[str, Any], unit_free: bool
+) -> Iterator[dict[str, Any]]:
+    """Changes that each cost a compilation, and so wait until the limits are not kept."""
+    inputs = reach.scale.size
+    if inputs > 1 and not unit_free and "Gamma" not in given:
+        yield {"Gamma": reach.gamma}
+    longer = reach.longer_horizon(limited)
+    if "horizon" not in given and longer is not None and longer * inputs <= _MOST_VARIABLES:
+        yield {"horizon": longer}

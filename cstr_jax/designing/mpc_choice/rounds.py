@@ -1,0 +1,129 @@
+"""Each round tries the best MPC so far against another, with its own filter and back-off."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cstr_jax.control.mpc import MPC
+from cstr_jax.control.pid import PI
+from cstr_jax.designing.mpc_choice.filter_and_back_off import (
+    Setting,
+    cheapest_setting,
+    harmless_filter,
+    slowest_sufficient_filter,
+)
+from cstr_jax.designing.mpc_choice.saturation import does_better, following
+from cstr_jax.designing.mpc_choice.settings import Candidates
+from cstr_jax.designing.mpc_choice.trials import (
+    CLEARLY_LESS,
+    FEW_RUNS,
+    MUCH,
+    TRIVIAL,
+    Outcome,
+    Trials,
+    enough_share,
+)
+
+Options = Mapping[str, object]  # of `matched_mpc`
+
+
+class Found(NamedTuple):
+    chosen: Options
+    candidates: Candidates
+    setting: Setting
+
+    @property
+    def mpc(self) -> MPC:
+        return self.candidates.mpc(self.setting.speed, self.setting.room)
+
+    @property
+    def share(self) -> float:
+        return self.setting.outcome.share.mean
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """A `back_off` of None is open."""
+
+    trials: Trials
+    pi: PI
+    options: Options
+    back_off: np.ndarray | None
+    at_most: float | None
+    runs: int
+
+    @cached_property
+    def pi_share(self) -> float:
+        share = self.trials.outcome(self.pi, self._few).share.mean
+        return min(share, 1.0)  # infinite if a run failed
+
+    @property
+    def enough(self) -> float:
+        return enough_share(self.pi_share, self.at_most)
+
+    def search(self, chosen: Options) -> Found:
+        model, limits = self.trials.model, self.trials.limits
+        candidates = Candidates(model, self.pi, limits, self._room, {**self.options, **chosen})
+        return self._search_among(chosen, candidates)
+
+    def remedied(self, best: Found, remedies: Sequence[Options]) -> Found:
+        for remedy in remedies:
+            if best.share <= self.enough:
+                break
+            if any(best.chosen.get(name) is not value for name, value in remedy.items()):
+                other = self.search({**best.chosen, **remedy})
+                if other.share < max(CLEARLY_LESS * best.share, self.enough):
+                    best = other
+        return best
+
+    def better_saturation(self, anticipates: Found, remedies: Sequence[Options]) -> Found:
+        """A rare violation can decide this, so it takes all the runs."""
+        candidates = anticipates.candidates.like(following(anticipates.candidates.base))
+        follows = self._search_among({**anticipates.chosen, "saturation": "follow"}, candidates)
+        if self._does_better(follows, anticipates):
+            return self.remedied(follows, remedies)
+        return anticipates
+
+    def backed_off_if_worse(self, best: Found) -> Found:
+        """An output that is held on its limit is past it for half the time, if there is noise."""
+        if self.back_off is not None or best.share <= MUCH * self.pi_share:
+            return best
+        pi_share = self._pi_outcome.share.mean
+        if not 0 < pi_share < self._outcome(best).share.mean:
+            return best
+        setting = cheapest_setting(self.trials, best.candidates, None, pi_share, self.runs)
+        why = {"back_off": setting.room} if self.at_most is None and setting.room.any() else {}
+        other = Found({**best.chosen, **why}, best.candidates, setting)
+        return other if self._outcome(other).share.mean <= pi_share else best
+
+    def _search_among(self, chosen: Options, candidates: Candidates) -> Found:
+        trials, room, runs = self.trials, self._room, self.runs
+        if self.at_most is not None:
+            setting = cheapest_setting(trials, candidates, self.back_off, self.enough, runs)
+        elif self._pi_outcome.share.mean <= TRIVIAL:
+            setting = harmless_filter(trials, candidates, room, runs, self._pi_outcome)
+        else:
+            setting = slowest_sufficient_filter(trials, candidates, room, self._few, self.pi_share)
+        return Found(chosen, candidates, setting)
+
+    def _does_better(self, challenger: Found, holder: Found) -> bool:
+        mine, theirs = self._outcome(challenger), self._outcome(holder)
+        return does_better(mine, theirs, self._pi_outcome, self.enough)
+
+    def _outcome(self, found: Found) -> Outcome:
+        return self.trials.outcome(found.mpc, self.runs)
+
+    @cached_property
+    def _pi_outcome(self) -> Outcome:
+        return self.trials.outcome(self.pi, self.runs)
+
+    @property
+    def _few(self) -> int:
+        return min(self.runs, FEW_RUNS)
+
+    @property
+    def _room(self) -> np.ndarray:
+        return np.zeros(self.trials.model.z.size) if self.back_off is None else self.back_off

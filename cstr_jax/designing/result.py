@@ -1,0 +1,69 @@
+"""What `design` returns."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from cstr_jax.control.margins import Margins
+from cstr_jax.control.mpc import MPC
+from cstr_jax.control.pid import PI
+from cstr_jax.design_file.writing import save_design
+from cstr_jax.evidence.comparison import Comparison
+from cstr_jax.evidence.sensitivity import Sensitivity
+from cstr_jax.model.fit_findings import FitFindings
+from cstr_jax.report.summaries import design_html, design_text
+from cstr_jax.tuning.gradient import GradientResult
+from cstr_jax.tuning.grid import GridResult
+from cstr_jax.tuning.objectives import TimeOutOfRange
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """The tuned `pi`, its matched `mpc`, and the evidence for them.
+
+    Attributes:
+        start: the controller before tuning.
+        tuning: the tuner's result, or None if nothing was tuned.
+        margins: of the tuned loop, at the worst of the scenarios' operating points.
+        comparison: PI and MPC on the same fresh noise.
+        limits: the output limits that the comparison counts against, or None.
+        choices: a sentence for each thing that `design` chose.
+        diagnosis: why the MPC still breaks its limits, or does worse than the PI; else empty.
+        sensitivity: the curves behind `margins`.
+        model_verdict, model_warnings: for a fitted plant, those of its fit; else None and empty.
+    """
+
+    pi: PI
+    mpc: MPC
+    start: PI
+    tuning: GradientResult | GridResult | None
+    margins: Margins
+    comparison: Comparison
+    limits: TimeOutOfRange | None
+    choices: tuple[str, ...] = ()
+    diagnosis: tuple[str, ...] = ()
+    sensitivity: Sensitivity | None = None
+    model_verdict: str | None = None
+    model_warnings: tuple[str, ...] = ()
+
+    @property
+    def _findings(self) -> FitFindings:
+        return FitFindings(self.model_verdict, self.model_warnings)
+
+    def __repr__(self) -> str:
+        return design_text(self)
+
+    def _repr_html_(self) -> str:
+        return design_html(self)
+
+    def plot(self, axes: Any = None, scenario: int = 0) -> Any:
+        """Draw PI and MPC with their 95% bands and the limits, and return the matplotlib axes."""
+        from cstr_jax.report.trajectories import plot_pi_and_mpc
+
+        starts = self.comparison.start_bands
+        start = starts[scenario] if starts else None
+        return plot_pi_and_mpc(self.comparison.bands[scenario], self.limits, axes, start=start)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole design as versioned JSON, for `load_design`."""
+        save_design(self, path)

@@ -1,0 +1,1 @@
+"""What verifies a design: its controllers on fresh noise, and its margins."""

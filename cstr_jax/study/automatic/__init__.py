@@ -1,5 +1,0 @@
-"""What `design` chooses where the user leaves it open: pairing, gains and objective."""
-
-from cstr_jax.study.automatic.start import Start, choose_start
-
-__all__ = ["Start", "choose_start"]

@@ -1,0 +1,152 @@
+"""The paper's sweep, a joint grid and the gradient tuner, side by side."""
+
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from cstr_jax.control.protocol import Controller
+from cstr_jax.host.checks import as_count, as_key
+from cstr_jax.report.summaries import tuner_table
+from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.simulation.statistics import Estimate, estimate, paired_difference
+from cstr_jax.tuning.gradient import GradientResult, tune_gradient
+from cstr_jax.tuning.grid import GridResult, checked_grid, tune_grid
+from cstr_jax.tuning.in_turn import SweepSequence, tune_in_turn
+from cstr_jax.tuning.problem import Problem
+from cstr_jax.tuning.tunables import Parameters
+
+_JOINT_VALUES = 15
+
+
+@dataclass(frozen=True, eq=False)
+class TunerOutcome:
+    """One tuner's `result`, the closed loops it `simulated`, and its time and cost.
+
+    `cold_seconds` includes compilation and `warm_seconds` does not. `cost` is on the shared fresh
+    noise, and `excess` is the paired difference from the gradient tuner's. `progress` has a row
+    (warm seconds, cost on that noise) for each controller that the tuner held on its way.
+    """
+
+    result: Any = field(repr=False)
+    simulated: int
+    cold_seconds: float
+    warm_seconds: float
+    cost: Estimate
+    excess: Estimate
+    progress: np.ndarray = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TunerComparison:
+    """The `TunerOutcome` of the sweeps `in_turn`, the `joint` grid and the `gradient` tuner."""
+
+    in_turn: TunerOutcome
+    joint: TunerOutcome
+    gradient: TunerOutcome
+
+    def __repr__(self) -> str:
+        return tuner_table(self).text()
+
+    def _repr_html_(self) -> str:
+        return tuner_table(self).html()
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw cost against time, and the gradient's path over the cost; return the two axes."""
+        from cstr_jax.report.costs import plot_tuners
+
+        return plot_tuners(self, axes)
+
+
+def compare_tuners(
+    scenario: Scenario | Sequence[Scenario],
+    controller: Controller,
+    objective: Any,
+    key: Any,
+    grid: Mapping[str, Any],
+    runs: int = 10_000,
+    *,
+    joint_grid: Mapping[str, Any] | None = None,
+    scenarios: Mapping[str, Scenario] | None = None,
+    weights: Any = None,
+    fresh_runs: int = 10_000,
+    progress: bool = True,
+) -> TunerComparison:
+    """Run the three tuners from `controller`, and judge them on the same fresh noise.
+
+    Each runs twice: once after `jax.clear_caches()`, to time its compilation, and once warm.
+
+    Args:
+        grid, runs, scenarios: as for `tune_in_turn`.
+        joint_grid: as for `tune_grid`. The default is up to 15 of `grid`'s values for each name
+            that has no scenario of its own. The gradient tuner tunes the same names.
+    """
+    problem = Problem.of(scenario, controller, objective, weights)
+    fresh_runs, (_, axes) = as_count("fresh_runs", fresh_runs), checked_grid(controller, grid)
+    if joint_grid is None:
+        shared = {name: values for name, values in axes.items() if name not in (scenarios or {})}
+        joint_grid = {name: _thinned(values) for name, values in shared.items()}
+    parameters, joint_axes = checked_grid(controller, joint_grid)
+    tuning_key, fresh_key = jax.random.split(as_key(key))
+    common = (scenario, controller, objective, tuning_key)
+    options: Any = {"weights": weights, "progress": progress}
+    timed = [
+        _timed(lambda: tune_in_turn(*common, axes, runs, scenarios=scenarios, **options)),
+        _timed(lambda: tune_grid(*common, joint_axes, runs, **options)),
+        _timed(lambda: tune_gradient(*common, parameters.names, **options)),
+    ]
+    ways = [_held_on_the_way(result, parameters) for result, _, _ in timed]
+    costs = [
+        problem.costs(problem.measure([held for _, held in way], fresh_key, range(fresh_runs)))
+        for way in ways
+    ]
+    return TunerComparison(
+        *(
+            TunerOutcome(
+                result,
+                result.simulated,
+                cold,
+                warm,
+                estimate(values[-1]),
+                paired_difference(values[-1], costs[-1][-1]),
+                np.column_stack([[seconds for seconds, _ in way], values.mean(1, dtype=float)]),
+            )
+            for (result, cold, warm), way, values in zip(timed, ways, costs, strict=True)
+        )
+    )
+
+
+def _thinned(values: np.ndarray) -> np.ndarray:
+    return values[np.unique(np.linspace(0, len(values) - 1, _JOINT_VALUES).round().astype(int))]
+
+
+def _timed(tune: Callable[[], Any]) -> tuple[Any, float, float]:
+    jax.clear_caches()
+    started = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the second call repeats them
+        tune()
+    compiled = time.perf_counter()
+    result = tune()
+    return result, compiled - started, time.perf_counter() - compiled
+
+
+def _held_on_the_way(
+    result: SweepSequence | GridResult | GradientResult, parameters: Parameters
+) -> list[tuple[float, Any]]:
+    if isinstance(result, GradientResult):
+        earlier = [
+            (
+                step.seconds,
+                parameters.unchecked(np.hstack([np.ravel(v) for v in step.parameters.values()])),
+            )
+            for step in result.history[:-1]
+        ]
+        return [*earlier, (result.history[-1].seconds, result.controller)]
+    sweeps = [result] if isinstance(result, GridResult) else list(result.sweeps.values())
+    ends = np.cumsum([sweep.seconds for sweep in sweeps])
+    return [(float(end), sweep.controller) for end, sweep in zip(ends, sweeps, strict=True)]
