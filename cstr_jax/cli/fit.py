@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from cstr_jax.cli.fit_flags import READING, with_flags
+from cstr_jax.drawing.text import one_line
 from cstr_jax.host.machine import explained_memory_error
 from cstr_jax.identification.identify import identify
 from cstr_jax.identification.reading import read_recording
 from cstr_jax.identification.recording import Recording
 from cstr_jax.report.fit_report import fit_files
-from cstr_jax.report.summaries import one_line
 from cstr_jax.study_file.from_fit import free_study_name, omissions, study_bytes
 
 

@@ -18,6 +18,7 @@ from cstr_jax.designing.first_pi.opening import USUAL_BOUND, Start, choose_start
 from cstr_jax.designing.mpc_choice import check_settings, choose_mpc, explain, first_to_be_tried
 from cstr_jax.designing.mpc_choice.offsets import lasting_offsets
 from cstr_jax.designing.result import Design
+from cstr_jax.drawing.text import numbers
 from cstr_jax.evidence.comparison import compare
 from cstr_jax.evidence.sensitivity import judge_robustness
 from cstr_jax.host.checks import as_count, as_key, as_positive, require_type
@@ -26,7 +27,6 @@ from cstr_jax.model.fit_findings import FitFindings, combined
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.parameters import named_parameters
 from cstr_jax.model.plant import Plant, require_sample_time
-from cstr_jax.report.summaries import numbers
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.tuning.gradient import GradientResult, tune_gradient
 from cstr_jax.tuning.grid import GridResult, tune_grid

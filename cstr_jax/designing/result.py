@@ -2,16 +2,18 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any
+
+import numpy as np
 
 from cstr_jax.control.margins import Margins
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.pid import PI
 from cstr_jax.design_file.writing import save_design
+from cstr_jax.designing.design_summary import design_html, design_text
+from cstr_jax.drawing.axes import Panels
 from cstr_jax.evidence.comparison import Comparison
 from cstr_jax.evidence.sensitivity import Sensitivity
 from cstr_jax.model.fit_findings import FitFindings
-from cstr_jax.report.summaries import design_html, design_text
 from cstr_jax.tuning.gradient import GradientResult
 from cstr_jax.tuning.grid import GridResult
 from cstr_jax.tuning.objectives import TimeOutOfRange
@@ -56,9 +58,9 @@ class Design:
     def _repr_html_(self) -> str:
         return design_html(self)
 
-    def plot(self, axes: Any = None, scenario: int = 0) -> Any:
+    def plot(self, axes: Panels = None, scenario: int = 0) -> np.ndarray:
         """Draw PI and MPC with their 95% bands and the limits, and return the matplotlib axes."""
-        from cstr_jax.report.trajectories import plot_pi_and_mpc
+        from cstr_jax.evidence.evidence_figures import plot_pi_and_mpc
 
         starts = self.comparison.start_bands
         start = starts[scenario] if starts else None

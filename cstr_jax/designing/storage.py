@@ -1,4 +1,4 @@
-"""Open a saved design. `saved/schema.py` describes the file."""
+"""Open a saved design. `design_file/schema.py` describes the file."""
 
 import os
 from pathlib import Path
@@ -7,7 +7,7 @@ from cstr_jax.design_file.reading import design_parts
 from cstr_jax.designing.result import Design
 from cstr_jax.host.bounded import read_at_most
 from cstr_jax.host.limits import MOST_DESIGN_BYTES
-from cstr_jax.study_file.toml_tables import section
+from cstr_jax.host.quoting import section
 
 
 def load_design(path: str | os.PathLike[str]) -> Design:

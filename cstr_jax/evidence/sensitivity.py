@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from cstr_jax.control.feedback_form import law_matrices, require_stable_loop
 from cstr_jax.control.frequency import input_sensitivity, law_response, model_response
 from cstr_jax.control.margins import Margins
 from cstr_jax.control.pid import PI
+from cstr_jax.drawing.axes import Axes
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.tuning.operating_points import OperatingPoint
 from cstr_jax.tuning.robustness import worst_margins
@@ -31,9 +31,9 @@ class Sensitivity:
     start: np.ndarray | None
     bound: float | None
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the curves, and return the matplotlib axes."""
-        from cstr_jax.report.trajectories import plot_sensitivity
+        from cstr_jax.evidence.evidence_figures import plot_sensitivity
 
         return plot_sensitivity(self, None, ax)
 

@@ -12,7 +12,7 @@ from cstr_jax.control.mpc import MPC
 from cstr_jax.control.pid import PI
 from cstr_jax.control.state_feedback import StateFeedback
 from cstr_jax.designing.result import Design
-from cstr_jax.export import names, single_precision, text
+from cstr_jax.export import c_text, names, single_precision
 from cstr_jax.export.loop import Loop
 from cstr_jax.export.replay import Episode, input_range, record, rows_of, tolerances
 from cstr_jax.export.tables import Tables, law_of, tables_of
@@ -77,15 +77,15 @@ def export_c(
             _about(name, loop, tables, labels, findings, cautions),
             _sizes(name, loop, tables, precision),
         )
-        data = text.data(tables, precision)
-        recorded = text.data(_recorded(loop, episodes, precision), precision, " IN_FLASH")
+        data = c_text.data(tables, precision)
+        recorded = c_text.data(_recorded(loop, episodes, precision), precision, " IN_FLASH")
         sources = {
             f"{name}.h": (["loop.h"], {"about": about, "sizes": sizes}),
             f"{name}.c": (_sources(controller), {"about": f"/* See {name}.h. */", "data": data}),
             f"{name}_test.c": (["loop_test.c"], {"data": recorded}),
         }
         return {
-            file: text.fill(pieces, name, tables.features, parts).encode("ascii")
+            file: c_text.fill(pieces, name, tables.features, parts).encode("ascii")
             for file, (pieces, parts) in sources.items()
         }
 
@@ -158,7 +158,7 @@ def _about(
         kind = "PID" if "DERIVATIVE" in tables.features else "PI"
     if isinstance(loop.controller, MPC):
         kind = f"MPC that acts like its {kind} until a limit is in reach"
-    unit = text.harmless(labels.time_unit) or "in the model's time unit"
+    unit = c_text.harmless(labels.time_unit) or "in the model's time unit"
     lines = [
         f"{name}: {kind}. Written by cstr_jax.",
         "",
@@ -170,10 +170,10 @@ def _about(
         for index in range(tables.sizes.get(f"N{letter.upper()}", (0,))[0]):
             given, role = getattr(labels, letter), {"y": "measurement", "u": "input", "z": "output"}
             signal = given[index] if index < len(given) else Signal(f"{role[letter]} {index}")
-            lines.append(text.describe(f"{letter}[{index}]", signal))
+            lines.append(c_text.describe(f"{letter}[{index}]", signal))
     if isinstance(loop.controller, MPC) and (measured := loop.controller.model.measured):
         told = np.repeat(np.array(measured.names, object), measured.sizes)
-        lines += [text.describe(f"measured[{i}]", Signal(each)) for i, each in enumerate(told)]
+        lines += [c_text.describe(f"measured[{i}]", Signal(each)) for i, each in enumerate(told)]
     if law.u_safe is not None:
         safe = ", ".join(f"{value:.10g}" for value in np.ravel(law.u_safe))
         lines += [
@@ -183,16 +183,16 @@ def _about(
     if findings.verdict is not None:
         lines += ["", findings.sentence]
     for warning in findings.warnings:
-        lines += ["", *text.wrapped(f"WARNING: {text.harmless(warning, None)}")]
+        lines += ["", *c_text.wrapped(f"WARNING: {c_text.harmless(warning, None)}")]
     for caution in cautions:
-        lines += ["", *text.wrapped(f"WARNING: {caution}.")]
-    return text.comment(lines)
+        lines += ["", *c_text.wrapped(f"WARNING: {caution}.")]
+    return c_text.comment(lines)
 
 
 def _sizes(name: str, loop: Loop, tables: Tables, precision: str) -> str:
     prefix = f"#define {name.upper()}_"
     lines = [f"typedef {precision} {name}_real;", ""]
-    lines.append(f"{prefix}SAMPLE_TIME {text.literal(loop.sample_time, precision)}")
+    lines.append(f"{prefix}SAMPLE_TIME {c_text.literal(loop.sample_time, precision)}")
     lines += [f"{prefix}{key} {size} /* {what} */" for key, (size, what) in tables.sizes.items()]
     return "\n".join(lines)
 

@@ -1,6 +1,8 @@
 """Show a user's value in a message, however large it is."""
 
 import reprlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -23,3 +25,17 @@ def quoted(value: Any) -> str:
 def shortened(text: str, most: int = 2000) -> str:
     """The start and the end of a long text, where a message has its cause and its remedy."""
     return text if len(text) <= most else f"{text[: most * 2 // 3]} ... {text[-most // 4 :]}"
+
+
+@contextmanager
+def section(name: str) -> Iterator[None]:
+    """Say where in a file a mistake is."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(shortened(f"{name}: {error}")) from error
+    except OverflowError as error:
+        raise ValueError(
+            f"{name}: a number is too large or too small to compute with ({error}); "
+            "check the exponents and the units"
+        ) from error

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from cstr_jax.drawing.axes import Panels
 from cstr_jax.identification import draws
 from cstr_jax.identification.controllable import Part, controllable_part, obstacles
 from cstr_jax.identification.fitted_plant import plant_of
@@ -166,17 +167,17 @@ class ProcessFit:
         trial = plan_trial(model, self._extent, setpoint, load, sample_time, steps)
         return scenario_of(plant, trial, **options)
 
-    def plot(self, axes: Any = None, recording: int = 0) -> Any:
+    def plot(self, axes: Panels = None, recording: int = 0) -> np.ndarray:
         """Draw data and model, the residuals, the inputs and any curve, and return the axes.
 
         `recording` counts from 0 through the fitted recordings, and then those of the validation.
         """
-        from cstr_jax.report.fit_figure import plot_fit
+        from cstr_jax.identification.fit_figure import plot_fit
 
         return plot_fit(self, axes, recording)
 
     def __repr__(self) -> str:
-        from cstr_jax.report.fit_summary import fit_text
+        from cstr_jax.identification.fit_summary import fit_text
 
         return fit_text(self)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cstr_jax.drawing.axes import Axes
 from cstr_jax.host.checks import as_count, as_limits, as_vector, require_concrete, require_type
 from cstr_jax.model.local import Local, local_model, poles_are_stable
 from cstr_jax.model.plant import Plant, labels_of
@@ -44,9 +45,9 @@ class SteadyStateCurve:
     folds: tuple[SteadyState, ...]
     labels: Labels
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the first output against the input, and return the matplotlib axes."""
-        from cstr_jax.report.trajectories import plot_steady_states
+        from cstr_jax.model.steady_figure import plot_steady_states
 
         return plot_steady_states(self, ax)
 

@@ -5,14 +5,18 @@ from typing import Any
 
 import jax
 
+from cstr_jax.designing.design_summary import PAIRED_HEADER, paired_row
+from cstr_jax.drawing.axes import LIMIT_STYLE, legend
+from cstr_jax.drawing.table import Table
+from cstr_jax.drawing.text import numbers
+from cstr_jax.evidence.evidence_figures import plot_pi_and_mpc
+from cstr_jax.model.steady_figure import plot_steady_states
 from cstr_jax.paper import setup
 from cstr_jax.paper.experiments import FULL, MOST_TIME_OUT_OF_RANGE, Loops, PaperResults
 from cstr_jax.paper.verdicts import RULES, verdicts
-from cstr_jax.report import costs, trajectories
-from cstr_jax.report.axes import LIMIT_STYLE, legend
 from cstr_jax.report.page import Page, results_json
-from cstr_jax.report.summaries import PAIRED_HEADER, interval, numbers, paired_row, with_error
-from cstr_jax.report.table import Table
+from cstr_jax.simulation.estimate_text import interval, with_error
+from cstr_jax.tuning.tuning_figures import plot_path, plot_sweeps
 
 
 def paper_summary(results: PaperResults) -> str:
@@ -66,13 +70,13 @@ def _reactor_and_match(page: Page, results: PaperResults) -> None:
     flow, temperature = labels.signal("u", 0), labels.signal("z", 0)
     folds = " and ".join(f"{flow.show(fold.u[0]):.2f}" for fold in results.curve.folds)
     with page.figure(f"Steady states. The folds are at {folds} mL/min.") as ax:
-        trajectories.plot_steady_states(results.curve, ax)
+        plot_steady_states(results.curve, ax)
         ax.plot(flow.show(rest.u), temperature.show(rest.z), "ko", ms=4, label="Operating point")
         ax.axhline(temperature.show(setup.CRITICAL), label="Lower limit", **LIMIT_STYLE)
         legend(ax)
     caption = "The untuned PI and its matched MPC, from 62 °C, with no noise and no output limit."
     with page.figure(caption, rows=2) as axes:
-        trajectories.plot_pi_and_mpc(results.identity.bands, None, axes)
+        plot_pi_and_mpc(results.identity.bands, None, axes)
         for ax in axes:
             ax.set_xlim(0, 60)
             ax.lines[-1].set(linestyle="--", linewidth=1.8)
@@ -88,7 +92,7 @@ def _tuning(page: Page, results: PaperResults) -> None:
             "kp is in L/(s K), ki in L/(s² K) and kaw in 1/s."
         )
         with page.figure(caption, columns=3) as axes:
-            costs.plot_sweeps(sequence, axes)
+            plot_sweeps(sequence, axes)
             for ax, published in zip(axes, setup.PUBLISHED_GAINS[name].values(), strict=True):
                 ax.axvline(published, color="gray", linestyle=":", label=f"Paper: {published:.4g}")
                 ax.set_ylabel(f"Mean {name}")
@@ -107,7 +111,7 @@ def _closed_loops(page: Page, results: PaperResults) -> None:
     for name, case in (cases | {"Φ2 gains, from 70 °C": results.hot_start}).items():
         caption = f"The paper's {name}: one run, and the band of 95% of runs."
         with page.figure(caption, rows=2) as axes:
-            trajectories.plot_pi_and_mpc(case.bands, setup.OUT_OF_RANGE, axes, case.first_runs)
+            plot_pi_and_mpc(case.bands, setup.OUT_OF_RANGE, axes, case.first_runs)
         rows = [paired_row(figure, case.figures[figure]) for figure in setup.OBJECTIVES]
         rows.append(paired_row("Below 57.26 °C, %", case.figures["out of range"], 100))
         page.table(Table(f"{name}; {case.failed} runs failed", PAIRED_HEADER, rows))
@@ -124,7 +128,7 @@ def _beyond(page: Page, results: PaperResults) -> None:
     page.table(_joint_table(results))
     with page.figure("The gradient's path over a coarse sweep of the cost.", columns=2) as axes:
         for ax, (name, joint) in zip(axes, results.joint.items(), strict=True):
-            costs.plot_path(joint.surface, joint.gradient, ax).set_title(name)
+            plot_path(joint.surface, joint.gradient, ax).set_title(name)
     page.table(_mpc_table(results))
 
 

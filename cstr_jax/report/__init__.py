@@ -1,1 +1,1 @@
-"""Figures, tables and the HTML page. They show results and compute none."""
+"""The pages and JSON files that the commands write. They show results and compute none."""

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+from cstr_jax.designing.design_summary import design_remarks, design_tables
+from cstr_jax.drawing.table import Table
+from cstr_jax.drawing.text import numbers
+from cstr_jax.evidence.evidence_figures import plot_sensitivity
 from cstr_jax.report.page import Page, results_json
-from cstr_jax.report.summaries import design_remarks, design_tables, numbers
-from cstr_jax.report.table import Table
-from cstr_jax.report.trajectories import panel_count, plot_sensitivity
+from cstr_jax.simulation.run_figures import panel_count
 
 
 def study_files(title: str, design: Any, warnings: Sequence[str]) -> dict[str, bytes]:

@@ -4,13 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cstr_jax.drawing.text import one_line
+from cstr_jax.identification.fit_figure import (
+    curved_paths,
+    draw_curves,
+    draw_recording,
+    recording_panels,
+)
+from cstr_jax.identification.fit_summary import fit_tables
 from cstr_jax.identification.local_gains import local_gains
 from cstr_jax.identification.process_fit import ProcessFit
 from cstr_jax.identification.process_model import PARAMETERS
-from cstr_jax.report.fit_figure import curved_paths, draw_curves, draw_recording, recording_panels
-from cstr_jax.report.fit_summary import fit_tables
 from cstr_jax.report.page import Page, results_json
-from cstr_jax.report.summaries import one_line
 
 
 def fit_files(

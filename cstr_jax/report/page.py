@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from cstr_jax.report.axes import figure_size
-from cstr_jax.report.fonts import add_fallbacks, fonts_deferred
-from cstr_jax.report.table import Table
+from cstr_jax.drawing.axes import figure_size
+from cstr_jax.drawing.fonts import add_fallbacks, fonts_deferred
+from cstr_jax.drawing.table import Table
 
 _RESULTS_FORMAT = 1
 _STYLE = """

@@ -13,6 +13,7 @@ from jax import Array
 
 from cstr_jax.compiler.programs import Program
 from cstr_jax.control.protocol import Controller
+from cstr_jax.drawing.axes import Axes, Panels
 from cstr_jax.host.checks import as_count, as_key, require_concrete, traceable
 from cstr_jax.model.plant import labels_of, measurement_at, output_at
 from cstr_jax.model.signals import Labels
@@ -42,9 +43,9 @@ class Bands:
     setpoint: np.ndarray
     labels: Labels
 
-    def plot(self, axes: Any = None, label: str | None = None) -> Any:
+    def plot(self, axes: Panels = None, label: str | None = None) -> np.ndarray:
         """Draw each output's and input's median and band, and return the matplotlib axes."""
-        from cstr_jax.report.trajectories import plot_bands
+        from cstr_jax.simulation.run_figures import plot_bands
 
         return plot_bands(self, axes, label)
 
@@ -62,9 +63,9 @@ class MonteCarlo:
     failed: int
     bands: Bands | None = field(default=None, repr=False)
 
-    def plot(self, ax: Any = None, label: str | None = None) -> Any:
+    def plot(self, ax: Axes | None = None, label: str | None = None) -> Axes:
         """Draw the density of the cost, and return the matplotlib axes."""
-        from cstr_jax.report.costs import plot_density
+        from cstr_jax.simulation.run_figures import plot_density
 
         return plot_density(self.values, ax, label)
 

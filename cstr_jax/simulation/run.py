@@ -1,10 +1,10 @@
 """The record of one closed loop."""
 
-from typing import Any
-
 import equinox as eqx
+import numpy as np
 from jax import Array
 
+from cstr_jax.drawing.axes import Panels
 from cstr_jax.model.signals import Labels
 
 
@@ -30,8 +30,8 @@ class Run(eqx.Module):
     failed_steps: Array
     labels: Labels = eqx.field(static=True, repr=False)
 
-    def plot(self, axes: Any = None, label: str | None = None) -> Any:
+    def plot(self, axes: Panels = None, label: str | None = None) -> np.ndarray:
         """Draw the outputs and inputs against time, and return the matplotlib axes."""
-        from cstr_jax.report.trajectories import plot_run
+        from cstr_jax.simulation.run_figures import plot_run
 
         return plot_run(self, axes, label)

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from cstr_jax.drawing.text import one_line
 from cstr_jax.host.checks import as_count, as_matrix, as_numbers, as_vector, one_of, require_type
 from cstr_jax.host.limits import MOST_MODEL_STATES, require_at_most
-from cstr_jax.host.quoting import quoted
+from cstr_jax.host.quoting import quoted, section
 from cstr_jax.identification.fitted_plant import disturbance_keys, plant_of
 from cstr_jax.identification.process_model import NOISES, PARAMETERS, Curve, ProcessModel
 from cstr_jax.model.fit_findings import VERDICTS, FitFindings
 from cstr_jax.model.plant import Plant
-from cstr_jax.report.summaries import one_line
-from cstr_jax.study_file.toml_tables import keys_of, section
+from cstr_jax.study_file.toml_tables import keys_of
 
 _MOST_SPREAD = 10**7
 _MOST_KNOTS = 50

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from cstr_jax.drawing.text import one_line
 from cstr_jax.identification.draws import deviation_and_correlation
 from cstr_jax.identification.fitted_plant import plant_of
 from cstr_jax.identification.process_fit import ProcessFit
@@ -18,7 +19,6 @@ from cstr_jax.identification.process_model import Curve, ProcessModel
 from cstr_jax.identification.trial_scenario import INTEGRATION, Extent, Schedule, plan_trial
 from cstr_jax.model.parameters import LOAD
 from cstr_jax.model.plant import Plant
-from cstr_jax.report.summaries import one_line
 
 _PARTS = {
     "lag": "",

@@ -13,11 +13,11 @@ import numpy as np
 from cstr_jax import plants
 from cstr_jax.host.checks import as_matrix, as_numbers, one_of, require_type
 from cstr_jax.host.limits import MOST_MODEL_STATES, require_at_most
-from cstr_jax.host.quoting import quoted
+from cstr_jax.host.quoting import quoted, section
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.signals import Signal
 from cstr_jax.study_file.fitted import OPTIONAL_KEYS, read_fitted
-from cstr_jax.study_file.toml_tables import keys_of, section
+from cstr_jax.study_file.toml_tables import keys_of
 
 _BUILT_IN: dict[str, Callable[..., Plant]] = {
     name: getattr(plants, name)

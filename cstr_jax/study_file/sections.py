@@ -12,7 +12,7 @@ from cstr_jax.designing.result import Design
 from cstr_jax.host import limits
 from cstr_jax.host.checks import as_count, as_numbers, as_positive, require_type
 from cstr_jax.host.machine import require_memory
-from cstr_jax.host.quoting import quoted
+from cstr_jax.host.quoting import quoted, section
 from cstr_jax.identification.draws import draws_for
 from cstr_jax.model.plant import Plant
 from cstr_jax.simulation.scenario import Scenario
@@ -20,7 +20,7 @@ from cstr_jax.simulation.workload import require_result_memory
 from cstr_jax.study_file.controller import read_controller
 from cstr_jax.study_file.fitted import with_commented_warnings
 from cstr_jax.study_file.plants import blaming_user_code, python_file, read_plant
-from cstr_jax.study_file.toml_tables import keys_of, parse_toml, read_text, section
+from cstr_jax.study_file.toml_tables import keys_of, parse_toml, read_text
 from cstr_jax.tuning.grid import require_few_candidates
 from cstr_jax.tuning.objectives import TrackingCost
 from cstr_jax.tuning.risk import CVaR

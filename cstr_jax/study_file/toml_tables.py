@@ -3,8 +3,7 @@
 import codecs
 import re
 import tomllib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -83,20 +82,6 @@ def keys_of(
     if missing := [key for key in required if key not in table]:
         raise ValueError(f"{' and '.join(missing)} must be given")
     return dict(table)
-
-
-@contextmanager
-def section(name: str) -> Iterator[None]:
-    """Say where in the file a mistake is."""
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        raise ValueError(shortened(f"{name}: {error}")) from error
-    except OverflowError as error:
-        raise ValueError(
-            f"{name}: a number is too large or too small to compute with ({error}); "
-            "check the exponents and the units"
-        ) from error
 
 
 def _depth(tables: dict[str, Any]) -> int:

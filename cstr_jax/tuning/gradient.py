@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cstr_jax.control.protocol import Controller
+from cstr_jax.drawing.axes import Axes
 from cstr_jax.host.checks import as_count, as_key, as_positive, one_of
 from cstr_jax.simulation.monte_carlo import warn_of_failures
 from cstr_jax.simulation.preflight import warn_if_gradient_is_blind
@@ -64,9 +65,9 @@ class GradientResult:
     history: tuple[TuningStep, ...] = field(repr=False)
     peak_sensitivity: float | None = None
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the cost against the steps taken, and return the matplotlib axes."""
-        from cstr_jax.report.costs import plot_history
+        from cstr_jax.tuning.tuning_figures import plot_history
 
         return plot_history(self, ax)
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from cstr_jax.control.protocol import Controller
+from cstr_jax.drawing.axes import Axes
 from cstr_jax.host.checks import as_count, as_key, as_numbers
 from cstr_jax.host.limits import MOST_CANDIDATES, require_at_most
 from cstr_jax.host.quoting import quoted
@@ -56,9 +57,9 @@ class GridResult:
     seconds: float = field(repr=False)
     peak_sensitivity: float | None = None
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the cost against one parameter, or over two, and return the matplotlib axes."""
-        from cstr_jax.report.costs import plot_sweep
+        from cstr_jax.tuning.tuning_figures import plot_sweep
 
         return plot_sweep(self, ax)
 

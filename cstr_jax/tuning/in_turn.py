@@ -5,7 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from cstr_jax.control.protocol import Controller
+from cstr_jax.drawing.axes import Panels
 from cstr_jax.host.checks import as_count, one_of
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.workload import require_result_memory
@@ -20,9 +23,9 @@ class SweepSequence:
     sweeps: dict[str, GridResult]
     simulated: int
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, axes: Panels = None) -> np.ndarray:
         """Draw the sweeps side by side, and return the matplotlib axes."""
-        from cstr_jax.report.costs import plot_sweeps
+        from cstr_jax.tuning.tuning_figures import plot_sweeps
 
         return plot_sweeps(self, axes)
 

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from cstr_jax.control.protocol import Controller
+from cstr_jax.drawing.axes import Panels
 from cstr_jax.host.checks import as_count, as_key
-from cstr_jax.report.summaries import tuner_table
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.statistics import Estimate, estimate, paired_difference
 from cstr_jax.tuning.gradient import GradientResult, tune_gradient
@@ -19,6 +19,7 @@ from cstr_jax.tuning.grid import GridResult, checked_grid, tune_grid
 from cstr_jax.tuning.in_turn import SweepSequence, tune_in_turn
 from cstr_jax.tuning.problem import Problem
 from cstr_jax.tuning.tunables import Parameters
+from cstr_jax.tuning.tuner_summary import tuner_table
 
 _JOINT_VALUES = 15
 
@@ -55,9 +56,9 @@ class TunerComparison:
     def _repr_html_(self) -> str:
         return tuner_table(self).html()
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, axes: Panels = None) -> np.ndarray:
         """Draw cost against time, and the gradient's path over the cost; return the two axes."""
-        from cstr_jax.report.costs import plot_tuners
+        from cstr_jax.tuning.tuning_figures import plot_tuners
 
         return plot_tuners(self, axes)
 

@@ -6,7 +6,7 @@ import pytest
 
 import cstr_jax as cj
 from benchmarks.embedded import avr
-from cstr_jax.export import text
+from cstr_jax.export import c_text
 from tests.export.tools import STRICT, attempt, require, run
 
 slow = pytest.mark.slow
@@ -154,8 +154,8 @@ def test_an_estimator_that_would_stall_gets_a_warning(tmp_path):
 @slow
 def test_the_export_runs_the_c_if_it_can_and_does_without_a_compiler(tmp_path, monkeypatch):
     require("cc")
-    fill, mpc = text.fill, mpc_at_a_short_sample_time()
-    monkeypatch.setattr(text, "fill", lambda *given: fill(*given).replace(*PLAIN_RATE))
+    fill, mpc = c_text.fill, mpc_at_a_short_sample_time()
+    monkeypatch.setattr(c_text, "fill", lambda *given: fill(*given).replace(*PLAIN_RATE))
     with pytest.warns(UserWarning, match="C fails its own test on this computer .* moves agree"):
         cj.export_c(mpc, tmp_path, precision="float")
     monkeypatch.setenv("PATH", "")

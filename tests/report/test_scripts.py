@@ -13,12 +13,13 @@ from fontTools.fontBuilder import FontBuilder
 from fontTools.pens.ttGlyphPen import TTGlyphPen
 from matplotlib import font_manager, pyplot
 
+from cstr_jax.drawing import fonts
+from cstr_jax.drawing.table import Table
+from cstr_jax.drawing.text import wrapped
+from cstr_jax.evidence.evidence_figures import plot_pi_and_mpc
 from cstr_jax.model.signals import Labels, Signal
-from cstr_jax.report import fonts
 from cstr_jax.report.page import Page
-from cstr_jax.report.table import Table
-from cstr_jax.report.trajectories import plot_pi_and_mpc, plot_run
-from cstr_jax.report.widths import wrapped
+from cstr_jax.simulation.run_figures import plot_run
 
 
 def named(output="温度", shape=(5, 1)):

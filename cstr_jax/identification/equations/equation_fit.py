@@ -1,11 +1,14 @@
 """What a fit of a plant's own equations gives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from cstr_jax.drawing.axes import Panels
+from cstr_jax.drawing.table import Table
+from cstr_jax.drawing.text import one_line
 from cstr_jax.host.checks import as_count, as_positive, as_vector
 from cstr_jax.identification.equations.disturbances import driven_parameters
 from cstr_jax.identification.process_fit import Validation
@@ -14,12 +17,7 @@ from cstr_jax.identification.verdict import Doubt, Verdict, headline, verdict_of
 from cstr_jax.model.local import local_model
 from cstr_jax.model.parameters import named_parameters
 from cstr_jax.model.plant import Plant
-from cstr_jax.report.summaries import one_line
-from cstr_jax.report.table import Table
 from cstr_jax.simulation.scenario import Scenario
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,14 +116,12 @@ class EquationFit:
             integrator="exponential" if stiff else "euler",
         )
 
-    def plot(
-        self, axes: "Sequence[Axes] | np.ndarray | None" = None, recording: int = 0
-    ) -> np.ndarray:
+    def plot(self, axes: Panels = None, recording: int = 0) -> np.ndarray:
         """Draw the data against the free run, the residuals and the inputs, and return the axes.
 
         `recording` counts from 0 through the fitted recordings, and then those of the validation.
         """
-        from cstr_jax.report.equation_figure import plot_free_run
+        from cstr_jax.identification.fit_figure import plot_free_run
 
         runs = self.predicted if isinstance(self.predicted, tuple) else (self.predicted,)
         shown = [*zip(self.recordings, runs, strict=True), *self.validation]

@@ -1,20 +1,16 @@
 """A recording against the model that was fitted to it, and the model's curve."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from cstr_jax.drawing.axes import Axes, Panels, given_or_new, label_axes, legend
+from cstr_jax.drawing.fonts import legible
 from cstr_jax.identification.estimation import false_readings
 from cstr_jax.identification.process_fit import ProcessFit
 from cstr_jax.identification.process_model import ProcessModel
 from cstr_jax.identification.recording import Recording
 from cstr_jax.identification.statics import characteristic
-from cstr_jax.report.axes import given_or_new, label_axes, legend
-from cstr_jax.report.fonts import legible
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # A gap is this many times the longest of the usual intervals, and this share of the record.
 _GAP_INTERVALS, _GAP_SHARE = 5.0, 0.01
@@ -43,9 +39,7 @@ def curved_paths(model: ProcessModel) -> list[tuple[int, int]]:
 
 
 @legible
-def plot_fit(
-    fit: ProcessFit, axes: "Sequence[Axes] | np.ndarray | None" = None, recording: int = 0
-) -> np.ndarray:
+def plot_fit(fit: ProcessFit, axes: Panels = None, recording: int = 0) -> np.ndarray:
     shown, count = _shown(fit, recording), recording_panels(fit)
     curves = len(curved_paths(fit._estimation.model))
     panels = given_or_new(axes, count + curves, sharex=not curves)
@@ -53,13 +47,22 @@ def plot_fit(
         for ax in panels[: count - 1]:
             ax.sharex(panels[count - 1])
             ax.tick_params(labelbottom=False)
-    draw_shown(shown, panels[:count])
+    _draw_shown(shown, panels[:count])
     draw_curves(fit, panels[count:])
     return panels
 
 
+@legible
+def plot_free_run(data: Recording, predicted: np.ndarray, axes: Panels) -> np.ndarray:
+    """For a plant whose own equations were fitted, where no reading is judged false."""
+    panels = given_or_new(axes, 2 * len(data.y_names) + len(data._input_names))
+    none_false = (np.zeros(signals.shape, bool) for signals in (data.y, data._inputs))
+    _draw_shown(Shown(data, predicted, *none_false), panels)
+    return panels
+
+
 def draw_recording(fit: ProcessFit, axes: np.ndarray, recording: int) -> None:
-    draw_shown(_shown(fit, recording), axes)
+    _draw_shown(_shown(fit, recording), axes)
 
 
 def draw_curves(fit: ProcessFit, axes: np.ndarray) -> None:
@@ -89,7 +92,7 @@ def _shown(fit: ProcessFit, recording: int) -> Shown:
     return shown[recording]
 
 
-def draw_shown(shown: Shown, axes: np.ndarray) -> None:
+def _draw_shown(shown: Shown, axes: np.ndarray) -> None:
     data, predicted, false, false_inputs = shown
     t, outputs = data.t, len(data.y_names)
     for i, name in enumerate(data.y_names):
@@ -115,7 +118,7 @@ def draw_shown(shown: Shown, axes: np.ndarray) -> None:
     label_axes(axes[-1], x=f"Time [{data.time_unit}]" if data.time_unit else "Time")
 
 
-def _mark_false(ax: "Axes", t: np.ndarray, values: np.ndarray, false: np.ndarray) -> None:
+def _mark_false(ax: Axes, t: np.ndarray, values: np.ndarray, false: np.ndarray) -> None:
     """A false reading may be far off the scale, so it is marked at the edge."""
     if false.any():
         wrong = np.clip(values[false], *ax.set_ylim(ax.get_ylim()))
@@ -134,5 +137,5 @@ def _broken_at_gaps(t: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.n
     return np.insert(t, after, t[after - 1]), np.insert(values, after, np.nan)
 
 
-def _legend_above(ax: "Axes") -> None:
+def _legend_above(ax: Axes) -> None:
     legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from cstr_jax.drawing.table import Table
+from cstr_jax.drawing.text import numbers, one_line
 from cstr_jax.identification.local_gains import local_gains
 from cstr_jax.identification.process_fit import ProcessFit
 from cstr_jax.identification.process_model import PARAMETERS, Curve
-from cstr_jax.report.summaries import numbers, one_line
-from cstr_jax.report.table import Table
 
 _MOST_FORMS = 8  # shown for each output
 

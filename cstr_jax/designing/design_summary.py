@@ -1,46 +1,28 @@
-"""The tables by which results show themselves."""
+"""The tables and text by which a design shows itself."""
 
 from collections.abc import Sequence
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cstr_jax.report.table import Table
+from cstr_jax.drawing.table import Table
+from cstr_jax.drawing.text import numbers, one_line
+from cstr_jax.evidence.comparison import Paired
+from cstr_jax.simulation.estimate_text import interval, with_error
 
-
-def numbers(value: Any) -> str:
-    """A scalar, vector or matrix on one line."""
-    if np.ndim(value) == 0:
-        return f"{float(value):.4g}"
-    return "[" + ", ".join(map(numbers, value)) + "]"
-
-
-def with_error(estimate: Any, scale: float = 1.0) -> str:
-    if estimate.upper_bound is not None:
-        return f"under {scale * estimate.upper_bound:.2g}"
-    return f"{scale * estimate.mean:.4g} ± {scale * estimate.stderr:.2g}"
-
-
-def interval(estimate: Any, scale: float = 1.0) -> str:
-    low, high = estimate.interval
-    return f"{scale * estimate.mean:+.4g} ({scale * low:+.4g} to {scale * high:+.4g})"
-
-
-def paired_row(name: str, pair: Any, scale: float = 1.0) -> list[str]:
-    pi, mpc = with_error(pair.pi, scale), with_error(pair.mpc, scale)
-    return [name, pi, mpc, interval(pair.difference, scale)]
-
+if TYPE_CHECKING:
+    from cstr_jax.designing.result import Design
 
 PAIRED_HEADER = ("", "PI", "MPC", "MPC less PI (95% interval)")
 
 
-def one_line(text: str) -> str:
-    """Text from a file, without line ends and the characters that steer a terminal."""
-    return "".join(each if each.isprintable() else " " for each in text)
+def paired_row(name: str, pair: Paired, scale: float = 1.0) -> list[str]:
+    pi, mpc = with_error(pair.pi, scale), with_error(pair.mpc, scale)
+    return [name, pi, mpc, interval(pair.difference, scale)]
 
 
-def design_text(design: Any) -> str:
+def design_text(design: "Design") -> str:
     parts = [table.text() for table in design_tables(design)]
     if opening := design._findings.sentence:
         parts.insert(0, "\n- ".join([opening, *map(one_line, design.model_warnings)]))
@@ -49,7 +31,7 @@ def design_text(design: Any) -> str:
     return "\n\n".join(parts)
 
 
-def design_html(design: Any) -> str:
+def design_html(design: "Design") -> str:
     parts = [table.html() for table in design_tables(design)]
     if opening := design._findings.sentence:
         parts.insert(0, _html_list(opening, design.model_warnings))
@@ -61,17 +43,17 @@ def _html_list(heading: str, lines: Sequence[str]) -> str:
     return f"<p><b>{heading}</b></p><ul>{items}</ul>"
 
 
-def design_tables(design: Any) -> list[Table]:
+def design_tables(design: "Design") -> list[Table]:
     return [_gain_table(design), _figure_table(design), _margin_table(design)]
 
 
-def design_remarks(design: Any) -> dict[str, Any]:
+def design_remarks(design: "Design") -> dict[str, tuple[str, ...]]:
     """Lists of sentences, by heading."""
     remarks = {"Chosen": design.choices, "Where the MPC falls short": design.diagnosis}
     return {heading: lines for heading, lines in remarks.items() if lines}
 
 
-def _gain_table(design: Any) -> Table:
+def _gain_table(design: "Design") -> Table:
     unit = design.comparison.bands[0][0].labels.time_unit
     names = {name: name for name in ("kp", "ki", "kd", "filter_time", "kaw")}
     if design.pi.u_safe is not None:
@@ -91,37 +73,37 @@ def _gain_table(design: Any) -> Table:
     return Table(f"Gains, in the plant's units{settled}", ["", "Start", "Tuned"], rows)
 
 
-def _figure_table(design: Any) -> Table:
+def _figure_table(design: "Design") -> Table:
     comparison = design.comparison
-    pairs = [("Cost", comparison.cost, 1), ("Time out of range, %", comparison.out_of_range, 100)]
-    pairs = [each for each in pairs if each[1] is not None]
+    pairs = [("Cost", comparison.cost, 1)]
+    if comparison.out_of_range is not None:
+        pairs.append(("Time out of range, %", comparison.out_of_range, 100))
     header, rows = list(PAIRED_HEADER), [paired_row(*each) for each in pairs]
-    starts = comparison.cost.start is not None
+    starts = [with_error(pair.start, scale) for _, pair, scale in pairs if pair.start is not None]
     if starts:
-        column = ["Start", *(with_error(pair.start, scale) for _, pair, scale in pairs)]
-        for row, cell in zip([header, *rows], column, strict=True):
+        for row, cell in zip([header, *rows], ["Start", *starts], strict=True):
             row.insert(1, cell)
     rows += _excess_rows(design)
-    rows.append(["Failed runs", *[""] * starts, *map(str, comparison.failed), ""])
+    rows.append(["Failed runs", *[""] * bool(starts), *map(str, comparison.failed), ""])
     return Table(f"On the same {comparison.runs:,} runs, with standard errors", header, rows)
 
 
-def _excess_rows(design: Any) -> list[list[str]]:
+def _excess_rows(design: "Design") -> list[list[str]]:
     """One for each limited output. Designs saved in formats 1 and 2 do not have the figure."""
     worst, labels = design.comparison.worst_excess, design.comparison.bands[0][0].labels
-    if worst is None:
+    if worst is None or design.limits is None:
         return []
     limited = np.isfinite(design.limits.z_min) | np.isfinite(design.limits.z_max)
     columns = [each for each in (worst.start, worst.pi, worst.mpc) if each is not None]
     rows = []
     for output in np.flatnonzero(np.broadcast_to(limited, worst.pi.shape)):
-        signal = labels.signal("z", output)
+        signal = labels.signal("z", int(output))
         cells = (f"{signal.scale * each[output]:.3g}" for each in columns)
         rows.append([f"Worst excess, {signal.label}", *cells, ""])
     return rows
 
 
-def _margin_table(design: Any) -> Table:
+def _margin_table(design: "Design") -> Table:
     margins, labels = design.margins, design.comparison.bands[0][0].labels
     columns = {
         "Gain margin": margins.gain,
@@ -140,17 +122,3 @@ def _margin_table(design: Any) -> Table:
         rows.append(["All at once", *together, *[""] * (len(columns) - 2)])
     where = f", at the worst point ({margins.at})" if margins.at else ""
     return Table(f"Stability margins{where}{': THIN' * margins.thin}", ["Input", *columns], rows)
-
-
-TUNERS = {"in_turn": "One gain at a time", "joint": "Joint grid", "gradient": "Gradient"}
-
-
-def tuner_table(comparison: Any) -> Table:
-    header = ["", "Closed loops", "Cold, s", "Warm, s", "Cost", "Less the gradient's (95%)"]
-    rows = []
-    for field, name in TUNERS.items():
-        outcome = getattr(comparison, field)
-        seconds = (f"{value:.2f}" for value in (outcome.cold_seconds, outcome.warm_seconds))
-        excess = "" if field == "gradient" else interval(outcome.excess)
-        rows.append([name, f"{outcome.simulated:,}", *seconds, with_error(outcome.cost), excess])
-    return Table("Tuners, judged on the same fresh noise", header, rows)

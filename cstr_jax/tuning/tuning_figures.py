@@ -1,32 +1,27 @@
-"""Figures of costs and of tuning. Each takes and returns matplotlib axes."""
-
-from typing import Any
+"""Figures of tuning. Each takes and returns matplotlib axes."""
 
 import numpy as np
 
-from cstr_jax.report.axes import given_or_new, label_axes, legend
-from cstr_jax.report.fonts import legible
-from cstr_jax.report.summaries import TUNERS
+from cstr_jax.drawing.axes import (
+    Axes,
+    Panels,
+    given_or_new,
+    label_axes,
+    legend,
+    one_panel,
+)
+from cstr_jax.drawing.fonts import legible
+from cstr_jax.tuning.gradient import GradientResult
+from cstr_jax.tuning.grid import GridResult
+from cstr_jax.tuning.in_turn import SweepSequence
+from cstr_jax.tuning.side_by_side import TunerComparison
+from cstr_jax.tuning.tuner_summary import TUNERS
 
 
 @legible
-def plot_density(values: np.ndarray, ax: Any = None, label: str | None = None) -> Any:
-    (ax,) = given_or_new(ax)
-    finite = values[np.isfinite(values)]
-    if len(finite) < len(values):
-        label = f"{label or 'Cost'} ({len(values) - len(finite)} failed runs not shown)"
-    if len(finite):
-        bins = int(np.clip(np.sqrt(len(finite)) / 2, 1, 80))
-        ax.hist(finite, bins, density=True, histtype="stepfilled", alpha=0.5, label=label)
-    label_axes(ax, "Cost of a run", "Probability density")
-    legend(ax)
-    return ax
-
-
-@legible
-def plot_sweep(sweep: Any, ax: Any = None) -> Any:
+def plot_sweep(sweep: GridResult, ax: Axes | None = None) -> Axes:
     """Over the first one or two parameters that vary, with any others at their best values."""
-    (ax,) = given_or_new(ax)
+    ax = one_panel(ax)
     names = _varying(sweep) or list(sweep.grid)[:1]
     best = {name: _index_of(sweep.parameters[name], sweep.grid[name]) for name in sweep.grid}
     part = tuple(slice(None) if name in names else best[name] for name in sweep.grid)
@@ -48,14 +43,14 @@ def plot_sweep(sweep: Any, ax: Any = None) -> Any:
         _surface(ax, axes[0][orders[0]], axes[1][orders[1]], costs[np.ix_(*orders)].T)
         ax.plot(*winner, "ws", markeredgecolor="black", label="Best of the grid")
         ax.ticklabel_format(axis="y", scilimits=(-2, 4))
-        label_axes(ax, *names)
+        label_axes(ax, names[0], names[1])
     ax.ticklabel_format(axis="x", scilimits=(-2, 4))
     legend(ax)
     return ax
 
 
 @legible
-def plot_sweeps(sequence: Any, axes: Any = None) -> Any:
+def plot_sweeps(sequence: SweepSequence, axes: Panels = None) -> np.ndarray:
     axes = given_or_new(axes, columns=len(sequence.sweeps))
     for ax, sweep in zip(axes, sequence.sweeps.values(), strict=True):
         plot_sweep(sweep, ax)
@@ -63,8 +58,8 @@ def plot_sweeps(sequence: Any, axes: Any = None) -> Any:
 
 
 @legible
-def plot_history(tuned: Any, ax: Any = None) -> Any:
-    (ax,) = given_or_new(ax)
+def plot_history(tuned: GradientResult, ax: Axes | None = None) -> Axes:
+    ax = one_panel(ax)
     costs = np.ma.masked_invalid([step.cost for step in tuned.history])
     ax.plot(costs, "o-", markersize=4, label="On the tuning noise")
     if np.isfinite(tuned.cost):
@@ -78,7 +73,7 @@ def plot_history(tuned: Any, ax: Any = None) -> Any:
 
 
 @legible
-def plot_path(surface: Any, tuned: Any, ax: Any = None) -> Any:
+def plot_path(surface: GridResult, tuned: GradientResult, ax: Axes | None = None) -> Axes:
     """The gradient tuner's steps over a sweep of the same parameters."""
     ax = plot_sweep(surface, ax)
     names = _varying(surface)
@@ -93,7 +88,7 @@ def plot_path(surface: Any, tuned: Any, ax: Any = None) -> Any:
 
 
 @legible
-def plot_tuners(comparison: Any, axes: Any = None) -> Any:
+def plot_tuners(comparison: TunerComparison, axes: Panels = None) -> np.ndarray:
     timing, surface = axes = given_or_new(axes, columns=2)
     for field, name in TUNERS.items():
         seconds, costs = getattr(comparison, field).progress.T
@@ -109,11 +104,11 @@ def plot_tuners(comparison: Any, axes: Any = None) -> Any:
     return axes
 
 
-def _varying(sweep: Any) -> list[str]:
+def _varying(sweep: GridResult) -> list[str]:
     return [name for name, values in sweep.grid.items() if len(values) > 1][:2]
 
 
-def _surface(ax: Any, x: np.ndarray, y: np.ndarray, costs: Any) -> None:
+def _surface(ax: Axes, x: np.ndarray, y: np.ndarray, costs: np.ma.MaskedArray) -> None:
     # Levels at quantiles, so that the valley shows however high the walls are.
     levels = np.unique(np.quantile(costs.compressed(), np.linspace(0, 1, 11) ** 1.7))
     if len(levels) > 1:
@@ -123,5 +118,5 @@ def _surface(ax: Any, x: np.ndarray, y: np.ndarray, costs: Any) -> None:
         ax.figure.colorbar(filled, ax=ax, label="Mean cost", format="%.4g")
 
 
-def _index_of(value: Any, values: np.ndarray) -> int:
+def _index_of(value: float | np.ndarray, values: np.ndarray) -> int:
     return int((values == value).reshape(len(values), -1).all(axis=1).argmax())

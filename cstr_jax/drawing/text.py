@@ -1,10 +1,25 @@
-"""Text measured in columns: a Chinese, Japanese or Korean character takes two, an accent none."""
+"""Numbers and names as text."""
 
 import textwrap
 import unicodedata
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def numbers(value: ArrayLike) -> str:
+    """A scalar, vector or matrix on one line."""
+    array = np.asarray(value)
+    return f"[{', '.join(map(numbers, array))}]" if array.ndim else f"{float(array):.4g}"
+
+
+def one_line(text: str) -> str:
+    """Text from a file, without line ends and the characters that steer a terminal."""
+    return "".join(each if each.isprintable() else " " for each in text)
+
 
 def width(text: str) -> int:
+    """In columns: a Chinese, Japanese or Korean character takes two, and an accent none."""
     return sum(map(_columns, unicodedata.normalize("NFC", text)))
 
 

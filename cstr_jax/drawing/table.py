@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from html import escape
 from typing import NamedTuple
 
-from cstr_jax.report.widths import padded, width
+from cstr_jax.drawing.text import padded, width
 
 
 class Table(NamedTuple):

@@ -7,11 +7,18 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, wraps
-from typing import Any, ParamSpec
+from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 import numpy as np
 
+from cstr_jax.drawing.axes import Axes
+
+if TYPE_CHECKING:
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.text import Text
+
 Arguments = ParamSpec("Arguments")
+Drawn = TypeVar("Drawn", Axes, np.ndarray)
 
 # Matplotlib's own font of boxes. Asked for by name, it gives no warning for each character.
 _BOXES = "Last Resort High-Efficiency"
@@ -20,14 +27,14 @@ _UNPRINTABLE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\ufff
 _deferred = ContextVar("deferred", default=False)
 
 
-def legible(plot: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
+def legible(plot: Callable[Arguments, Drawn]) -> Callable[Arguments, Drawn]:
     """Give fonts to the axes that `plot` returns, with one warning if some are not to be had."""
 
     @wraps(plot)
-    def with_fonts(*arguments: Arguments.args, **options: Arguments.kwargs) -> Any:
+    def with_fonts(*arguments: Arguments.args, **options: Arguments.kwargs) -> Drawn:
         with fonts_deferred():
             axes = plot(*arguments, **options)
-        if not _deferred.get() and (missing := add_fallbacks(np.ravel(axes))):
+        if not _deferred.get() and (missing := add_fallbacks(np.asarray(axes).flat)):
             warnings.warn(
                 f"no installed font has the characters {missing!r}, so the figure shows boxes for "
                 "them; install a font that does and restart Python (for Chinese, Japanese and "
@@ -49,11 +56,11 @@ def fonts_deferred() -> Iterator[None]:
         _deferred.reset(token)
 
 
-def add_fallbacks(axes: Iterable[Any]) -> str:
+def add_fallbacks(axes: Iterable[Axes]) -> str:
     """Put installed fonts behind those of labels that need them. Return what no font can draw."""
     missing = ""
     for ax in axes:
-        entries = ax.get_legend().get_texts() if ax.get_legend() else []
+        entries = legend.get_texts() if (legend := ax.get_legend()) else []
         for text in (ax.xaxis.label, ax.yaxis.label, ax.title, *entries):
             text.set_text(_UNPRINTABLE.sub(" ", text.get_text()))
             if not text.get_text().isascii() and not text.get_usetex():
@@ -61,7 +68,7 @@ def add_fallbacks(axes: Iterable[Any]) -> str:
     return "".join(dict.fromkeys(missing))
 
 
-def _add_fallbacks_to(text: Any) -> str:
+def _add_fallbacks_to(text: "Text") -> str:
     families = [family for family in text.get_fontfamily() if family != _BOXES]
     missing = text.get_text().replace("\n", "")
     for family in families:
@@ -78,7 +85,7 @@ def _add_fallbacks_to(text: Any) -> str:
     return "".join(c for c in missing if unicodedata.category(c) != "Cf")
 
 
-def _lacking(characters: str, family: str, properties: Any) -> str:
+def _lacking(characters: str, family: str, properties: "FontProperties") -> str:
     """Those that are not in the font which matplotlib takes for `family`."""
     from matplotlib.font_manager import findfont, get_font
 

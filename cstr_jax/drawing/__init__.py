@@ -1,0 +1,1 @@
+"""Helpers for figures, tables and text. They know nothing of what they show."""
