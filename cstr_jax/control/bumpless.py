@@ -4,14 +4,13 @@ The jump is what the old gains proposed at the last sample, less what the new on
 An integrator takes it up. Without one it fades, since it would otherwise be a lasting bias.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-if TYPE_CHECKING:
-    from cstr_jax.control.law import LinearController, LinearState
+from cstr_jax.control.protocol import LinearLaw
 
 FADE = 0.8  # the share that is left after each sample
 
@@ -28,16 +27,15 @@ class Transfer(NamedTuple):
         return Transfer(self.tuning, memory, setpoint, jnp.bool_(True))
 
 
-def tuning_of(law: "LinearController", measurements: int) -> dict[str, Array]:
+def tuning_of(law: LinearLaw, measurements: int) -> dict[str, Array]:
     """The law's gains by name, and an empty entry whose name is the loop structure, if any."""
     marker = {law._structure(): jnp.zeros(0)} if law._structure() else {}
     return law._tuning(measurements) | marker
 
 
-def jump_of(law: "LinearController", state: "LinearState") -> tuple[Transfer, Array]:
-    """For a state that any tuning of this law left: its record with the new one, and the jump."""
-    past, tuning = state.transfer, tuning_of(law, state.y.size)
-    assert past is not None
+def jump_of(law: LinearLaw, past: Transfer, y: Array, sample_time: Array) -> tuple[Transfer, Array]:
+    """The record that any tuning left at the reading `y`, with the law's own; and the jump."""
+    tuning = tuning_of(law, y.size)
     shapes = [{name: each[name].shape for name in each} for each in (past.tuning, tuning)]
     if shapes[0] != shapes[1]:
         raise ValueError(
@@ -50,7 +48,7 @@ def jump_of(law: "LinearController", state: "LinearState") -> tuple[Transfer, Ar
         tuned = eqx.tree_at(
             lambda law: [getattr(law, name) for name in numbers], law, list(numbers.values())
         )
-        return tuned._propose(past.memory, state.y, past.setpoint, state.sample_time)[0]
+        return tuned._propose(past.memory, y, past.setpoint, sample_time)[0]
 
     jump = jnp.where(past.running, proposal(past.tuning) - proposal(tuning), 0.0)
     same = jnp.stack([(past.tuning[name] == tuning[name]).all() for name in tuning]).all()

@@ -14,20 +14,19 @@ from cstr_jax.control.horizon import require_room, warn_of_limits_out_of_reach
 from cstr_jax.control.law import INPUT_LIMITS, LinearController, as_signals
 from cstr_jax.control.matching import MatchedCost
 from cstr_jax.control.mpc_step import MPCState, first_state, move_from_python, move_in_a_trace
-from cstr_jax.control.protocol import Move
+from cstr_jax.control.protocol import BuiltIn, Move
 from cstr_jax.control.readings import as_measured, spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
 from cstr_jax.host import checks
 from cstr_jax.host.arrays import Placed, as_jax
 from cstr_jax.host.checks import Numbers
-from cstr_jax.host.record import Record
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.plant import require_sample_time
 from cstr_jax.model.scaling import rank
 from cstr_jax.qp.solve import SOLVERS
 
 
-class MPC(Record):
+class MPC(BuiltIn):
     """A matched MPC; `matched_mpc` makes one and describes its fields.
 
     `controller` is the law that it follows, and `Gamma` (nu, nu) prices departures from that
@@ -173,10 +172,14 @@ def matched_mpc(
     checks.require_type("model", model, LinearModel, " from linearize(plant, x, u, sample_time)")
     for name in limits:
         checks.one_of("argument", name, (*INPUT_LIMITS, *_SETTINGS))
+    has_spares = False
+    if isinstance(controller, LinearController):
+        controller._inputs(model.y.size)
+        has_spares = bool(spare_sensors(controller, model.y.size).any())
     observer = design_estimator(
         model,
         estimator,
-        has_spares=bool(spare_sensors(controller, model.y.size).any()),
+        has_spares=has_spares,
         process_cov=process_cov,
         measurement_cov=measurement_cov,
         disturbance_cov=disturbance_cov,

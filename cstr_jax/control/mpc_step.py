@@ -12,7 +12,7 @@ from cstr_jax.compiler.float64 import Wide, evaluate_wide
 from cstr_jax.compiler.kernels import by_xla
 from cstr_jax.control import outage, overload, readings
 from cstr_jax.control.clipped import about_a_plan, free_plan
-from cstr_jax.control.law import LinearState, finish_step, propose, screened
+from cstr_jax.control.law_step import LinearState, finish_step, propose, screened
 from cstr_jax.control.prediction import (
     Situation,
     first_rate_rows,

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.control import gains as forms
-from cstr_jax.control.law import LinearController, LinearState, input_limits, require_input_sizes
+from cstr_jax.control.input_limits import input_limits, require_input_sizes
+from cstr_jax.control.law import LinearController
 from cstr_jax.control.outage import safe_settings
 from cstr_jax.host.checks import Numbers, as_numbers, as_positive, is_traced
 
@@ -96,9 +97,6 @@ class PI(LinearController):
     def _structure(self) -> str:
         return "" if self.pairing is None else f"pairing {self.pairing}"
 
-    def _gains(self) -> dict[str, Numbers]:
-        return {"kp": self.kp, "ki": self.ki}
-
     def _inputs(self, measurements: int) -> int:
         if self.pairing is not None:
             if max(self.pairing) >= measurements:
@@ -106,10 +104,10 @@ class PI(LinearController):
                     f"pairing = {list(self.pairing)} names measurement {max(self.pairing)}, but "
                     f"there are {measurements}; they are counted from 0"
                 )
-            require_input_sizes(self, len(self.pairing), kaw=self.kaw, **self._gains())
+            require_input_sizes(self, len(self.pairing), kaw=self.kaw, **gains_of(self))
             return len(self.pairing)
-        inputs = next((len(gain) for gain in self._gains().values() if gain.ndim), measurements)
-        for name, gain in self._gains().items():
+        inputs = next((len(gain) for gain in gains_of(self).values() if gain.ndim), measurements)
+        for name, gain in gains_of(self).items():
             shape = gain.shape if gain.ndim == 2 else (gain.size if gain.ndim else inputs,) * 2
             if shape != (inputs, measurements):
                 raise ValueError(
@@ -136,15 +134,12 @@ class PI(LinearController):
         return sample_time * _times(self.ki, self._followed(setpoint) - self._followed(y))
 
     def _track(self, memory: Array, proposed: Array, applied: Array, sample_time: Array) -> Array:
-        kaw = jnp.where(self._integrates(), self.kaw, 0.0)
+        kaw = jnp.where(integrates(self), self.kaw, 0.0)
         return memory + sample_time * kaw * (applied - proposed)
-
-    def _integrates(self) -> Numbers:
-        return (self.ki != 0).any(axis=1) if self.ki.ndim == 2 else self.ki != 0
 
     def _tuning(self, measurements: int) -> dict[str, Array]:
         # The integral is kept in the input's units, so a new ki makes no jump.
-        gains = {name: gain for name, gain in self._gains().items() if name != "ki"}
+        gains = {name: gain for name, gain in gains_of(self).items() if name != "ki"}
         if self.pairing is not None:
             return {name: gain + jnp.zeros(len(self.pairing)) for name, gain in gains.items()}
         return {
@@ -153,7 +148,7 @@ class PI(LinearController):
         }
 
     def _absorb(self, memory: Array, jump: Array) -> tuple[Array, Array]:
-        taken = jnp.where(self._integrates(), jump, 0.0)
+        taken = jnp.where(integrates(self), jump, 0.0)
         return memory + jnp.pad(taken, (0, memory.size - jump.size)), jump - taken
 
     def _fits(self, sample_time: Array) -> Array:
@@ -218,9 +213,6 @@ class PID(PI):
         """`kd / kp` in time units, and 0 where there is no derivative action."""
         return forms.ratio(self.kd, self.kp, 0.0)
 
-    def _gains(self) -> dict[str, Numbers]:
-        return {**super()._gains(), "kd": self.kd}
-
     def _tuning(self, measurements: int) -> dict[str, Array]:
         filter_time = self.filter_time + self._followed(jnp.zeros(measurements))
         return super()._tuning(measurements) | {"filter_time": filter_time}
@@ -250,11 +242,13 @@ class PID(PI):
         followed = self._followed(y)
         return (followed - memory[-followed.size :]) / (self.filter_time + elapsed)
 
-    def _resume(self, state: LinearState, y: Array, setpoint: Array) -> Array:
-        assert state.missed is not None
-        gap = state.missed.astype(y.dtype) * state.sample_time
-        crossed = gap * self._slope(state.memory, y, gap + state.sample_time)
-        integral, filtered = jnp.split(state.memory, [state.u.size])
+    def _resume(
+        self, memory: Array, y: Array, setpoint: Array, sample_time: Array, missed: Array | None
+    ) -> Array:
+        assert missed is not None
+        gap = missed.astype(y.dtype) * sample_time
+        crossed = gap * self._slope(memory, y, gap + sample_time)
+        integral, filtered = jnp.split(memory, [memory.size - crossed.size])
         return jnp.concatenate([integral, filtered + crossed])
 
     def _times_gaps(self) -> bool:
@@ -263,6 +257,16 @@ class PID(PI):
     def _track(self, memory: Array, proposed: Array, applied: Array, sample_time: Array) -> Array:
         integral = super()._track(memory[: applied.size], proposed, applied, sample_time)
         return jnp.concatenate([integral, memory[applied.size :]])
+
+
+def gains_of(law: PI) -> dict[str, Numbers]:
+    """`kp`, `ki` and, for a PID, `kd`."""
+    return {"kp": law.kp, "ki": law.ki} | ({"kd": law.kd} if isinstance(law, PID) else {})
+
+
+def integrates(law: PI) -> Numbers:
+    """Whether there is integral action: for each input, or one answer for all."""
+    return (law.ki != 0).any(axis=1) if law.ki.ndim == 2 else law.ki != 0
 
 
 def _times(gain: Array, signal: Array) -> Array:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cstr_jax.control.law import move_limits
+from cstr_jax.control.input_limits import move_limits
 from cstr_jax.control.readings import effects_of, held
 from cstr_jax.qp.definition import QP
 
@@ -52,7 +52,7 @@ def predictive_qp(mpc: Any, unscale: Array, memory: Array) -> QP:
         origin = origin._replace(measured=jnp.zeros(model.measured.B.shape[1:]))
 
     def rows(now: Situation, w: Array) -> tuple[Any, Any]:
-        kinds = [signal.ravel() for signal in _predict(mpc, now, w @ unscale.T)]
+        kinds = [signal.ravel() for signal in predict(mpc, now, w @ unscale.T)]
         return kinds, kinds
 
     slopes, at_origin = jax.jacfwd(rows, (0, 1), has_aux=True)(
@@ -102,7 +102,7 @@ def soft_rows(mpc: Any) -> int:
     return 0 if mpc.z_min is None and mpc.z_max is None else mpc.horizon * mpc.model.z.size
 
 
-def _predict(mpc: Any, start: Situation, departures: Array) -> tuple[Array, Array, Array]:
+def predict(mpc: Any, start: Situation, departures: Array) -> tuple[Array, Array, Array]:
     """The inputs and their changes from now on, and the outputs from the next sample on."""
     model, law, estimator = mpc.model, mpc.controller, mpc.estimator
 

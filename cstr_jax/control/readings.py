@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cstr_jax.control.protocol import LinearLaw, followed_by
 from cstr_jax.model.linearization import LinearModel
 
 # No law acts on these readings, so only their size can tell an overload value such as 9.9e37.
@@ -71,10 +72,11 @@ def held(history: Array | None) -> Array | None:
     return None if history is None else jnp.concatenate([history[:1], history[:-1]])
 
 
-def spare_sensors(law: Any, measurements: int) -> np.ndarray:
+def spare_sensors(law: LinearLaw, measurements: int) -> np.ndarray:
     """For each measurement, whether the law's pairing leaves it out."""
-    pairing = getattr(law, "pairing", None)
-    return ~np.isin(np.arange(measurements), range(measurements) if pairing is None else pairing)
+    spare = np.ones(measurements, bool)
+    spare[followed_by(law, measurements)] = False
+    return spare
 
 
 def lost_spares(law: Any, y: Array) -> Array:

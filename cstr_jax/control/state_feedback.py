@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.control.estimator import Estimator
-from cstr_jax.control.law import LinearController, LinearState, input_limits, require_input_sizes
+from cstr_jax.control.input_limits import input_limits, require_input_sizes
+from cstr_jax.control.law import LinearController
 from cstr_jax.control.outage import safe_settings
 from cstr_jax.control.overload import unless_run_away
 from cstr_jax.host.checks import Numbers, as_matrix, as_numbers, require_concrete
@@ -98,10 +99,12 @@ class StateFeedback(LinearController):
     def _coast(self, memory: Array, applied: Array) -> Array:
         return self.estimator.predict(memory, applied - self.u_bias) if memory.size else memory
 
-    def _resume(self, state: LinearState, y: Array, setpoint: Array) -> Array:
-        if not state.memory.size:
-            return state.memory
-        return unless_run_away(state.memory, self.estimator.C @ state.memory, y, setpoint)
+    def _resume(
+        self, memory: Array, y: Array, setpoint: Array, sample_time: Array, missed: Array | None
+    ) -> Array:
+        if not memory.size:
+            return memory
+        return unless_run_away(memory, self.estimator.C @ memory, y, setpoint)
 
     def _tuning(self, measurements: int) -> dict[str, Array]:
         return {"gain": jnp.asarray(self.gain)}

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from cstr_jax.control.mpc import MPC
-from cstr_jax.control.pid import PI
+from cstr_jax.control.pid import PI, gains_of
+from cstr_jax.control.protocol import inputs_of, require_fit
 from cstr_jax.control.state_feedback import StateFeedback
 from cstr_jax.designing.result import Design
 from cstr_jax.export import c_text, names, single_precision
@@ -114,8 +115,8 @@ def _at_rest(controller: Any, sample_time: Any, labels: Labels) -> Loop:
     if own_time is None:
         raise ValueError(f"a {type(law).__name__} has no sample time of its own; give sample_time=")
     if sample_time is not None:
-        controller._require_sample_time(checks.as_positive("sample_time", sample_time))
-    u = np.clip(u, law.u_min, law.u_max) + np.zeros(law._inputs(y.size))
+        require_fit(controller, checks.as_positive("sample_time", sample_time))
+    u = np.clip(u, law.u_min, law.u_max) + np.zeros(inputs_of(law, y.size))
     return Loop(controller, float(own_time), np.asarray(y, float), u, measured)
 
 
@@ -123,7 +124,7 @@ def _measurements(law: PI) -> int:
     """The fewest measurements that a PI's numbers allow."""
     if law.pairing is not None:
         return max(law.pairing) + 1
-    widths = [gain.shape[-1] for gain in law._gains().values() if gain.ndim]
+    widths = [gain.shape[-1] for gain in gains_of(law).values() if gain.ndim]
     return widths[0] if widths else max(np.size(leaf) for leaf in jax.tree.leaves(law))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from cstr_jax.control.outage import patience
 from cstr_jax.control.pid import PI, PID
+from cstr_jax.control.protocol import followed_by
 from cstr_jax.export.loop import Loop, Signals
 from cstr_jax.export.tables import gain_matrix, rate_limits
 
@@ -94,7 +95,7 @@ def _start(loop: Loop) -> Signals:
 def _strongest(loop: Loop, gains: np.ndarray) -> tuple[int, np.ndarray]:
     """Of the signals that the law follows, which has the largest gain, and its unit vector."""
     column = int(np.abs(gains).argmax())
-    return column, np.eye(loop.y.size)[loop.law._followed(np.arange(loop.y.size))[column]]
+    return column, np.eye(loop.y.size)[followed_by(loop.law, loop.y.size)[column]]
 
 
 def _of_the_integral(loop: Loop, index: int, u: np.ndarray) -> Creep | None:

@@ -12,7 +12,7 @@ from cstr_jax.control.fixed import Fixed
 from cstr_jax.control.law import LinearController, LinearState
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.mpc_step import MPCState
-from cstr_jax.control.protocol import Move
+from cstr_jax.control.protocol import Move, first_proposal
 from cstr_jax.export.tables import law_of, rate_limits
 from cstr_jax.host.arrays import as_session
 
@@ -65,12 +65,10 @@ class Loop(NamedTuple):
 
     def slopes(self) -> np.ndarray:
         """(nu, ny): how the law's first proposal answers to a step of the setpoints."""
-        time = jnp.asarray(self.sample_time)
-        y = jnp.asarray(self.y)
-        memory = self.law._start(y, y, time, None)
+        time, y = jnp.asarray(self.sample_time), jnp.asarray(self.y)
 
         def proposal(step: np.ndarray | float) -> np.ndarray:
-            return np.asarray(self.law._propose(memory, y, y + step, time)[0])
+            return np.asarray(first_proposal(self.law, y, y + step, time))
 
         return np.array([proposal(one) - proposal(0.0) for one in np.eye(y.size)]).T
 

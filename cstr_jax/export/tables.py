@@ -10,8 +10,9 @@ from cstr_jax.compiler.brief import brief_jit
 from cstr_jax.control.bumpless import FADE
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.outage import patience
-from cstr_jax.control.pid import PI, PID
-from cstr_jax.control.prediction import Situation, _predict, most_pivots, soft_rows
+from cstr_jax.control.pid import PI, PID, gains_of, integrates
+from cstr_jax.control.prediction import Situation, most_pivots, predict, soft_rows
+from cstr_jax.control.protocol import followed_by, inputs_of
 from cstr_jax.control.readings import spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
 from cstr_jax.host.arrays import as_session
@@ -55,7 +56,7 @@ def gain_matrix(gain: np.ndarray, inputs: int) -> np.ndarray:
 def tables_of(controller: Any, y_rest: np.ndarray, state: Any) -> Tables:
     """`state` is the controller's own from `init`, in float64."""
     law, is_mpc = law_of(controller), isinstance(controller, MPC)
-    inputs = law._inputs(y_rest.size)
+    inputs = inputs_of(law, y_rest.size)
     tables = Tables({"NY": (y_rest.size, "measurements and setpoints"), "NU": (inputs, "inputs")})
     limits = {"u_min": law.u_min, "u_max": law.u_max}
     if not is_mpc or law.rate_min is not None or law.rate_max is not None:
@@ -68,7 +69,7 @@ def tables_of(controller: Any, y_rest: np.ndarray, state: Any) -> Tables:
         limits["z_min"], limits["z_max"] = output_limits(controller)
     tables.groups["The limits as designed"] = {f"designed_{k}": v for k, v in limits.items()}
 
-    followed = law._followed(np.arange(y_rest.size))
+    followed = followed_by(law, y_rest.size)
     tables.constants["FOLLOWED"] = followed.size
     shared = {"followed": followed, "designed_u_bias": _each(law.u_bias, inputs)}
     if is_mpc or isinstance(law, PID):
@@ -91,11 +92,11 @@ def tables_of(controller: Any, y_rest: np.ndarray, state: Any) -> Tables:
 
 
 def _add_pid(tables: Tables, law: PI, inputs: int, followed: int) -> None:
-    gains = {name: gain_matrix(gain, inputs) for name, gain in law._gains().items()}
-    gains["kaw"] = _each(np.where(law._integrates(), law.kaw, 0.0), inputs)
+    gains = {name: gain_matrix(gain, inputs) for name, gain in gains_of(law).items()}
+    gains["kaw"] = _each(np.where(integrates(law), law.kaw, 0.0), inputs)
     tables.features |= {"PI", "SUMS"}
     if law.u_safe is not None:
-        gains["integrates"] = np.broadcast_to(law._integrates(), inputs)
+        gains["integrates"] = np.broadcast_to(integrates(law), inputs)
     if isinstance(law, PID):
         tables.features.add("DERIVATIVE")
         gains["filter_time"] = _each(law.filter_time, followed)
@@ -161,7 +162,7 @@ def _add_problem(tables: Tables, mpc: MPC, state: Any) -> None:
     if memory.size == 0:
         F = np.insert(F, [states] * tables.sizes["MEMORY"][0], 0.0, axis=1)
     if isinstance(law, PID):  # C keeps the filtered reading as a deviation, which saves digits
-        memory[inputs:] = law._followed(np.asarray(model.y))
+        memory[inputs:] = np.asarray(model.y)[followed_by(law, model.y.size)]
 
     history = None if model.measured is None else np.zeros(model.measured.B.shape[1:])
     parts: Any = (np.zeros(states), memory, 0 * model.u, 0 * model.u, 0 * model.y, history)
@@ -200,7 +201,7 @@ def _add_problem(tables: Tables, mpc: MPC, state: Any) -> None:
     }
 
 
-_predict_now = brief_jit(_predict)
+_predict_now = brief_jit(predict)
 
 
 def _each(value: Any, size: int) -> np.ndarray:

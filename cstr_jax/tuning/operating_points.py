@@ -10,6 +10,7 @@ import numpy as np
 
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.protocol import followed_by, inputs_of
 from cstr_jax.host.arrays import as_jax
 from cstr_jax.host.checks import require_type
 from cstr_jax.model.linearization import LinearModel, linearize
@@ -74,8 +75,9 @@ def survey(
     scenarios = (scenarios,) if isinstance(scenarios, Scenario) else tuple(scenarios)
     law = linear_law(controller)
     leaves, structure = jax.tree.flatten((scenarios, law.u_bias, law.u_min, law.u_max))
-    inputs = law._inputs(measurement_count(scenarios[0].plant, scenarios[0].x0))
-    identity = (structure, _fingerprint(leaves), inputs, getattr(law, "pairing", None), effort)
+    size = measurement_count(scenarios[0].plant, scenarios[0].x0)
+    inputs, followed = inputs_of(law, size), tuple(followed_by(law, size))
+    identity = (structure, _fingerprint(leaves), inputs, followed, effort)
     if identity not in _KEPT:
         if len(_KEPT) >= _MOST_KEPT:
             del _KEPT[next(iter(_KEPT))]
@@ -127,7 +129,7 @@ def _find(scenarios: tuple[Scenario, ...], law: LinearController, effort: Effort
     for number, scenario in enumerate(scenarios):
         plant, size = scenario.plant, measurement_count(scenario.plant, scenario.x0)
         setpoints = np.broadcast_to(scenario.setpoint, (scenario.steps + 1, size))
-        steered = setpoints[:, list(getattr(law, "pairing", None) or range(size))]
+        steered = setpoints[:, followed_by(law, size)]
         schedules = {name: rows for name, rows in scenario.disturbance.items() if name != LOAD}
         loads = np.asarray(scenario.disturbance.get(LOAD, np.zeros(len(setpoints))))
         draws, guesses = _draws(scenario), _guesses(plant, scenario, law, size)
@@ -232,7 +234,7 @@ def _guesses(plant: Plant, scenario: Scenario, law: LinearController, size: int)
     """`plant` has `size` measurements, and may be a model with other states than the scenario's."""
     own = plant.x_nominal is None or plant is scenario.plant
     states = [x for x in (plant.x_nominal, scenario.x0 if own else None) if x is not None]
-    bias = law.u_bias + np.zeros(law._inputs(size))
+    bias = law.u_bias + np.zeros(inputs_of(law, size))
     guesses = [Point(np.asarray(x, float), bias) for x in states]
     nominal = plant.u_nominal
     if nominal is not None and nominal.shape == bias.shape and (nominal != bias).any():
@@ -248,7 +250,7 @@ def _search(
     load: np.ndarray | float = 0.0,
 ) -> RestSearch:
     """A `load` on the input is cancelled at rest, so the plant sees only that its limits move."""
-    rows = list(getattr(law, "pairing", None) or range(setpoint.size))
+    rows = followed_by(law, setpoint.size).tolist()
     limits = (np.asarray(law.u_min + load), np.asarray(law.u_max + load))
     return RestSearch(plant, rows, setpoint[rows], guesses, limits)
 

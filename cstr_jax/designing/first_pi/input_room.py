@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cstr_jax.control.law import move_limits
+from cstr_jax.control.input_limits import move_limits
 from cstr_jax.control.pid import PI
+from cstr_jax.control.protocol import followed_by
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.local import local_model
 from cstr_jax.simulation.scenario import Scenario, measurement_count
@@ -55,7 +56,7 @@ def resting_input(scenario: Scenario, model: LinearModel, blank: PI) -> np.ndarr
 def most_quiet_gain(models: Sequence[LinearModel], blank: PI) -> np.ndarray:
     """For each loop, the gain at which measurement noise uses its share of the input's limits."""
     noise = np.sqrt(np.max([np.diag(model.measurement_cov) for model in models], axis=0))
-    noise = blank._followed(noise)
+    noise = noise[followed_by(blank, noise.size)]
     room = NOISE_SHARE * (blank.u_max - blank.u_min) + np.zeros(noise.size)
     if moves := move_limits(blank, min(model.sample_time for model in models)):
         # A move is the difference of two readings.

@@ -7,6 +7,7 @@ import numpy as np
 
 from cstr_jax.control.frequency import model_response
 from cstr_jax.control.pid import PI
+from cstr_jax.control.protocol import followed_by
 from cstr_jax.designing.first_pi.load_error import load_errors
 from cstr_jax.designing.first_pi.pairing import ANGLES
 from cstr_jax.designing.first_pi.stabilising import Gains, stabilising_gains
@@ -38,7 +39,7 @@ def linear_optimum(
     loop's answer to one reading, as far as the bound allows. A loop that can work alone keeps
     the bound alone too, since the others open whenever their inputs reach a limit.
     """
-    peak, rows = PeakSensitivity(points), blank._followed(np.arange(points[0].model.y.size))
+    peak, rows = PeakSensitivity(points), followed_by(blank, points[0].model.y.size).tolist()
     price = max(1 / _NEAR, 4 * bound / (bound - 1))
     for gains in _starts(peak, blank, rows, bound):
         search = _Search(peak, blank, gains, bound, most_gain)
@@ -79,7 +80,7 @@ class _Search:
     ) -> None:
         self.peak, self.blank, self.signs, self.most_gain = peak, blank, np.sign(start[1]), most
         self.level, self.models = np.log(_INSIDE * bound), [point.model for point in peak.points]
-        self.rows = blank._followed(np.arange(self.models[0].y.size)).tolist()
+        self.rows = followed_by(blank, self.models[0].y.size).tolist()
         self.sample_time = max(float(model.sample_time) for model in self.models)
         self.alone = self._alone(start) if len(self.rows) > 1 else []
 

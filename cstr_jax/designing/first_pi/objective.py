@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cstr_jax.control.pid import PI
+from cstr_jax.control.protocol import followed_by
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.simulate import simulate
@@ -54,7 +55,8 @@ def _warn_if_stuck(runs: Sequence[Run], followed: np.ndarray) -> None:
 
 def _as_matrix(law: PI, gain: np.ndarray, measurements: int) -> np.ndarray:
     gain = np.asarray(gain, float)
-    return gain if gain.ndim == 2 else gain.reshape(-1, 1) * law._followed(np.eye(measurements))
+    rows = np.eye(measurements)[followed_by(law, measurements)]
+    return gain if gain.ndim == 2 else gain.reshape(-1, 1) * rows
 
 
 def _stand_in(law: PI, gain: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cstr_jax.control.pid import PI
+from cstr_jax.control.protocol import followed_by
 from cstr_jax.designing.first_pi.chosen_loops import Loops, choose_loops
 from cstr_jax.designing.first_pi.objective import unit_free_cost
 from cstr_jax.host.checks import as_numbers, require_concrete, require_type
@@ -130,7 +131,7 @@ def _bounds(loops: Loops, floor: float, step: float) -> dict[str, Any]:
 
 def _notes(loops: Loops, bound: float, floor: float, step: float) -> list[str]:
     pi, size = loops.controller, loops.points[0].model.y.size
-    rows, notes = pi._followed(np.arange(size)).tolist(), []
+    rows, notes = followed_by(pi, size).tolist(), []
     if loops.chosen is not None and len(rows) > 1:
         where = "at rest" if loops.chosen.at_rest else "at the loops' working frequency"
         gains = _text(loops.chosen.relative_gains)

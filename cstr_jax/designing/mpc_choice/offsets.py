@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.protocol import followed_by
 from cstr_jax.designing.mpc_choice.settings import bounds
 from cstr_jax.evidence.comparison import Comparison
 from cstr_jax.model.scaling import pseudo_inverse, rank
@@ -50,7 +51,7 @@ def lasting_offsets(
 def _outputs_at_rest(mpc: MPC, pi: Bands) -> np.ndarray:
     """(held setpoints, nz). An output that the setpoints do not fix is where the PI takes it."""
     model, samples = mpc.model, len(pi.t)
-    followed = mpc.controller._followed(np.arange(model.y.size))
+    followed = followed_by(mpc.controller, model.y.size)
     setpoints, C = pi.setpoint[:, followed], np.asarray(model.C)[followed]
     ends = np.append(np.flatnonzero(np.diff(setpoints, axis=0).any(axis=1)), samples - 1)
     ends = ends[(np.diff(ends, prepend=-1) >= _HELD * samples) | (ends == samples - 1)]

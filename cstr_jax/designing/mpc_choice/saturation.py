@@ -4,7 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from cstr_jax.control.law import LinearController, move_limits
+from cstr_jax.control.input_limits import move_limits
+from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc import MPC
 from cstr_jax.designing.mpc_choice.trials import CLEARLY_LESS, Outcome, Paths, Trials
 
