@@ -8,7 +8,7 @@ from typing import Any
 
 from cstr_jax.cli.fit_flags import READING, with_flags
 from cstr_jax.drawing.text import one_line
-from cstr_jax.host.machine import explained_memory_error
+from cstr_jax.host.memory import explained_memory_error
 from cstr_jax.identification.identify import identify
 from cstr_jax.identification.reading import read_recording
 from cstr_jax.identification.recording import Recording

@@ -8,7 +8,7 @@ import numpy as np
 from cstr_jax.control.prediction import qp_shape
 from cstr_jax.host.checks import is_traced
 from cstr_jax.host.limits import MOST_HORIZON, require_at_most
-from cstr_jax.host.machine import require_memory
+from cstr_jax.host.memory import require_memory
 from cstr_jax.model.linearization import LinearModel
 
 _SHORTER = "use a shorter horizon, with a longer sample time if it must cover the same time"

@@ -10,7 +10,7 @@ import numpy as np
 from cstr_jax.design_file import schema
 from cstr_jax.design_file.values import Count, Place
 from cstr_jax.host.bounded import require_shallow
-from cstr_jax.host.machine import require_memory
+from cstr_jax.host.memory import require_memory
 from cstr_jax.host.quoting import quoted, shortened
 
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)

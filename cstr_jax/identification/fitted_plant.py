@@ -13,8 +13,8 @@ from cstr_jax.identification.curves import through_input_curve, through_output_c
 from cstr_jax.identification.draws import delay_room, spread_of
 from cstr_jax.identification.process_model import PARAMETERS, ProcessModel
 from cstr_jax.model.curved_drift import CurvedDrift, Params
-from cstr_jax.model.parameters import LOAD
 from cstr_jax.model.plant import Plant
+from cstr_jax.model.signals import LOAD
 
 _NUMBERS = (*PARAMETERS, "u_rest", "y_rest", "drift", "drift_time")
 _TAKEN = (LOAD, *_NUMBERS, "spread", "knots", "slopes", "slope_spread")

@@ -10,8 +10,8 @@ from cstr_jax.identification import statics
 from cstr_jax.identification.controllable import controllable_part
 from cstr_jax.identification.draws import draws_for, spread_of
 from cstr_jax.identification.process_model import PARAMETERS, ProcessModel
-from cstr_jax.model.parameters import LOAD
 from cstr_jax.model.plant import Plant
+from cstr_jax.model.signals import LOAD
 from cstr_jax.simulation.scenario import Scenario
 
 INTEGRATION = {"integrator": "exponential", "substeps": 1}  # exact, with a curve too

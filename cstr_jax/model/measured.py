@@ -12,8 +12,9 @@ from cstr_jax.host.checks import Numbers, one_of
 from cstr_jax.host.limits import MOST_MODEL_STATES, require_at_most
 from cstr_jax.host.record import Record
 from cstr_jax.model.local import parameter_slopes
-from cstr_jax.model.parameters import LOAD, named_parameters
+from cstr_jax.model.parameters import named_parameters
 from cstr_jax.model.plant import Plant
+from cstr_jax.model.signals import LOAD
 
 
 class Measured(Record):

@@ -6,8 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 
-LOAD = "u"  # stands for a load that is added to the input
-
 
 def named_parameters(params: Any) -> dict[str, Any]:
     """The arrays at the top of `params`, by their keys or field names."""

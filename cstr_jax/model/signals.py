@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+LOAD = "u"  # among the names of disturbances, a load that is added to the input
+
 
 @dataclass(frozen=True)
 class Signal:

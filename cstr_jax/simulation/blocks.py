@@ -17,7 +17,8 @@ from cstr_jax.compiler.kernels import accelerated
 from cstr_jax.compiler.programs import Program
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.protocol import Controller
-from cstr_jax.host.machine import require_memory, worker_devices
+from cstr_jax.host.machine import worker_devices
+from cstr_jax.host.memory import require_memory
 from cstr_jax.simulation.closed_loop import closed_loop
 from cstr_jax.simulation.noise import NoiseShape, NoiseTable
 from cstr_jax.simulation.normals import run_key

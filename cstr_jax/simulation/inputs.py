@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from cstr_jax.control.mpc import MPC
-from cstr_jax.model.parameters import LOAD, named_parameters
+from cstr_jax.model.parameters import named_parameters
 from cstr_jax.model.plant import feedthrough_age
+from cstr_jax.model.signals import LOAD
 from cstr_jax.simulation.scenario import Scenario, measurement_count
 
 

@@ -11,7 +11,7 @@ from cstr_jax.host.arrays import as_jax
 from cstr_jax.host.checks import Numbers
 from cstr_jax.host.functions import function_fields
 from cstr_jax.host.record import Record
-from cstr_jax.model.parameters import LOAD, named_parameters, set_parameters
+from cstr_jax.model.parameters import named_parameters, set_parameters
 from cstr_jax.model.plant import (
     DELAY,
     Plant,
@@ -19,6 +19,7 @@ from cstr_jax.model.plant import (
     measurement_at,
     require_sample_time,
 )
+from cstr_jax.model.signals import LOAD
 
 INTEGRATORS = ("euler", "exponential")
 

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from cstr_jax.compiler.jaxprs import constants_of
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host import machine
+from cstr_jax.host.memory import require_memory
 from cstr_jax.simulation.blocks import Blocks, Candidates, Measure
 from cstr_jax.simulation.checkpoint import BatchStore, Checkpoint, Piece, digest
 from cstr_jax.simulation.scenario import Scenario
@@ -79,7 +80,7 @@ def require_result_memory(candidates: float, runs: int, figures: int = 1) -> Non
     # Reducing the results takes float64 copies of them, and each candidate is a Python object.
     size = candidates * (24.0 * runs * figures + 2000)
     what = f"keeping {figures:,} figure(s) for each of {candidates:,} × {runs:,} runs"
-    machine.require_memory(size, what, "use fewer runs or candidates, or leave out bands")
+    require_memory(size, what, "use fewer runs or candidates, or leave out bands")
 
 
 class _Batch:

@@ -17,8 +17,8 @@ from cstr_jax.identification.fitted_plant import plant_of
 from cstr_jax.identification.process_fit import ProcessFit
 from cstr_jax.identification.process_model import Curve, ProcessModel
 from cstr_jax.identification.trial_scenario import INTEGRATION, Extent, Schedule, plan_trial
-from cstr_jax.model.parameters import LOAD
 from cstr_jax.model.plant import Plant
+from cstr_jax.model.signals import LOAD
 
 _PARTS = {
     "lag": "",

@@ -11,7 +11,7 @@ from cstr_jax.designing.pipeline import design
 from cstr_jax.designing.result import Design
 from cstr_jax.host import limits
 from cstr_jax.host.checks import as_count, as_numbers, as_positive, require_type
-from cstr_jax.host.machine import require_memory
+from cstr_jax.host.memory import require_memory
 from cstr_jax.host.quoting import quoted, section
 from cstr_jax.identification.draws import draws_for
 from cstr_jax.model.plant import Plant

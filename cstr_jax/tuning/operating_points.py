@@ -14,9 +14,10 @@ from cstr_jax.control.protocol import followed_by, inputs_of
 from cstr_jax.host.arrays import as_jax
 from cstr_jax.host.checks import require_type
 from cstr_jax.model.linearization import LinearModel, linearize
-from cstr_jax.model.parameters import LOAD, set_parameters
+from cstr_jax.model.parameters import set_parameters
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.rest import Effort, Finding, Point, RestSearch, as_text, rest_at_input
+from cstr_jax.model.signals import LOAD
 from cstr_jax.simulation.scenario import Scenario, measurement_count
 
 DRAWS = 200

@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import pytest
 
-from cstr_jax.host import cgroups, machine
+from cstr_jax.host import cgroups, machine, memory
 from tests.support import output_of, start_python
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="these limits are Linux's")
@@ -94,12 +94,12 @@ def test_a_system_without_cgroups_has_no_limits(tmp_path):
 def test_the_guard_follows_use_and_moves_between_groups(tmp_path, monkeypatch):
     root = system(tmp_path, "0::/a", V2, {"a": v2(30_000_000, 0), "b": v2("max", 0)})
     monkeypatch.setattr(cgroups, "memory_left", partial(cgroups.memory_left, root))
-    machine.require_memory(2e7, "this", "ask for less")
+    memory.require_memory(2e7, "this", "ask for less")
     system(tmp_path, "0::/a", V2, {"a": v2(30_000_000, 20_000_000)})
-    with pytest.raises(machine.TooLargeError, match=r"0.02 GB .* 0.01 GB .*cgroup.*ask for less"):
-        machine.require_memory(2e7, "this", "ask for less")
+    with pytest.raises(memory.TooLargeError, match=r"0.02 GB .* 0.01 GB .*cgroup.*ask for less"):
+        memory.require_memory(2e7, "this", "ask for less")
     system(tmp_path, "0::/b", V2, {})
-    machine.require_memory(2e7, "this", "ask for less")
+    memory.require_memory(2e7, "this", "ask for less")
 
 
 @pytest.mark.parametrize(
@@ -122,7 +122,8 @@ def test_workers_follow_the_tightest_quota(tmp_path, monkeypatch, parent, own, w
 
 UNDER_ULIMIT = """
 import re, resource, numpy as np
-from cstr_jax.host.machine import TooLargeError, require_memory
+from cstr_jax.host.memory import TooLargeError
+from cstr_jax.host.memory import require_memory
 
 def verdict(size):
     try:

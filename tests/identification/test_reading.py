@@ -6,7 +6,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from cstr_jax.host import machine
+from cstr_jax.host import cgroups
 from cstr_jax.identification.reading import read_recording, sizes
 
 ROWS = [(0, 1.5, 20.25), (10, 2.5, 21.5), (20, 2.5, 22.75), (30, 3.5, 23.5)]
@@ -316,6 +316,6 @@ def test_a_lack_of_memory_is_explained(read, tmp_path, monkeypatch):
     monkeypatch.setattr(openpyxl, "load_workbook", lambda *_, **__: np.empty(2**60, "u1"))
     with pytest.raises(MemoryError, match="trend.csv: there is not enough memory to read it; exp"):
         read(content)
-    monkeypatch.setattr(machine.cgroups, "memory_left", lambda: 5e6)
+    monkeypatch.setattr(cgroups, "memory_left", lambda: 5e6)
     with pytest.raises(MemoryError, match="rows would need .* container's .* export fewer tags"):
         read("t,u,y\n" + "0,1,2\n" * 50_000)

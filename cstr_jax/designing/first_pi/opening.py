@@ -11,7 +11,8 @@ from cstr_jax.control.protocol import followed_by
 from cstr_jax.designing.first_pi.chosen_loops import Loops, choose_loops
 from cstr_jax.designing.first_pi.objective import unit_free_cost
 from cstr_jax.host.checks import as_numbers, require_concrete, require_type
-from cstr_jax.model.parameters import LOAD, named_parameters
+from cstr_jax.model.parameters import named_parameters
+from cstr_jax.model.signals import LOAD
 from cstr_jax.simulation.scenario import Scenario, measurement_count
 from cstr_jax.tuning.operating_points import OperatingPoint, survey
 

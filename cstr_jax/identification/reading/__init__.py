@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cstr_jax.host.machine import TooLargeError, explained_memory_error
+from cstr_jax.host.memory import TooLargeError, explained_memory_error
 from cstr_jax.identification.reading.axis import SECONDS, Axis
 from cstr_jax.identification.reading.coarse_stamps import coarse_tick, spread
 from cstr_jax.identification.reading.columns import find_sources, read_values, without_lost_zeros

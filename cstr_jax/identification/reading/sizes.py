@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from cstr_jax.host.machine import require_memory
+from cstr_jax.host.memory import require_memory
 
 Row = tuple[int, list[str]]  # the number of a line, and its cells
 
