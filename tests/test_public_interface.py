@@ -2,10 +2,11 @@
 
 import dataclasses
 import inspect
+import pickle
 import typing
 
 import cstr_jax as cj
-from tests.support import DATA, output_of, start_python
+from tests.support import DATA, PI, output_of, start_python
 
 EXPORTED = {name: getattr(cj, name) for name in cj.__all__ if name != "plants"}
 EXPORTED |= {f"plants.{name}": getattr(cj.plants, name) for name in cj.plants.__all__}
@@ -70,12 +71,22 @@ def test_importing_changes_no_setting_and_loads_nothing_heavy():
     code = """
 import os, sys, jax
 before = dict(jax.config.values), dict(os.environ)
-import cstr_jax
+from cstr_jax import *
 print(before == ({name: jax.config.values[name] for name in before[0]}, dict(os.environ)))
 print(sorted({"cvxpy", "matplotlib", "control"} & set(sys.modules)))
 jax.config.update("jax_num_cpu_devices", 3)  # refused if the import had started the backend
 """
     assert output_of(start_python(code)).split() == ["True", "[]"]
+
+
+def test_names_are_listed_before_they_are_loaded_and_a_pickle_loads_its_own():
+    code = """
+import pickle, sys, cstr_jax as cj
+print(set(cj.__all__) <= set(dir(cj)), hasattr(cj, "absent"), "numpy" in sys.modules)
+print(type(pickle.loads(bytes.fromhex(sys.argv[1]))) is cj.PI, cj.plants.cstr.__name__)
+"""
+    printed = output_of(start_python(code, pickle.dumps(PI).hex()))
+    assert printed.split() == ["True", "False", "False", "True", "cstr"]
 
 
 if __name__ == "__main__":

@@ -6,12 +6,14 @@ The last axis of `knots` and `slopes` counts the knots, and the others broadcast
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
-from jax import Array
 
-Values = TypeVar("Values", np.ndarray, Array)
+if TYPE_CHECKING:
+    from jax import Array
+
+Values = TypeVar("Values", np.ndarray, "Array")
 
 
 def through_input_curve(x: Values, knots: Values, slopes: Values, xp: ModuleType = np) -> Values:

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from cstr_jax.compiler.boundary import own_code
+from cstr_jax.host.aliases import PyTree
 from cstr_jax.identification.curves import Values
 from cstr_jax.identification.process_model import PARAMETERS, POSITIVE, ProcessModel
-from cstr_jax.model.plant import Plant
+
+if TYPE_CHECKING:  # fitting and writing a study run without JAX
+    from jax import Array
+
+    from cstr_jax.model.plant import Plant
 
 _REACH = 3.5  # standard deviations; the dead time's history needs a bound
 _WIDEST_RATIO = 10.0  # between a drawn lag or certain gain and the fitted one
@@ -62,7 +63,7 @@ def delay_room(spread: np.ndarray) -> np.ndarray:
     return 1.001 * _REACH * np.linalg.norm(spread[PARAMETERS.index("delay")], axis=-1)
 
 
-def draws_for(plant: Plant) -> Any:
+def draws_for(plant: "Plant") -> "Callable[[Array, PyTree], PyTree] | None":
     """`draw_params` for a fitted plant with any uncertainty, and otherwise None."""
     if plant._delay_room is None:
         return None
@@ -70,16 +71,18 @@ def draws_for(plant: Plant) -> Any:
     return draw_params if uncertain else None
 
 
-def draw_params(key: Array, nominal: Any) -> Any:
+def draw_params(key: "Array", nominal: PyTree) -> PyTree:
     """The `params` of a fitted plant, drawn around `nominal`.
 
     They are jointly normal, the lags, the damping and a curve's slopes in their logarithms, and
     cut off at 3.5 standard deviations. A dead time stays at 0 or above, a lag or a slope within a
     factor of 10, and a gain whose 95% interval excludes 0 keeps its sign.
     """
+    from cstr_jax.identification.fitted_plant import drawn_params
+
     if not isinstance(nominal, dict) or "spread" not in nominal:
         raise ValueError("a fit's draw_params works on that fit's plant: Scenario(fit.plant, ...)")
-    return _drawn(key, nominal)
+    return drawn_params(key, nominal)
 
 
 def drawn_local_gains(model: ProcessModel) -> np.ndarray:
@@ -92,7 +95,7 @@ def drawn_local_gains(model: ProcessModel) -> np.ndarray:
     if model.curve is not None:
         nominal["slopes"] = model.curve.slopes
     normals = random.standard_normal((_HOST_DRAWS, len(model.uncertain)))
-    drawn = _shifted(nominal, lambda spread: np.tensordot(normals, spread, (1, -1)), np)
+    drawn = shifted(nominal, lambda spread: np.tensordot(normals, spread, (1, -1)), np)
     gains = drawn["gain"][..., : model.inputs]
     if model.curve is None or model.curve.at == "output":
         return gains
@@ -100,22 +103,19 @@ def drawn_local_gains(model: ProcessModel) -> np.ndarray:
     return gains * np.take_along_axis(drawn["slopes"], knots, -1)[..., 0]
 
 
-@jax.jit  # outside a simulation, each operation would be compiled alone
-@own_code
-def _drawn(key: Array, nominal: dict[str, Array]) -> dict[str, Array]:
-    spread = jnp.asarray(nominal["spread"])
-    normals = jax.random.normal(key, spread.shape[-1:], spread.dtype)
-    return _shifted(nominal, lambda each: (each * normals).sum(axis=-1), jnp)
-
-
-def _shifted(
-    nominal: dict[str, Values], sample: Callable[[Values], Values], xp: ModuleType
+def shifted(
+    nominal: dict[str, Values],
+    sample: Callable[[Values], Values],
+    xp: ModuleType,
+    fixed: Callable[[Values], Values] = lambda spread: spread,
 ) -> dict[str, Values]:
-    """`sample` sums a spread's last axis with the normal numbers, and may add one in front."""
+    """`sample` sums a spread's last axis with the normal numbers, and may add one in front.
+
+    `fixed` stops the derivative of the bounds.
+    """
 
     def shift_and_deviation(spread: Values) -> tuple[Values, Values]:
-        fixed = jax.lax.stop_gradient(spread) if xp is jnp else spread
-        deviation = xp.sqrt(xp.square(fixed).sum(axis=-1))
+        deviation = xp.sqrt(xp.square(fixed(spread)).sum(axis=-1))
         return xp.clip(sample(spread), -_REACH * deviation, _REACH * deviation), deviation
 
     def scaled(name: str, shift: Values) -> Values:

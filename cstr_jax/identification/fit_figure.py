@@ -7,13 +7,13 @@ import numpy as np
 from cstr_jax.drawing.axes import Axes, Panels, given_or_new, label_axes, legend
 from cstr_jax.drawing.fonts import legible
 from cstr_jax.identification.estimation import false_readings
+from cstr_jax.identification.estimation.input_faults import long_gaps
 from cstr_jax.identification.process_fit import ProcessFit
 from cstr_jax.identification.process_model import ProcessModel
 from cstr_jax.identification.recording import Recording
 from cstr_jax.identification.statics import characteristic
 
-# A gap is this many times the longest of the usual intervals, and this share of the record.
-_GAP_INTERVALS, _GAP_SHARE = 5.0, 0.01
+_GAP_SHARE = 0.01  # of the record; a shorter gap is drawn over
 
 
 class Shown(NamedTuple):
@@ -129,9 +129,7 @@ def _mark_false(ax: Axes, t: np.ndarray, values: np.ndarray, false: np.ndarray) 
 
 def _broken_at_gaps(t: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """With a NaN in each long gap, where nothing is known."""
-    intervals = np.diff(t)
-    usual = np.quantile(intervals[intervals > 0], 0.95, method="lower")
-    is_long = intervals > _GAP_INTERVALS * usual
+    intervals, is_long = np.diff(t), long_gaps(t)
     # One gap of a day must not hide another of an hour.
     after = 1 + np.flatnonzero(is_long & (intervals > _GAP_SHARE * intervals[~is_long].sum()))
     return np.insert(t, after, t[after - 1]), np.insert(values, after, np.nan)

@@ -1,23 +1,24 @@
-"""A fitted model as a `Plant`. Its numbers are parameters, so new ones compile nothing."""
+"""A fitted model in JAX: its `Plant`, whose numbers are parameters, its draws and its trial."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cstr_jax.compiler.boundary import own_code
+from cstr_jax.host.aliases import Numbers
+from cstr_jax.host.checks import as_count, as_positive, as_vector
 from cstr_jax.identification.curves import through_input_curve, through_output_curve
-from cstr_jax.identification.draws import delay_room, spread_of
-from cstr_jax.identification.process_model import PARAMETERS, ProcessModel
+from cstr_jax.identification.draws import delay_room, draws_for, shifted, spread_of
+from cstr_jax.identification.process_model import NUMBERS, ProcessModel, disturbance_keys
+from cstr_jax.identification.trial_scenario import INTEGRATION, Extent, plan_trial
 from cstr_jax.model.curved_drift import CurvedDrift, Params
 from cstr_jax.model.plant import Plant
-from cstr_jax.model.signals import LOAD
-
-_NUMBERS = (*PARAMETERS, "u_rest", "y_rest", "drift", "drift_time")
-_TAKEN = (LOAD, *_NUMBERS, "spread", "knots", "slopes", "slope_spread")
+from cstr_jax.simulation.scenario import Scenario
 
 
 class _Path(NamedTuple):
@@ -58,7 +59,9 @@ def plant_of(model: ProcessModel, disturbance_names: Sequence[str] = (), **label
     """
     keys, inputs, curve = disturbance_keys(disturbance_names), model.inputs, model.curve
     layout = _layout(model, keys)
-    params: dict[str, Any] = {name: np.asarray(getattr(model, name), float) for name in _NUMBERS}
+    params: dict[str, np.ndarray] = {
+        name: np.asarray(getattr(model, name), float) for name in NUMBERS
+    }
     # A single lag is `lag`, whichever of the two it was given as.
     alone = params["lag"] == 0
     params["lag"] = np.where(alone, model.second_lag, model.lag)
@@ -85,13 +88,43 @@ def plant_of(model: ProcessModel, disturbance_names: Sequence[str] = (), **label
     )
 
 
-def disturbance_keys(names: Sequence[str]) -> tuple[str, ...]:
-    """Their names as parameters: their own, with a number after one that is taken."""
-    keys: list[str] = []
-    for name in names:
-        choices = itertools.chain([name], (f"{name}_{n}" for n in itertools.count(2)))
-        keys.append(next(key for key in choices if key not in (*_TAKEN, *keys)))
-    return tuple(keys)
+@jax.jit  # outside a simulation, each operation would be compiled alone
+@own_code
+def drawn_params(key: Array, nominal: dict[str, Array]) -> dict[str, Array]:
+    spread = jnp.asarray(nominal["spread"])
+    normals = jax.random.normal(key, spread.shape[-1:], spread.dtype)
+    return shifted(nominal, lambda each: (each * normals).sum(axis=-1), jnp, jax.lax.stop_gradient)
+
+
+def scenario_of(
+    plant: Plant,
+    model: ProcessModel,
+    extent: Extent,
+    setpoint: Numbers | None,
+    load: Numbers | None,
+    sample_time: float | None,
+    steps: int | None,
+    options: dict[str, Any],
+) -> Scenario:
+    """The trial from rest. `options` are further arguments of `Scenario`, and take precedence."""
+    trial = plan_trial(
+        model,
+        extent,
+        None if setpoint is None else np.asarray(as_vector("setpoint", setpoint, len(model.gain))),
+        None if load is None else np.asarray(as_vector("load", load, model.inputs)),
+        None if sample_time is None else float(as_positive("sample_time", sample_time)),
+        None if steps is None else as_count("steps", steps, 4),
+    )
+    schedules = trial.by_name(plant._disturbances).items()
+    arguments: dict[str, Any] = {
+        "x0": plant.x_nominal,
+        "u0": plant.u_nominal,
+        "setpoint": trial.setpoint.rows(trial.steps),
+        "disturbance": {name: schedule.rows(trial.steps) for name, schedule in schedules},
+        "draw_params": draws_for(plant),
+        **INTEGRATION,
+    }
+    return Scenario(plant, sample_time=trial.sample_time, steps=trial.steps, **arguments | options)
 
 
 def _layout(model: ProcessModel, disturbances: tuple[str, ...]) -> _Layout:
@@ -126,7 +159,7 @@ class _Equation:
     function: Callable[..., Array]
     layout: _Layout
 
-    def __call__(self, *args: Any) -> Array:
+    def __call__(self, *args: Array | Params) -> Array:
         return self.function(self.layout, *args)
 
 
@@ -136,7 +169,7 @@ def _input_curve(u: Array, p: Params) -> Array:
     return through_input_curve(u - rest, p["knots"] - rest[:, None], p["slopes"], jnp)
 
 
-def _drift(layout: _Layout, t: Array, x: Array, u: Array, p: Any) -> Array:
+def _drift(layout: _Layout, t: Array, x: Array, u: Array, p: Params) -> Array:
     def deviation(i: int, j: int) -> Array:
         if j >= (inputs := u.shape[-1]):  # a schedule gives a value for each output's dead time
             level = jnp.broadcast_to(p[layout.disturbances[j - inputs]], layout.outputs)
@@ -154,12 +187,12 @@ def _drift(layout: _Layout, t: Array, x: Array, u: Array, p: Any) -> Array:
     return jnp.stack([*rates, *inflow.values(), *decay])
 
 
-def _diffusion(layout: _Layout, t: Array, x: Array, u: Array, p: Any) -> Array:
+def _diffusion(layout: _Layout, t: Array, x: Array, u: Array, p: Params) -> Array:
     sizes = [p["drift"][i] * jnp.sqrt(2 / p["drift_time"][i]) for i in layout.drifts]
     return jnp.eye(layout.states, len(sizes), -layout.first_drift) * jnp.stack(sizes)
 
 
-def _measurement(layout: _Layout, t: Array, x: Array, p: Any) -> Array:
+def _measurement(layout: _Layout, t: Array, x: Array, p: Params) -> Array:
     y = [jnp.zeros(())] * layout.outputs
     for path in layout.paths:
         if not path.integrating:
@@ -173,7 +206,9 @@ def _measurement(layout: _Layout, t: Array, x: Array, p: Any) -> Array:
     return p["y_rest"] + jnp.stack(y)
 
 
-def _lags(path: _Path, x: Array, target: Any, p: Any) -> tuple[list[Array], Any]:
+def _lags(
+    path: _Path, x: Array, target: Array | float, p: Params
+) -> tuple[list[Array], Array | float]:
     """The rates of a path's states on their way to `target`, and its response."""
     if path.order == 0:
         return [], target

@@ -3,14 +3,18 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, overload
+from typing import TYPE_CHECKING, overload
 
-from cstr_jax.host.checks import require_type
+from cstr_jax.host.aliases import Numbers
 from cstr_jax.identification.process_fit import ProcessFit, Validation
 from cstr_jax.identification.process_model import Place
 from cstr_jax.identification.recording import Recording
 from cstr_jax.identification.verdict import gravest_first
-from cstr_jax.model.plant import Plant
+
+if TYPE_CHECKING:  # fitting and writing a study run without JAX
+    from cstr_jax.identification.equations import EquationFit
+    from cstr_jax.identification.estimation.estimate_outputs import Forms
+    from cstr_jax.model.plant import Plant
 
 Recordings = Recording | Sequence[Recording]
 
@@ -19,8 +23,8 @@ Recordings = Recording | Sequence[Recording]
 def identify(
     data: Recordings,
     *,
-    form: Any = None,
-    u_before: Any = None,
+    form: "Forms" = None,
+    u_before: Numbers | None = None,
     curve: Place | None = None,
     validate: Recordings | None = None,
 ) -> ProcessFit: ...
@@ -28,23 +32,23 @@ def identify(
 def identify(
     data: Recordings,
     *,
-    plant: Plant,
+    plant: "Plant",
     fit: Sequence[str],
-    u_before: Any = None,
-    x0: Any = None,
+    u_before: Numbers | None = None,
+    x0: Numbers | None = None,
     validate: Recordings | None = None,
-) -> Any: ...
+) -> "EquationFit": ...
 def identify(
     data: Recordings,
     *,
-    form: Any = None,
-    u_before: Any = None,
+    form: "Forms" = None,
+    u_before: Numbers | None = None,
     curve: Place | None = None,
     validate: Recordings | None = None,
-    plant: Plant | None = None,
+    plant: "Plant | None" = None,
     fit: Sequence[str] | None = None,
-    **options: Any,
-) -> Any:
+    **options: Numbers | None,
+) -> "ProcessFit | EquationFit":
     """Fit a transfer function from each input to each output, or a plant's own parameters.
 
     The result has the `.plant` with its noise, each number with its 95% interval, `.draw_params`
@@ -91,12 +95,16 @@ def identify(
     return ProcessFit(found, recordings, checks, doubts)
 
 
-def _as_recordings(name: str, given: Any) -> tuple[Recording, ...]:
+def _as_recordings(name: str, given: Recordings) -> tuple[Recording, ...]:
     recordings = tuple(given) if isinstance(given, list | tuple) else (given,)
     if not recordings:
         raise ValueError(f"{name} is empty; give at least one Recording")
     for each in recordings:
-        require_type(name, each, Recording, ", from read_recording or Recording(t, u, y)")
+        if not isinstance(each, Recording):
+            raise TypeError(
+                f"{name} must be a Recording, from read_recording or Recording(t, u, y), got "
+                f"{type(each).__name__}"
+            )
     return recordings
 
 

@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from cstr_jax.drawing.axes import Panels
+from cstr_jax.host.aliases import Numbers
 from cstr_jax.identification import draws
 from cstr_jax.identification.controllable import Part, controllable_part, obstacles
-from cstr_jax.identification.fitted_plant import plant_of
 from cstr_jax.identification.process_model import Curve
 from cstr_jax.identification.recording import Recording
-from cstr_jax.identification.trial_scenario import Extent, plan_trial, scenario_of
-from cstr_jax.identification.verdict import Doubt, Verdict, headline, verdict_of
-from cstr_jax.model.fit_findings import FitFindings
-from cstr_jax.model.plant import Plant
-from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.identification.trial_scenario import Extent
+from cstr_jax.identification.verdict import Doubt, headline, verdict_of
+from cstr_jax.model.fit_findings import FitFindings, Verdict
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # fitting and writing a study run without JAX
     from cstr_jax.identification.estimation import Estimation
+    from cstr_jax.model.plant import Plant
+    from cstr_jax.simulation.scenario import Scenario
 
 
 class Validation(NamedTuple):
@@ -99,11 +99,13 @@ class ProcessFit:
         return None if own is None else Curve(own.at, own.knots.copy(), own.slopes.copy())
 
     @cached_property
-    def plant(self) -> Plant:
+    def plant(self) -> "Plant":
         """The model with its noise and drift, at rest at `x_nominal` and `u_nominal`.
 
         Each disturbance is one of its `params`, under its own name, which `design` tells the MPC.
         """
+        from cstr_jax.identification.fitted_plant import plant_of
+
         first = self.recordings[0]
         return plant_of(
             self._estimation.model,
@@ -120,7 +122,7 @@ class ProcessFit:
         return np.array(self._estimation.form)
 
     @property
-    def predicted(self) -> Any:
+    def predicted(self) -> np.ndarray | list[np.ndarray]:
         """(n, ny): the free run on the recorded input. For several recordings, a list of them."""
         runs = list(map(np.array, self._estimation.predicted))
         return runs[0] if len(runs) == 1 else runs
@@ -140,13 +142,13 @@ class ProcessFit:
 
     def scenario(
         self,
-        setpoint: Any = None,
+        setpoint: Numbers | None = None,
         *,
-        load: Any = None,
-        sample_time: Any = None,
+        load: Numbers | None = None,
+        sample_time: float | None = None,
         steps: int | None = None,
         **options: Any,
-    ) -> Scenario:
+    ) -> "Scenario":
         """A step from rest to `setpoint`, then a load, on a model drawn anew for each run.
 
         Last, each measured disturbance moves halfway to an end of its recorded range, or less if
@@ -161,11 +163,12 @@ class ProcessFit:
             sample_time, steps: by default from the model's lags and dead times.
             options: other arguments of `Scenario`, such as `draw_params=None`.
         """
+        from cstr_jax.identification.fitted_plant import scenario_of
+
         plant, model = self.plant, self._estimation.model
         if not model.gain[:, : model.inputs].any():
             raise ValueError(f"only disturbances move the outputs. {' '.join(self._obstacles)}")
-        trial = plan_trial(model, self._extent, setpoint, load, sample_time, steps)
-        return scenario_of(plant, trial, **options)
+        return scenario_of(plant, model, self._extent, setpoint, load, sample_time, steps, options)
 
     def plot(self, axes: Panels = None, recording: int = 0) -> np.ndarray:
         """Draw data and model, the residuals, the inputs and any curve, and return the axes.

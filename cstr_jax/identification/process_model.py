@@ -1,15 +1,29 @@
 """A fitted table of transfer functions, as plain numbers."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
+from cstr_jax.model.signals import LOAD
+
 PARAMETERS = ("gain", "lag", "second_lag", "damping", "zero", "delay")
 NOISES = ("noise", "drift", "drift_time")
 Place = Literal["input", "output"]
 POSITIVE = ("lag", "second_lag", "damping")  # their uncertainty is that of their logarithms
+NUMBERS = (*PARAMETERS, "u_rest", "y_rest", "drift", "drift_time")  # a fitted plant's params
+_TAKEN = (LOAD, *NUMBERS, "spread", "knots", "slopes", "slope_spread")
+
+
+def disturbance_keys(names: Sequence[str]) -> tuple[str, ...]:
+    """Their names as parameters: their own, with a number after one that is taken."""
+    keys: list[str] = []
+    for name in names:
+        choices = itertools.chain([name], (f"{name}_{n}" for n in itertools.count(2)))
+        keys.append(next(key for key in choices if key not in (*_TAKEN, *keys)))
+    return tuple(keys)
 
 
 @dataclass(frozen=True, eq=False)

@@ -92,7 +92,7 @@ def holding_move(
     def excess(move: np.ndarray) -> np.ndarray:
         return ((effects(model, np.append(move, loads)) * lasting).sum(axis=1) - wanted)[list(rows)]
 
-    return _least_move(excess, span)
+    return _least_move(excess, span, model.curve is None)
 
 
 def reaching_move(
@@ -107,7 +107,7 @@ def reaching_move(
     def excess(move: np.ndarray) -> np.ndarray:
         return (effects(model, np.pad(move, (0, model.disturbances))) * scale).sum(axis=1) - wanted
 
-    return _least_move(excess, span)
+    return _least_move(excess, span, model.curve is None)
 
 
 def _before_curve(model: ProcessModel, change: np.ndarray) -> np.ndarray:
@@ -117,17 +117,21 @@ def _before_curve(model: ProcessModel, change: np.ndarray) -> np.ndarray:
     return behind_output_curve(change, knots, model.curve.slopes)
 
 
-def _least_move(excess: Callable[[np.ndarray], np.ndarray], span: np.ndarray) -> np.ndarray:
+def _least_move(
+    excess: Callable[[np.ndarray], np.ndarray], span: np.ndarray, is_linear: bool
+) -> np.ndarray:
     """A root of `excess`, or the nearest to one, whatever the signals' units."""
-    from scipy.optimize import least_squares
-
     at_rest = excess(0 * span)
-    swings = np.abs([excess(move) - at_rest for move in np.diag(span)])
-    size, free = swings.sum(axis=0), swings.any(axis=1)
+    swings = np.array([excess(move) - at_rest for move in np.diag(span)])
+    size, free = np.abs(swings).sum(axis=0), swings.any(axis=1)
     moves = np.diag(span)[:, free]
     if not free.any():
         return 0 * span
     size = np.where(size > 0, size, np.inf)
+    if is_linear:
+        return moves @ np.linalg.lstsq((swings[free] / size).T, -at_rest / size, rcond=1e-10)[0]
+    from scipy.optimize import least_squares
+
     return (
         moves
         @ least_squares(lambda v: excess(moves @ v) / size, np.zeros(free.sum()), gtol=1e-12).x

@@ -1,18 +1,16 @@
 """The experiment to design a fitted plant's controller on: a setpoint step, then loads."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from cstr_jax.host.checks import as_count, as_positive, as_vector
 from cstr_jax.identification import statics
 from cstr_jax.identification.controllable import controllable_part
-from cstr_jax.identification.draws import draws_for, spread_of
+from cstr_jax.identification.draws import spread_of
 from cstr_jax.identification.process_model import PARAMETERS, ProcessModel
-from cstr_jax.model.plant import Plant
 from cstr_jax.model.signals import LOAD
-from cstr_jax.simulation.scenario import Scenario
 
 INTEGRATION = {"integrator": "exponential", "substeps": 1}  # exact, with a curve too
 _DELAY_SAMPLES = 12  # each is a state of the MPC's model
@@ -51,40 +49,34 @@ class Trial(NamedTuple):
     load: Schedule
     disturbances: Schedule
 
-    def by_name(self, plant: Plant) -> dict[str, Schedule]:
+    def by_name(self, keys: Sequence[str]) -> dict[str, Schedule]:
         """The load and each disturbance, as `Scenario` names them."""
         starts, values = self.disturbances
-        own = {name: Schedule(starts, values[:, k]) for k, name in enumerate(plant._disturbances)}
+        own = {name: Schedule(starts, values[:, k]) for k, name in enumerate(keys)}
         return {LOAD: self.load} | own
 
 
 def plan_trial(
     model: ProcessModel,
     extent: Extent,
-    setpoint: Any = None,
-    load: Any = None,
-    sample_time: Any = None,
+    setpoint: np.ndarray | None = None,
+    load: np.ndarray | None = None,
+    sample_time: float | None = None,
     steps: int | None = None,
 ) -> Trial:
     """Choose whatever is None."""
     response, settling, wanted = _time_scales(model, extent)
     # An integrator has no static gain, so take what it does in a few response times.
     sizes = _Sizes(model, extent, 4 * response)
-    if setpoint is None:
-        setpoints = sizes.setpoints()
-    else:
-        setpoints = [np.asarray(as_vector("setpoint", setpoint, len(model.gain)))]
+    setpoints = sizes.setpoints() if setpoint is None else [setpoint]
     load = sizes.load(setpoints[-1]) if load is None else load
-    load = np.asarray(as_vector("load", load, model.inputs))
     moves = sizes.disturbances(setpoints[-1], load)
 
     if sample_time is None:
         sample_time = max(wanted, _round_interval(extent.interval))
-    sample_time = float(as_positive("sample_time", sample_time))
     stages = len(setpoints) + 1 + bool(moves.any())
     if steps is None:
         steps = min(10 * stages * max(math.ceil(settling / sample_time / 10), 3), _MOST_STEPS)
-    steps = as_count("steps", steps, 4)
     # Margins are judged where a setpoint is held, and with a curve rest is a point of its own.
     first = max(steps // 40, 1 if model.curve is None else 2)
     starts = [max(stage * steps // stages, first) for stage in range(stages)]
@@ -113,15 +105,19 @@ class _Sizes:
 
     def setpoints(self) -> list[np.ndarray]:
         """About halfway through the record. Before it, any place where a curve is steeper."""
-        from scipy.optimize import brentq
 
         def excess(share: float) -> float:
             half = np.where(self.y_span > 0, self.y_span / 2, np.inf)
             return float(np.max(np.abs(self._change(share * self.halfway)) / half)) - 1
 
-        move = self.halfway * (brentq(excess, 0, 1) if excess(1) > 0 else 1)
+        share = 1 / max(1 + excess(1), 1)
+        if self.model.curve is not None and share < 1:
+            from scipy.optimize import brentq
+
+            share = brentq(excess, 0, 1)
+        move = share * self.halfway
         # Beside an integrator, the other outputs may need more than the move that changed them.
-        shorter = (share * move for share in _HALVES[:4])
+        shorter = (part * move for part in _HALVES[:4])
         move = next((each for each in shorter if self._can_hold(self._at(each))), move)
         steepest = self._steepest(move)
         known = max(self._steepness(move), self._steepness(0 * move))
@@ -238,17 +234,3 @@ def _nearest_round_number(value: float) -> float:
 def _round_interval(interval: float) -> float:
     """The recording says nothing of what is faster than its own readings."""
     return float(f"{interval:.2g}")
-
-
-def scenario_of(plant: Plant, trial: Trial, **options: Any) -> Scenario:
-    """The trial from rest. `options` are further arguments of `Scenario`, and take precedence."""
-    schedules = trial.by_name(plant).items()
-    arguments = {
-        "x0": plant.x_nominal,
-        "u0": plant.u_nominal,
-        "setpoint": trial.setpoint.rows(trial.steps),
-        "disturbance": {name: schedule.rows(trial.steps) for name, schedule in schedules},
-        "draw_params": draws_for(plant),
-        **INTEGRATION,
-    }
-    return Scenario(plant, sample_time=trial.sample_time, steps=trial.steps, **arguments | options)

@@ -1,9 +1,9 @@
 """How far a fitted model can be trusted, and why."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-Verdict = Literal["good", "doubtful", "poor"]
+from cstr_jax.model.fit_findings import Verdict
 
 
 class Doubt(NamedTuple):

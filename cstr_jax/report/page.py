@@ -8,11 +8,11 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from html import escape
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
+from cstr_jax import __version__
 from cstr_jax.drawing.axes import figure_size
 from cstr_jax.drawing.fonts import add_fallbacks, fonts_deferred
 from cstr_jax.drawing.table import Table
@@ -91,7 +91,7 @@ def _image_source(figure: Any) -> str:
 
 def results_json(kind: str, results: dict[str, Any]) -> bytes:
     """Strict JSON: a number that is not finite becomes the text "inf", "-inf" or "nan"."""
-    head = {"format": _RESULTS_FORMAT, "kind": kind, "cstr_jax": version("cstr_jax")}
+    head = {"format": _RESULTS_FORMAT, "kind": kind, "cstr_jax": __version__}
     return json.dumps(_plain(head | results), indent=1, allow_nan=False).encode()
 
 

@@ -9,8 +9,14 @@ from cstr_jax.drawing.text import one_line
 from cstr_jax.host.checks import as_count, as_matrix, as_numbers, as_vector, one_of, require_type
 from cstr_jax.host.limits import MOST_MODEL_STATES, require_at_most
 from cstr_jax.host.quoting import quoted, section
-from cstr_jax.identification.fitted_plant import disturbance_keys, plant_of
-from cstr_jax.identification.process_model import NOISES, PARAMETERS, Curve, ProcessModel
+from cstr_jax.identification.fitted_plant import plant_of
+from cstr_jax.identification.process_model import (
+    NOISES,
+    PARAMETERS,
+    Curve,
+    ProcessModel,
+    disturbance_keys,
+)
 from cstr_jax.model.fit_findings import VERDICTS, FitFindings
 from cstr_jax.model.plant import Plant
 from cstr_jax.study_file.toml_tables import keys_of

@@ -7,17 +7,14 @@ import textwrap
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from cstr_jax.drawing.text import one_line
 from cstr_jax.identification.draws import deviation_and_correlation
-from cstr_jax.identification.fitted_plant import plant_of
 from cstr_jax.identification.process_fit import ProcessFit
-from cstr_jax.identification.process_model import Curve, ProcessModel
+from cstr_jax.identification.process_model import Curve, ProcessModel, disturbance_keys
 from cstr_jax.identification.trial_scenario import INTEGRATION, Extent, Schedule, plan_trial
-from cstr_jax.model.plant import Plant
 from cstr_jax.model.signals import LOAD
 
 _PARTS = {
@@ -42,7 +39,7 @@ def study_bytes(title: str, fit: ProcessFit) -> bytes:
     model = fit._estimation.model.restricted(rows, columns)
     extent = Extent(whole.u_min[columns], whole.u_max[columns], whole.y_span[rows], whole.interval)
     names = [one_line(first._input_names[j]) for j in columns]
-    plant = plant_of(model, names[model.inputs :])
+    disturbances = disturbance_keys(names[model.inputs :])
     lines = [
         *_comments(["Design a controller for this model with: cstr-jax run <this file>"]),
         _key("format", 2),
@@ -54,10 +51,10 @@ def study_bytes(title: str, fit: ProcessFit) -> bytes:
         _key("u_signals", names[: model.inputs]),
         _key("y_signals", [first.y_names[i] for i in rows]),
         _key("time_unit", first.time_unit),
-        *_plant(model, plant._disturbances),
+        *_plant(model, disturbances),
         *_curve(model.curve),
         *_uncertainty(model),
-        *_design(model, extent, plant),
+        *_design(model, extent, disturbances),
     ]
     body = ("\n".join(lines) + "\n").encode()
     return _stamp(body) + body
@@ -133,7 +130,7 @@ def _uncertainty(model: ProcessModel) -> Iterator[str]:
     yield from _listed("correlation", list(correlation.round(6)))
 
 
-def _design(model: ProcessModel, extent: Extent, plant: Plant) -> Iterator[str]:
+def _design(model: ProcessModel, extent: Extent, disturbances: tuple[str, ...]) -> Iterator[str]:
     trial, inputs = plan_trial(model, extent), model.inputs
 
     def table(schedule: Schedule, digits: int) -> str:
@@ -147,7 +144,7 @@ def _design(model: ProcessModel, extent: Extent, plant: Plant) -> Iterator[str]:
         yield "# Last, the disturbances move within their records, as far as the input can cancel."
     yield "[scenario]"
     yield f"setpoint = {table(trial.setpoint, 10)}"
-    for name, schedule in trial.by_name(plant).items():
+    for name, schedule in trial.by_name(disturbances).items():
         key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _value(name)
         yield f"disturbance.{key} = {table(schedule, 3 if name == LOAD else 10)}"
     yield _key("u0", model.u_rest[:inputs], "the input before the start", digits=10)
@@ -174,11 +171,11 @@ def _listed(name: str, entries: Sequence[str | np.ndarray]) -> list[str]:
     return [f"{name} = [", *(f"    {_value(each)}," for each in entries), "]"] if entries else []
 
 
-def _key(name: str, value: Any, comment: str = "", digits: int = 6) -> str:
+def _key(name: str, value: object, comment: str = "", digits: int = 6) -> str:
     return f"{name} = {_value(value, digits)}" + (f"  # {comment}" if comment else "")
 
 
-def _value(value: Any, digits: int = 6) -> str:
+def _value(value: object, digits: int = 6) -> str:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cstr_jax import plants
+import cstr_jax.plants as plants
 from cstr_jax.host.checks import as_matrix, as_numbers, one_of, require_type
 from cstr_jax.host.limits import MOST_MODEL_STATES, require_at_most
 from cstr_jax.host.quoting import quoted, section

@@ -10,6 +10,7 @@ import pytest
 from jax import lax
 
 from cstr_jax import cli
+from cstr_jax.cli import paper_command
 from cstr_jax.compiler.kernels import accelerated
 from cstr_jax.host import cache
 from cstr_jax.host.cache import Store, cache_folder, programs_kept_in
@@ -156,10 +157,9 @@ def test_two_processes_fill_and_trim_one_folder(tmp_path):
     ("flags", "switch", "kept"), [([], None, True), (["--no-cache"], None, False), ([], "0", False)]
 )
 def test_the_command_keeps_programs_unless_told_not_to(tmp_path, monkeypatch, flags, switch, kept):
-    def work(*_):
-        return str(jax.jit(lambda x: x + 1)(np.float32(1))), {}
-
-    monkeypatch.setattr(cli, "_carry_out", work)
+    monkeypatch.setattr(paper_command, "run_paper", lambda _: jax.jit(lambda x: x + 1)(1.0))
+    monkeypatch.setattr(paper_command, "paper_summary", str)
+    monkeypatch.setattr(paper_command, "paper_files", lambda *_: {})
     monkeypatch.setattr(cache, "user_cache_path", lambda *_, **__: tmp_path / "cache")
     monkeypatch.setenv(cache.SWITCH, switch or "")
     before = dict(jax.config.values)

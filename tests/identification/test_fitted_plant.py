@@ -5,6 +5,7 @@ import pytest
 import cstr_jax as cj
 from cstr_jax.identification.draws import draw_params
 from cstr_jax.identification.fitted_plant import plant_of
+from cstr_jax.identification.statics import _least_move
 from cstr_jax.model.local import local_model
 from cstr_jax.study_file.plants import read_plant
 from cstr_jax.tuning.operating_points import operating_points
@@ -110,3 +111,17 @@ def test_a_rest_point_is_found_where_some_states_are_0(form):
         rest = {"u_rest": 30.1, "y_rest": y, "drift": 0.2, "drift_time": 170}
         plant = plant_of(model_of(gain, lag=83.7, **form, **rest))
         np.testing.assert_allclose(cj.steady_state(plant, y=y + step).y, y + step)
+
+
+def test_the_least_move_of_a_linear_model_is_the_one_that_a_search_finds():
+    rng = np.random.default_rng(0)
+    for outputs, inputs in rng.integers(1, 4, (30, 2)):
+        units, span = 10 ** rng.uniform(-3, 3, outputs), 10 ** rng.uniform(-3, 3, inputs)
+        gain = rng.normal(size=(outputs, inputs)) * (rng.random((outputs, inputs)) < 0.8)
+        gain, wanted = units[:, None] * gain / span, units * rng.normal(size=outputs)
+
+        def excess(move, gain=gain, wanted=wanted):
+            return gain @ move - wanted
+
+        solved, found = (_least_move(excess, span, linear) / span for linear in (True, False))
+        np.testing.assert_allclose(solved, found, rtol=1e-4, atol=1e-6)

@@ -13,7 +13,8 @@ from cstr_jax.host.checks import as_count, as_positive, as_vector
 from cstr_jax.identification.equations.disturbances import driven_parameters
 from cstr_jax.identification.process_fit import Validation
 from cstr_jax.identification.recording import Recording
-from cstr_jax.identification.verdict import Doubt, Verdict, headline, verdict_of
+from cstr_jax.identification.verdict import Doubt, headline, verdict_of
+from cstr_jax.model.fit_findings import Verdict
 from cstr_jax.model.local import local_model
 from cstr_jax.model.parameters import named_parameters
 from cstr_jax.model.plant import Plant

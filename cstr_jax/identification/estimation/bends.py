@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.optimize import least_squares
 
 from cstr_jax.identification.curves import (
     behind_output_curve,
@@ -163,6 +162,8 @@ def fit_bend(
         rows = rows * curve.steepness(linear @ rows[len(ranges) :])
         rows = whitened(np.vstack([rows, curve.slopes_of_run(problem, moved, linear)]), noise)
         return np.vstack([rows.T / deviation, np.pad(prior, [(0, 0), (ends[-1], 0)])])
+
+    from scipy.optimize import least_squares  # slow to import, and only for curves
 
     x = np.clip(start, low + 1e-3, high - 1e-3)
     for _ in range(2):  # the prior's weight depends on how much error is left

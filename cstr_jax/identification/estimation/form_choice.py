@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
+from numpy.fft import irfft, rfft
 
 from cstr_jax.identification.estimation.drift_likelihood import Noise
 from cstr_jax.identification.estimation.forms import FORMS, Path, seeds
@@ -45,7 +45,7 @@ def echo(record: Record, j: int) -> float:
     grid, step = np.linspace(0, record.t[-1], len(record.t), retstep=True)
     moves = record.moves[j]
     u = moves.levels[np.searchsorted(moves.times, grid, side="right") - 1]
-    size = next_fast_len(2 * len(grid))
+    size = 1 << (2 * len(grid) - 1).bit_length()  # so that no lag wraps around
     du, dy = (rfft(np.diff(each), size) for each in (u, np.interp(grid, record.t, record.y)))
     return float(step * np.argmax(np.abs(irfft(dy * du.conj(), size)[: len(grid) // 2 + 1])))
 

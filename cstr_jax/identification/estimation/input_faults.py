@@ -42,6 +42,12 @@ def bridged(inputs: np.ndarray, unknown: np.ndarray) -> np.ndarray:
     return np.take_along_axis(inputs, source, axis=0)
 
 
+def long_gaps(t: np.ndarray) -> np.ndarray:
+    """(n - 1,): the intervals that are several times the longest of the usual ones."""
+    intervals = np.diff(t)
+    return intervals > 5 * np.quantile(intervals[intervals > 0], 0.9)
+
+
 def suspected_breaks(
     number: int, t: np.ndarray, y: np.ndarray, inputs: np.ndarray, unknown: np.ndarray
 ) -> list[Break]:
@@ -49,8 +55,7 @@ def suspected_breaks(
     firsts, lengths = runs_of(blind := unknown.sum(axis=1) > 0)
     found = [(a, a + n) for a, n in zip(firsts, lengths, strict=True) if blind[a] and n > 1]
     read = np.flatnonzero(np.isfinite(y))
-    gaps = np.diff(t[read])
-    for k in np.flatnonzero(gaps > 5 * np.quantile(gaps[gaps > 0], 0.9)):
+    for k in np.flatnonzero(long_gaps(t[read])):
         if not np.ptp(inputs[read[k] : read[k + 1]], axis=0).any():
             found.append((read[k] + 1, read[k + 1]))
     found = [(a, b) for a, b in found if a > 0 and b < len(t)]

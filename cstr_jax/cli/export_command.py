@@ -1,9 +1,11 @@
 """`cstr-jax export`: from a saved design to C files."""
 
-import argparse
 import tempfile
+from argparse import Namespace
 from pathlib import Path
 
+from cstr_jax.cli.output import Messages, Output
+from cstr_jax.cli.session import in_session
 from cstr_jax.designing.result import Design
 from cstr_jax.designing.storage import load_design
 from cstr_jax.export.export_c import export_c
@@ -11,26 +13,19 @@ from cstr_jax.export.names import require_no_neighbour
 from cstr_jax.model.plant import Plant
 
 
-def add_export_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("design", type=Path, metavar="DESIGN.json", help="written by `cstr-jax run`")
-    add("--name", default="loop", help="of the files, and the prefix of C names; default: loop")
-    add("--precision", choices=("double", "float"), default="double", help="default: double")
-    add("--pi", action="store_true", help="export the tuned PI or PID instead of the MPC")
-    add("--out", type=Path, metavar="DIR", help="default: the design's folder")
+def carry_out(arguments: Namespace, messages: Messages) -> None:
+    if not arguments.out and not arguments.design.exists():  # a mistyped path makes no folder
+        raise ValueError(
+            f"there is no file {arguments.design}; `cstr-jax run` writes a design.json"
+        )
+    folder = arguments.out or arguments.design.parent
+    names = [arguments.name + ending for ending in (".h", ".c", "_test.c")]
+    in_session(lambda: _exported(arguments, folder), folder, names, arguments, messages)
 
 
-def export_folder(design: Path) -> Path:
-    """The design's own, which a mistyped path must not create."""
-    if not design.exists():
-        raise ValueError(f"there is no file {design}; `cstr-jax run` writes a design.json")
-    return design.parent
-
-
-def export_command(arguments: argparse.Namespace) -> tuple[str, dict[str, bytes]]:
-    """The text to print, and the files to write."""
+def _exported(arguments: Namespace, folder: Path) -> Output:
     design, name, precision = load_design(arguments.design), arguments.name, arguments.precision
-    require_no_neighbour(name, arguments.out or export_folder(arguments.design))
+    require_no_neighbour(name, folder)
     sample_time = float(design.mpc.model.sample_time)
     with tempfile.TemporaryDirectory() as draft:
         if arguments.pi:
@@ -46,7 +41,7 @@ def export_command(arguments: argparse.Namespace) -> tuple[str, dict[str, bytes]
         "To check it against Python's moves, in the folder below:\n"
         f"  cc -std=c99 -O2 {name}.c {name}_test.c -lm -o {name}_test && ./{name}_test"
     )
-    return summary, files
+    return Output(summary, files)
 
 
 def _signals_of(design: Design) -> Plant:

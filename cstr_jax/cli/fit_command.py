@@ -1,14 +1,14 @@
 """`cstr-jax fit`: from recorded files to a report and a study file."""
 
-import argparse
-import re
 import warnings
+from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
-from cstr_jax.cli.fit_flags import READING, with_flags
+from cstr_jax.cli.fit_flags import READING, as_flags, with_flags
+from cstr_jax.cli.output import REPORT, Messages, Output, deliver, require_writable
 from cstr_jax.drawing.text import one_line
 from cstr_jax.host.memory import explained_memory_error
+from cstr_jax.identification.estimation.estimate_outputs import Forms
 from cstr_jax.identification.identify import identify
 from cstr_jax.identification.reading import read_recording
 from cstr_jax.identification.recording import Recording
@@ -16,46 +16,16 @@ from cstr_jax.report.fit_report import fit_files
 from cstr_jax.study_file.from_fit import free_study_name, omissions, study_bytes
 
 
-def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    column: dict[str, Any] = several | {"metavar": "COLUMN"}
-    add("files", nargs="+", type=Path, metavar="FILE", help="CSV, text or xlsx; fitted together")
-    add("--u", **column, required=True, help="the inputs: names, tags, or numbers from 0")
-    add("--y", **column, required=True, help="the outputs, likewise")
-    text = "inputs that are measured, but that no controller can move"
-    add("--disturbance", **column, dest="disturbances", help=text)
-    text = "a signal's range, with none for an open end; repeat it for other signals"
-    add("--valid", nargs=3, action="append", metavar=("COLUMN", "LOW", "HIGH"), help=text)
-    add("--time", **column, help="the time, or the parts of a date; default: found")
-    add("--sample-time", type=float, metavar="T", help="between rows, for a file with no time")
-    add("--time-unit", metavar="UNIT", help="ns, us, ms, s, min, h or d; of 12:30, that of 30")
-    order = parser.add_mutually_exclusive_group()
-    for flag, first, month in (
-        ("--day-first", True, "February"),
-        ("--month-first", False, "January"),
-    ):
-        text = f"01/02/2024 is in {month}"
-        order.add_argument(flag, dest="day_first", action="store_const", const=first, help=text)
-    add("--timezone", metavar="ZONE", help="of local times, such as Europe/Berlin")
-    add("--decimal", metavar="SIGN", help="a point or a comma")
-    add("--encoding", metavar="NAME", help="of a text file, such as cp1251")
-    add("--sheet", type=_name_or_number, help="of a workbook: a name, or a number from 0")
-    text = "the inputs before the first row; the disturbances may follow"
-    add("--u-before", **several, type=float, metavar="U", help=text)
-    forms = "first_order, second_order, underdamped, with_zero, integrating, none or auto"
-    add("--form", **several, help=f"{forms}: one for all paths, or one for each, output by output")
-    add("--curve", choices=["input", "output"], help="also fit a static monotone curve there")
-    add("--validate", **several, type=Path, metavar="FILE", help="try the model on these")
-    add("--out", type=Path, metavar="DIR", help="default: results/<name>")
-    # Before Python 3.14, argparse takes -1e3 and -inf for flags.
-    parser._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
+def carry_out(arguments: Namespace, messages: Messages) -> None:
+    messages.reword, messages.wait = as_flags, True  # the verdict comes before the warnings
+    folder = arguments.out or Path("results", arguments.files[0].stem)
+    require_writable(folder, REPORT)
+    with messages.catching_warnings():
+        output = _read_and_fitted(arguments, folder, messages.warnings)
+    deliver(output, folder, messages)
 
 
-def fit_command(
-    arguments: argparse.Namespace, folder: Path, raised: list[str]
-) -> tuple[str, dict[str, bytes]]:
-    """The text to print, and the files to write to `folder`."""
+def _read_and_fitted(arguments: Namespace, folder: Path, raised: list[str]) -> Output:
     options = {name: getattr(arguments, name) for name in READING}
     options["valid"] = _ranges(arguments.valid or [])
     fitted, unseen = (
@@ -68,12 +38,12 @@ def fit_command(
 
 
 def _fitted(
-    arguments: argparse.Namespace,
+    arguments: Namespace,
     fitted: list[Recording],
     unseen: list[Recording],
     folder: Path,
     raised: list[str],
-) -> tuple[str, dict[str, bytes]]:
+) -> Output:
     first, before = fitted[0], arguments.u_before
     options = {
         "form": _forms(arguments.form or ["auto"], len(first.y_names), len(first._input_names)),
@@ -100,14 +70,10 @@ def _fitted(
     summary = repr(fit)
     if study:
         summary += f"\n\nPut your limits into the study file, then: cstr-jax run {folder / name}"
-    return summary, fit_files(title, fit, sources, raised) | study
+    return Output(summary, fit_files(title, fit, sources, raised) | study)
 
 
-def _name_or_number(text: str) -> str | int:
-    return int(text) if text.isascii() and text.isdigit() else text
-
-
-def _forms(names: list[str], outputs: int, inputs: int) -> Any:
+def _forms(names: list[str], outputs: int, inputs: int) -> Forms:
     forms = [None if name == "auto" else name for name in names]
     if len(forms) not in (1, outputs * inputs):
         raise ValueError(

@@ -15,7 +15,7 @@ import cstr_jax as cj
 from cstr_jax.designing import pipeline as design
 from cstr_jax.study_file.sections import run_study
 from cstr_jax.tuning import gradient, grid
-from tests.designing.mutations import as_toml, mutated
+from tests.design_file.mutations import as_toml, mutated
 from tests.support import DATA
 
 pytestmark = pytest.mark.filterwarnings("ignore")

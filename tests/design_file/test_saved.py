@@ -11,7 +11,7 @@ from cstr_jax.design_file import schema
 from cstr_jax.design_file.containers import Field, Maybe, Part
 from cstr_jax.design_file.values import Count, Place
 from cstr_jax.host.limits import MOST_DESIGN_BYTES
-from tests.designing.mutations import slots
+from tests.design_file.mutations import slots
 from tests.support import DATA
 
 PID = DATA / "design-format-1-pid.json"

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from cstr_jax.cli import fit as fit_command
-from cstr_jax.cli import main
+from cstr_jax.cli import fit_command, main
 from cstr_jax.cli.fit_flags import as_flags
 from cstr_jax.identification.identify import identify
 from cstr_jax.identification.verdict import Doubt

@@ -6,7 +6,7 @@ import pytest
 
 import cstr_jax as cj
 from cstr_jax import cli
-from cstr_jax.cli import export as export_command
+from cstr_jax.cli import export_command, paper_command
 from tests.support import DATA
 
 STUDY = DATA / "study-format-1.toml"
@@ -26,7 +26,7 @@ def test_a_study_file_gives_a_report_whose_names_stay_text(tmp_path, capsys):
 
 
 def test_an_unwritable_folder_is_found_before_the_work_starts(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(cli, "run_paper", None)
+    monkeypatch.setattr(paper_command, "run_paper", None)
     (tmp_path / "file").touch()
     assert cli.main(["paper", "--out", str(tmp_path / "file" / "out")]) == 2
     assert "cannot write to the folder" in capsys.readouterr().err

@@ -1,0 +1,20 @@
+"""`cstr-jax run`: from a study file to a design and its report."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from cstr_jax.cli.output import REPORT, Messages, Output
+from cstr_jax.cli.session import in_session
+from cstr_jax.design_file.writing import design_bytes
+from cstr_jax.report.design_report import study_files
+from cstr_jax.study_file.sections import run_study
+
+
+def carry_out(arguments: Namespace, messages: Messages) -> None:
+    def work() -> Output:
+        title, design = run_study(arguments.study)
+        files = study_files(title, design, messages.warnings)
+        return Output(f"{title}\n\n{design!r}", files | {"design.json": design_bytes(design)})
+
+    folder = arguments.out or Path("results", arguments.study.stem)
+    in_session(work, folder, (*REPORT, "design.json"), arguments, messages)

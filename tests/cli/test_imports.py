@@ -1,0 +1,37 @@
+"""Each command loads what it uses, since importing takes longer than most of their work."""
+
+import pytest
+
+from tests.support import DATA, ROOT, output_of, start_python
+
+CODE = """
+import atexit, sys
+from cstr_jax.cli import run
+atexit.register(lambda: print("LOADED", *sys.modules))
+run()
+"""
+SOLVERS = {"cvxpy", "optax", "scipy.optimize", "scipy.signal", "scipy.stats"}
+
+
+def loaded(*arguments):
+    return set(output_of(start_python(CODE, *arguments)).partition("LOADED")[2].split())
+
+
+@pytest.mark.parametrize("arguments", ["--version", "fit --help"])
+def test_help_loads_no_library(arguments):
+    modules = loaded(*arguments.split())
+    assert "argparse" in modules and not modules & {"numpy", "jax"}
+
+
+def test_fit_loads_no_jax(tmp_path):
+    recording = ROOT / "examples" / "step_test.csv"
+    modules = loaded("fit", recording, "--u", "Q1", "--y", "T1", "--out", tmp_path)
+    assert (tmp_path / "study.toml").exists() and "matplotlib" in modules
+    assert not modules & {"jax", "equinox", "matplotlib.pyplot", "openpyxl", "babel", *SOLVERS}
+
+
+@pytest.mark.slow
+def test_export_loads_nothing_that_fits_tunes_or_draws(tmp_path):
+    modules = loaded("export", DATA / "design-format-2-automatic.json", "--out", tmp_path)
+    ours = {f"cstr_jax.{name}" for name in ("identification", "designing.pipeline", "paper")}
+    assert "jax" in modules and not modules & {"matplotlib", *ours, *SOLVERS}
