@@ -12,7 +12,7 @@ import numpy as np
 
 import cstr_jax as cj
 from cstr_jax.compiler import translation
-from cstr_jax.compiler.kernels import SWITCH
+from cstr_jax.compiler.probe import SWITCH
 
 PI = cj.PI(0.5, 0.2)
 

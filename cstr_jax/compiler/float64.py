@@ -6,21 +6,21 @@ its own rules, and its results cross the boundary as pairs of float32 words.
 """
 
 from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
-from jax.extend.backend import register_backend_cache
 
 from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.brief import brief_jit
 from cstr_jax.compiler.jaxprs import ELEMENTWISE, bind, inner_jaxprs, interpret
-from cstr_jax.compiler.programs import host_settings
+from cstr_jax.host.aliases import Leaf
 from cstr_jax.host.arrays import as_session
+
+Result = TypeVar("Result")
 
 
 class Wide(NamedTuple):
@@ -78,44 +78,42 @@ def _split(tree: Any) -> Wide:
     )
 
 
-def on_host_in_float64(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+def on_host_in_float64(function: Callable[..., Result], *examples: object) -> Callable[..., Result]:
     """Compile a user's function from float64 NumPy arrays to float64 NumPy arrays.
 
     It is traced in the session's precision and widened afterwards: JAX cannot trace a function
     that closes over a NumPy array in both precisions. Such an array keeps the session's digits.
     Like a jitted function, it is traced again after `jax.clear_caches()`.
     """
-    compiled = cache(lambda: _compiled_in_float64(function, examples))
-    register_backend_cache(compiled, "cstr_jax: functions in float64")
-    compiled()
-    return lambda *args: compiled()(*args)
+    x64 = jax.config.read("jax_enable_x64")
+    leaves, structure = jax.tree.flatten(as_session(examples))
+    dtypes = [leaf.dtype for leaf in leaves]
 
-
-def _compiled_in_float64(function: Callable[..., Any], examples: Any) -> Callable[..., Any]:
-    with host_settings():
-        closed, shapes = jax.make_jaxpr(own_code(function), return_shape=True)(
-            *as_session(examples)
-        )
-    # In a float64 session, any float32 is the user's own choice.
-    rule = bind if jax.config.read("jax_enable_x64") else _bind_widened
+    def traced_as(operand: Array) -> jax.ShapeDtypeStruct:
+        narrowed = operand.dtype == np.float64 and not x64
+        return jax.ShapeDtypeStruct(operand.shape, np.float32 if narrowed else operand.dtype)
 
     @brief_jit
-    def widened(operands: list[Any]) -> list[Any]:
-        return [_widen(result) for result in interpret(closed.jaxpr, operands, rule)]
+    def widened(operands: list[Array]) -> Result:
+        with jax.enable_x64(x64):
+            args = jax.tree.unflatten(structure, map(traced_as, operands))
+            closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        pairs = zip(closed.consts, closed.jaxpr.constvars, strict=True)
+        consts = [_as_operand(value, variable.aval.dtype) for value, variable in pairs]
+        # In a float64 session, any float32 is the user's own choice.
+        results = interpret(closed.jaxpr, [*consts, *operands], bind if x64 else _bind_widened)
+        return jax.tree.unflatten(jax.tree.structure(shapes), map(_widen, results))
 
-    def call(*args: Any) -> Any:
-        leaves = (*closed.consts, *jax.tree.leaves(args))
-        variables = (*closed.jaxpr.constvars, *closed.jaxpr.invars)
+    def call(*args: object) -> Result:
         with jax.enable_x64():
-            results = widened(list(map(_as_operand, leaves, variables)))
-        return jax.tree.unflatten(jax.tree.structure(shapes), map(np.asarray, results))
+            results = widened(list(map(_as_operand, jax.tree.leaves(args), dtypes)))
+        return jax.tree.map(np.asarray, results)
 
     return call
 
 
-def _as_operand(leaf: Any, variable: Any) -> Any:
+def _as_operand(leaf: Leaf, dtype: np.dtype) -> Leaf:
     """Floats keep their digits; everything else takes the type that it was traced with."""
-    dtype = variable.aval.dtype
     if jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
         return leaf
     keeps_digits = dtype == np.float32 and np.asarray(leaf).dtype == np.float64

@@ -1,6 +1,5 @@
 """Run as much of a function as possible in vector kernels, and the rest by XLA."""
 
-import os
 from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import Any
@@ -21,12 +20,11 @@ from cstr_jax.compiler.jaxprs import (
     prune,
     read,
 )
-from cstr_jax.compiler.native import why_no_processor
+from cstr_jax.compiler.native import why_no_processor, why_switched_off
 from cstr_jax.compiler.primitive import call_kernel
 from cstr_jax.compiler.programs import jit_is_disabled
 from cstr_jax.compiler.translation import obstacles
 
-SWITCH = "CSTR_JAX_KERNELS"
 # The operations that are opened to look for loops, with the parameter that holds their body.
 _BODIES = {"scan": "jaxpr", "while": "body_jaxpr", "jit": "jaxpr"}
 
@@ -57,8 +55,8 @@ def by_xla(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def why_no_kernels() -> str | None:
-    if os.environ.get(SWITCH, "").lower() in ("0", "false", "off"):
-        return f"{SWITCH} is {os.environ[SWITCH]}"
+    if reason := why_switched_off():
+        return reason
     if jax.default_backend() != "cpu":
         return f"kernels run on CPUs, and the device is a {jax.default_backend()}"
     if not jax.sharding.get_abstract_mesh().empty:

@@ -6,7 +6,7 @@ import os
 import re
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
 from functools import cache
 from importlib.metadata import version
@@ -21,7 +21,7 @@ from cstr_jax.compiler import analysis, tensors
 from cstr_jax.compiler.assembly import Assembly
 from cstr_jax.compiler.graph import Buffer, Graph, Node
 from cstr_jax.compiler.loading import load
-from cstr_jax.compiler.probe import objection_to_kernels
+from cstr_jax.compiler.probe import SWITCH, objection_to_kernels
 from cstr_jax.compiler.translation import translate
 from cstr_jax.host.cache import kept
 
@@ -31,9 +31,9 @@ _VECTORS = ((350, 4), (800, 2))
 _MOST_SCRATCH_BYTES = 64e6
 _COMPILER_STACK_BYTES = 2**25
 
-_LOCK = threading.Lock()  # LLVM's global context is not safe for threads
+_LOCK = threading.RLock()  # LLVM's global context is not safe for threads
 _EXAMINING = threading.Lock()  # so that threads share one trial
-_LOADED: set[str] = set()
+_LOADED: dict[str, bytes] = {}  # object code, by its name in XLA
 
 
 class Processor(NamedTuple):
@@ -47,6 +47,11 @@ class Source(NamedTuple):
     text: str
     width: int  # the number of runs, rounded up to whole vectors; 0 without a batch
     scratch_bytes: int
+
+
+def why_switched_off() -> str | None:
+    choice = os.environ.get(SWITCH, "")
+    return f"{SWITCH} is {choice}" if choice.lower() in ("0", "false", "off") else None
 
 
 def this_processor() -> Processor | None:
@@ -214,7 +219,16 @@ def _loaded(text: str, processor: Processor) -> str:
     with _LOCK:
         if name not in _LOADED:
             key = f"{name} {processor} {version('llvmlite')} {version('cstr_jax')}"
-            code = kept(key, lambda: object_code(text, processor))
+            register(name, kept(key, lambda: object_code(text, processor)))
+    return name
+
+
+def register(name: str, code: bytes) -> None:
+    """Let XLA call this processor's object `code` by `name`."""
+    processor = this_processor()
+    assert processor is not None
+    with _LOCK:
+        if name not in _LOADED:
             address = load(code, "handler", machine_for(processor))
             handler = ctypes.CFUNCTYPE(ctypes.c_void_p)(address)
             try:
@@ -222,8 +236,12 @@ def _loaded(text: str, processor: Processor) -> str:
             except jax.errors.JaxRuntimeError as error:
                 if "Duplicate" not in str(error):  # the same code, from before a reload
                     raise
-            _LOADED.add(name)
-    return name
+            _LOADED[name] = code
+
+
+def code_of(names: Iterable[str]) -> dict[str, bytes]:
+    """The object code of those `names` that are kernels."""
+    return {name: _LOADED[name] for name in names if name in _LOADED}
 
 
 @cache

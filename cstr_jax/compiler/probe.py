@@ -13,7 +13,7 @@ from typing import NamedTuple
 from cstr_jax.host.cache import lasting_store
 
 STARTED, PASSED = "the trial has started", "the trial has passed"
-_SWITCH, _FORCE = "CSTR_JAX_KERNELS", "force"
+SWITCH, _FORCE = "CSTR_JAX_KERNELS", "force"
 _PROVEN_LLVMLITE = "0.50."
 _TRIAL = ("-P", "-m", "cstr_jax.compiler.probe_kernel")
 _MOST_SECONDS = 120
@@ -34,7 +34,7 @@ def objection_to_kernels(processor: str) -> str | None:
         llvm.check_jit_execution()
     except OSError:
         return "this system refuses executable memory"
-    if _is_proven() or os.environ.get(_SWITCH, "").lower() == _FORCE:
+    if _is_proven() or os.environ.get(SWITCH, "").lower() == _FORCE:
         return None
     system = (platform.system(), platform.release(), sys.executable, sys.version, processor)
     key = f"trial {system} {[version(name) for name in ('cstr_jax', 'jaxlib', 'llvmlite')]}"
@@ -56,14 +56,14 @@ def _is_proven() -> bool:
 
 
 def _trial() -> _Verdict:
-    untried = f"they are untested on this system, and {{}} ({_SWITCH}={_FORCE} skips the trial)"
+    untried = f"they are untested on this system, and {{}} ({SWITCH}={_FORCE} skips the trial)"
     if not _can_start_python():
         return _Verdict(untried.format("a frozen or embedded Python cannot try one safely"), False)
     path = os.pathsep.join(map(os.path.abspath, sys.path))
     try:
         done = subprocess.run(
             [sys.executable, *_TRIAL],
-            env=os.environ | {"PYTHONPATH": path, "JAX_PLATFORMS": "cpu", _SWITCH: _FORCE},
+            env=os.environ | {"PYTHONPATH": path, "JAX_PLATFORMS": "cpu", SWITCH: _FORCE},
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,

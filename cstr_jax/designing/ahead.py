@@ -2,12 +2,12 @@
 
 import threading
 from contextlib import suppress
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from cstr_jax.compiler.programs import Program
 from cstr_jax.control.mpc import MPC
 from cstr_jax.evidence.comparison import compared_figures
 from cstr_jax.host.machine import usable_cores
@@ -27,11 +27,11 @@ def compile_ahead(problem: Problem, mpc: MPC, limits: TimeOutOfRange | None, key
     with suppress(Exception):
         program = candidates.program(scenario, compared_figures(problem, limits))
         block = Blocks(scenario, mpc, key).of(np.zeros(1))
-        traced = program.jitted.trace(program.numbers, candidates.batch(0, 1), block)
+        work = (program, (candidates.batch(0, 1), block), jax.config.read("jax_enable_x64"))
         # Not a daemon: Python must not shut down under the compiler.
-        threading.Thread(target=_compile, args=(traced, jax.config.read("jax_enable_x64"))).start()
+        threading.Thread(target=_compile, args=work).start()
 
 
-def _compile(traced: Any, x64: bool) -> None:
+def _compile(program: Program[Array], examples: tuple[object, ...], x64: bool) -> None:
     with suppress(Exception), jax.enable_x64(x64):  # the setting is local to a thread
-        traced.lower().compile()
+        program.compile(*examples)

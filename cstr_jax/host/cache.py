@@ -1,25 +1,29 @@
 """The command's compiled programs, kept on disk from one run to the next.
 
-JAX names an entry by a hash of the program, the compiler's version and its options, so an edit
-to a plant gives a new name. JAX's own store is not used: it neither writes atomically nor
-replaces a damaged entry.
+JAX names an entry by a hash of the traced program, and `compiler/stored.py` by a hash of all that
+tracing depends on. JAX's own store is not used: it neither writes atomically nor replaces a
+damaged entry.
 """
 
 import hashlib
+import math
 import os
 import platform
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from secrets import token_hex
 
 import jax
+from jax._src import compilation_cache, config  # there is no public way to give JAX a store
 from platformdirs import user_cache_path
 
 SWITCH = "CSTR_JAX_CACHE"
 _MOST_BYTES = 256 * 2**20
 _OWN_FILE = re.compile(r"[0-9a-f]{64}(\.[0-9a-f]{16})?\.program")  # an entry, or a draft of one
+_HIDDEN = ContextVar("hidden", default=False)
 _declined: list[None] = []  # an entry for each running command that was told to keep nothing
 
 
@@ -31,6 +35,8 @@ class Store:
         self._processor = _processor()
 
     def get(self, key: str) -> bytes | None:
+        if _HIDDEN.get():
+            return None
         file = self._file(key)
         try:
             stored = file.read_bytes()
@@ -91,8 +97,6 @@ def cache_folder() -> Path | None:
 @contextmanager
 def programs_kept_in(folder: Path | None) -> Iterator[None]:
     """JAX's settings are put back afterwards. A cache that the user gave JAX is left in charge."""
-    from jax._src import compilation_cache  # there is no public way to give JAX a store
-
     if folder is None:
         _declined.append(None)
         try:
@@ -118,12 +122,25 @@ def programs_kept_in(folder: Path | None) -> Iterator[None]:
         yield
 
 
+def store_in_use() -> Store | None:
+    store: object = getattr(compilation_cache, "_cache", None)
+    return store if isinstance(store, Store) else None
+
+
+@contextmanager
+def hidden_from_jax() -> Iterator[None]:
+    """In this thread, JAX finds no program in the store, and offers it none."""
+    token = _HIDDEN.set(True)
+    try:
+        with config.persistent_cache_min_compile_time_secs(math.inf):
+            yield
+    finally:
+        _HIDDEN.reset(token)
+
+
 def kept(key: str, make: Callable[[], bytes]) -> bytes:
     """`make()`, from the cache if one is in use. `key` must say all that the bytes depend on."""
-    from jax._src import compilation_cache
-
-    store: object = getattr(compilation_cache, "_cache", None)
-    if not isinstance(store, Store):
+    if (store := store_in_use()) is None:
         return make()
     if (value := store.get(key)) is None:
         store.put(key, value := make())

@@ -176,10 +176,10 @@ def as_key(key: Any) -> jax.Array:
             return key
         # Some other kinds draw differently under `vmap`, so a run would depend on its block.
         key, dtype, shape = jax.random.bits(key, (2,), jnp.uint32), np.uint32, (2,)
-    if isinstance(key, int) and 2**32 <= key < 2**64:  # JAX would drop the upper half
+    if type(key) is int and key >= 0:  # JAX would compile for it, and drop the upper half
         key, dtype, shape = np.array(divmod(key, 2**32), np.uint32), np.uint32, (2,)
     if dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(jnp.asarray(key), impl=_THREEFRY)
+        return jax.random.wrap_key_data(jax.device_put(key), impl=_THREEFRY)
     is_integer = dtype is not None and shape == () and jnp.issubdtype(dtype, jnp.integer)
     if is_integer or (isinstance(key, int) and not isinstance(key, bool)):
         return jax.random.key(key, impl=_THREEFRY)

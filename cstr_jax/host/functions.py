@@ -39,6 +39,9 @@ class Static:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Static) and self.identity == other.identity
 
+    def __reduce__(self) -> tuple[type, tuple[object]]:
+        return Static, (self.value,)
+
 
 class Skeleton(NamedTuple):
     """A pytree without its arrays, fit to be the key of a cache."""

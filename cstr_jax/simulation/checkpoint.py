@@ -15,7 +15,6 @@ import uuid
 import warnings
 import zipfile
 from collections.abc import Iterable
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +22,7 @@ import jax
 import numpy as np
 
 from cstr_jax.host.files import writable_folder, write_whole
+from cstr_jax.host.source import source_digest
 
 _FORMAT = 1
 _SECONDS_BETWEEN_PARTS = 1.0
@@ -60,7 +60,7 @@ class BatchStore:
     def open(self, numbers: str, program: str) -> list[Piece]:
         """The stored pieces. Raises if they belong to a study with other numbers or code."""
         manifest = writable_folder(self.folder) / "study.json"
-        versions = {"cstr_jax": _source_digest(), "jax": jax.__version__}
+        versions = {"cstr_jax": source_digest(), "jax": jax.__version__}
         mine = {"format": _FORMAT, "numbers": numbers, "program": program, "versions": versions}
         parts = sorted(self.folder.glob("part-*.npz"))
         if not manifest.exists() and not parts:
@@ -111,12 +111,6 @@ def digest(parts: Iterable[Any]) -> str:
         array = np.asarray(part)
         state.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
     return state.hexdigest()
-
-
-@cache
-def _source_digest() -> str:
-    """Stands for the package's version, since two installs from git can share a number."""
-    return digest(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 
 
 def _read(part: Path) -> list[Piece]:

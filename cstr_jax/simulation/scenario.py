@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from cstr_jax.host import checks, limits
-from cstr_jax.host.arrays import as_jax
+from cstr_jax.host.arrays import as_session
 from cstr_jax.host.checks import Numbers
 from cstr_jax.host.functions import function_fields
 from cstr_jax.host.record import Record
@@ -136,7 +136,7 @@ def measurement_count(plant: Plant, x0: Numbers) -> int:
     def measure(plant: Plant, x: Any) -> Any:
         return measurement_at(plant, x[0], x, plant.params)
 
-    return int(eqx.filter_eval_shape(measure, *as_jax((plant, x0))).size)
+    return int(eqx.filter_eval_shape(measure, *as_session((plant, x0))).size)
 
 
 def _as_setpoint(value: Any, samples: int, measurements: int) -> Numbers:

@@ -136,7 +136,7 @@ class _Batch:
 
     def resume(self, store: BatchStore) -> None:
         sizes = [*self.blocks.shape[:4], self.runs.start, *self.results.shape]
-        traced = self.program.jitted.trace(self.program.numbers, *self._examples).jaxpr
+        traced = self.program.trace(*self._examples).jaxpr
         code = re.sub(r"0x[0-9a-f]+", "", traced.pretty_print())
         stored = store.open(
             digest([*self.program.numbers, *self.candidates.stacked, self.key, sizes]),

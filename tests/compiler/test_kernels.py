@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from cstr_jax.compiler.kernels import SWITCH, accelerated, left_to_xla, why_no_kernels
+from cstr_jax.compiler.kernels import accelerated, left_to_xla, why_no_kernels
+from cstr_jax.compiler.probe import SWITCH
 from tests.differential.direct import LAYOUTS, by_coverage, compare, kernels_only
 from tests.differential.programs import (
     FAMILIES,

@@ -10,7 +10,8 @@ from llvmlite import binding as llvm
 
 import cstr_jax as cj
 from cstr_jax.compiler import native, probe
-from cstr_jax.compiler.kernels import SWITCH, accelerated
+from cstr_jax.compiler.kernels import accelerated
+from cstr_jax.compiler.probe import SWITCH
 from cstr_jax.host.cache import programs_kept_in
 from tests.compiler.test_kernels import decay
 from tests.support import PI, lag

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cstr_jax.compiler.kernels import SWITCH
+from cstr_jax.compiler.probe import SWITCH
 from tests.differential.compare import CHECKS, Pack
 from tests.differential.direct import by_coverage
 from tests.differential.programs import FAMILIES, program_of, random_points, random_program

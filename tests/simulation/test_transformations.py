@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import cstr_jax as cj
-from cstr_jax.compiler.kernels import SWITCH
+from cstr_jax.compiler.probe import SWITCH
 from tests.simulation.transformations import AT, CHECKS, MANY
 from tests.support import output_of, start_python
 
