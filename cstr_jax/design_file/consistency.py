@@ -1,7 +1,8 @@
 """What must hold between the fields of a saved design, once each is well formed by itself."""
 
 import warnings
-from typing import Any
+from collections.abc import Mapping
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -93,7 +94,7 @@ def check_comparison(comparison: Comparison) -> None:
                     raise ValueError(f"bands[{index}][{side}].{name} has NaN, but no run failed")
 
 
-def check_design(design: Any) -> None:
+def check_design(design: SimpleNamespace) -> None:
     others = {"mpc.controller": design.mpc.controller}
     if design.tuning is not None:
         others["tuning.controller"] = design.tuning.controller
@@ -124,5 +125,5 @@ def _same(one: np.ndarray, other: np.ndarray) -> bool:
     return one.shape == other.shape and np.allclose(one, other, rtol=1e-6, atol=1e-37)
 
 
-def _shapes(parameters: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+def _shapes(parameters: Mapping[str, float | np.ndarray]) -> dict[str, tuple[int, ...]]:
     return {name: np.shape(value) for name, value in parameters.items()}

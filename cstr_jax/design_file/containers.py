@@ -1,19 +1,21 @@
 """The nodes of a saved design that hold other nodes."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Generic, NamedTuple, TypeVar
 
 from cstr_jax.design_file.values import Kind, Place
+
+Built = TypeVar("Built")
 
 
 class Maybe(Kind):
     def __init__(self, kind: Kind) -> None:
         self.kind, self.since = kind, kind.since
 
-    def write(self, value: Any) -> Any:
+    def write(self, value: object) -> object:
         return None if value is None else self.kind.write(value)
 
-    def read(self, node: Any, place: Place) -> Any:
+    def read(self, node: object, place: Place) -> object:
         return None if node is None else self.kind.read(node, place)
 
 
@@ -23,10 +25,10 @@ class Several(Kind):
     def __init__(self, kind: Kind, *, least: int = 0, exactly: int | None = None) -> None:
         self.kind, self.least, self.exactly, self.since = kind, least, exactly, kind.since
 
-    def write(self, value: Any) -> Any:
+    def write(self, value: Iterable[object]) -> object:
         return [self.kind.write(entry) for entry in value]
 
-    def read(self, node: Any, place: Place) -> tuple[Any, ...]:
+    def read(self, node: object, place: Place) -> tuple[object, ...]:
         if not isinstance(node, list):
             raise place.expected("a list", node)
         if len(node) < self.least or self.exactly not in (None, len(node)):
@@ -40,14 +42,14 @@ class ByName(Kind):
     def __init__(self, kind: Kind) -> None:
         self.kind, self.since = kind, kind.since
 
-    def write(self, value: Any) -> Any:
+    def write(self, value: Mapping[str, object]) -> object:
         return {"dict": {name: self.kind.write(entry) for name, entry in value.items()}}
 
-    def read(self, node: Any, place: Place) -> dict[str, Any]:
-        place.require_keys(node, "dict")
-        if not isinstance(node["dict"], dict) or not node["dict"]:
-            raise place.expected("values by name", node["dict"])
-        return {name: self.kind.read(entry, place / name) for name, entry in node["dict"].items()}
+    def read(self, node: object, place: Place) -> dict[str, object]:
+        entries = place.require_keys(node, "dict")["dict"]
+        if not isinstance(entries, dict) or not entries:
+            raise place.expected("values by name", entries)
+        return {name: self.kind.read(entry, place / name) for name, entry in entries.items()}
 
 
 class Field(NamedTuple):
@@ -56,10 +58,10 @@ class Field(NamedTuple):
     kind: Kind
     attribute: str | None = None
     since: int = 1
-    default: Any = None
+    default: object = None
 
 
-class Part(Kind):
+class Part(Kind, Generic[Built]):
     """`{"type": name, "fields": {name: node}}`, from which `build` makes an object.
 
     `check` raises a `ValueError` if the fields do not fit together. The sizes named in
@@ -69,9 +71,9 @@ class Part(Kind):
     def __init__(
         self,
         name: str,
-        build: Callable[..., Any],
+        build: Callable[..., Built],
         fields: dict[str, Kind | Field],
-        check: Callable[[Any], None] | None = None,
+        check: Callable[[Built], None] | None = None,
         own_sizes: tuple[str, ...] = (),
     ) -> None:
         self.name, self.build, self.check, self.own_sizes = name, build, check, own_sizes
@@ -80,24 +82,22 @@ class Part(Kind):
         }
         self.since = max(max(each.since, each.kind.since) for each in self.fields.values())
 
-    def write(self, value: Any) -> Any:
+    def write(self, value: object) -> object:
         fields = {
             name: field.kind.write(getattr(value, field.attribute or name))
             for name, field in self.fields.items()
         }
         return {"type": self.name, "fields": fields}
 
-    def read(self, node: Any, place: Place) -> Any:
-        place.require_keys(node, "type", "fields")
+    def read(self, node: object, place: Place) -> Built:
+        node = place.require_keys(node, "type", "fields")
         if node["type"] != self.name:
             raise place.expected(f"of type {self.name}", node["type"])
         stored = [name for name, field in self.fields.items() if field.since <= place.version]
-        place.require_keys(node["fields"], *stored)
+        nodes = place.require_keys(node["fields"], *stored)
         arguments = {
             field.attribute or name: (
-                field.kind.read(node["fields"][name], place / name)
-                if name in stored
-                else field.default
+                field.kind.read(nodes[name], place / name) if name in stored else field.default
             )
             for name, field in self.fields.items()
         }
@@ -117,14 +117,14 @@ class Either(Kind):
         self.parts, self.since = parts, max(part.since for part in parts)
         self.names = " or ".join(part.name for part in parts)
 
-    def write(self, value: Any) -> Any:
+    def write(self, value: object) -> object:
         for part in self.parts:
             if type(value) is part.build:  # a subclass would come back without its own behaviour
                 return part.write(value)
         raise TypeError(f"a saved design can hold a {self.names}, not a {type(value).__name__}")
 
-    def read(self, node: Any, place: Place) -> Any:
-        place.require_keys(node, "type", "fields")
+    def read(self, node: object, place: Place) -> object:
+        node = place.require_keys(node, "type", "fields")
         for part in self.parts:
             if node["type"] == part.name:
                 return part.read(node, place)

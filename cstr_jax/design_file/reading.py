@@ -41,13 +41,13 @@ def design_parts(data: bytes, name: str) -> dict[str, Any]:
     )
 
 
-def _parse(data: bytes) -> Any:
+def _parse(data: bytes) -> object:
     text = data.decode(json.detect_encoding(data))
     require_shallow(_STRING.sub(b"", text.encode()))
     return json.loads(text, object_pairs_hook=_without_repeats)
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     if len(node := dict(pairs)) < len(pairs):
         ((name, _),) = Counter(name for name, _ in pairs).most_common(1)
         raise ValueError(f"{quoted(name)} is given twice in one place")

@@ -29,10 +29,10 @@ class Place:
     def fault(self, problem: str) -> ValueError:
         return ValueError(f"{self.path or 'the file'} {problem}")
 
-    def expected(self, wanted: str, found: Any) -> ValueError:
+    def expected(self, wanted: str, found: object) -> ValueError:
         return self.fault(f"must be {wanted}, got {quoted(found)}")
 
-    def require_keys(self, node: Any, *keys: str) -> None:
+    def require_keys(self, node: object, *keys: str) -> dict[str, object]:
         if not isinstance(node, dict):
             raise self.expected(f"an object with {', '.join(keys)}", node)
         for key in keys:
@@ -41,6 +41,7 @@ class Place:
         for key in node:
             if key not in keys:
                 raise (self / key).fault(f"is not a field of format {self.version}")
+        return node
 
 
 class Kind(ABC):
@@ -48,22 +49,22 @@ class Kind(ABC):
 
     since = 1
 
-    def write(self, value: Any) -> Any:
+    def write(self, value: Any) -> object:  # each kind takes its own type of value
         return value.item() if isinstance(value, np.generic) else value
 
     @abstractmethod
-    def read(self, node: Any, place: Place) -> Any: ...
+    def read(self, node: object, place: Place) -> object: ...
 
 
 class Flag(Kind):
-    def read(self, node: Any, place: Place) -> bool:
+    def read(self, node: object, place: Place) -> bool:
         if not isinstance(node, bool):
             raise place.expected("true or false", node)
         return node
 
 
 class Text(Kind):
-    def read(self, node: Any, place: Place) -> str:
+    def read(self, node: object, place: Place) -> str:
         if not isinstance(node, str):
             raise place.expected("text", node)
         return node
@@ -73,7 +74,7 @@ class Text(Kind):
 class Word(Kind):
     choices: tuple[str, ...]
 
-    def read(self, node: Any, place: Place) -> str:
+    def read(self, node: object, place: Place) -> str:
         if node not in self.choices:
             raise place.expected(f"one of {', '.join(self.choices)}", node)
         return str(node)
@@ -84,7 +85,7 @@ class Count(Kind):
     least: int = 0
     most: int = MOST_COUNT
 
-    def read(self, node: Any, place: Place) -> int:
+    def read(self, node: object, place: Place) -> int:
         if type(node) is not int or not self.least <= node <= self.most:
             raise place.expected(f"a whole number from {self.least} to {self.most:,}", node)
         return node
@@ -97,15 +98,16 @@ class Number(Kind):
     infinite: bool = False
     nan: bool = False
 
-    def write(self, value: Any) -> Any:
+    def write(self, value: float) -> object:
         if not math.isfinite(value):
             return {"float": str(float(value))}
         return value if isinstance(value, int) else float(value)
 
-    def read(self, node: Any, place: Place) -> float:
-        if node in ({"float": "inf"}, {"float": "-inf"}, {"float": "nan"}):
-            node = float(node["float"])
-        if type(node) is not float and not (type(node) is int and abs(node) < 2**63):
+    def read(self, node: object, place: Place) -> float:
+        node = next(
+            (float(word) for word in ("inf", "-inf", "nan") if node == {"float": word}), node
+        )
+        if not (type(node) is float or (type(node) is int and abs(node) < 2**63)):
             raise place.expected("a number", node)
         if (math.isnan(node) and not self.nan) or (math.isinf(node) and not self.infinite):
             raise place.expected("a number" if self.infinite else "a finite number", node)
@@ -122,21 +124,21 @@ class Array(Kind):
         self.shapes, self.entry = [shape.split() for shape in shapes], of or Number()
         self.dtypes = ("int64", "int32") if isinstance(of, Count) else ("float64", "float32")
 
-    def write(self, value: Any) -> Any:
+    def write(self, value: np.ndarray) -> object:
         array = np.asarray(value)
         entries = array.ravel().tolist()
         for index in np.flatnonzero(~np.isfinite(array)):
             entries[index] = self.entry.write(entries[index])
         return {"array": entries, "shape": list(array.shape), "dtype": array.dtype.name}
 
-    def read(self, node: Any, place: Place) -> np.ndarray:
-        place.require_keys(node, "array", "shape", "dtype")
-        entries, shape, dtype = node["array"], node["shape"], node["dtype"]
-        if dtype not in self.dtypes:
+    def read(self, node: object, place: Place) -> np.ndarray:
+        stored = place.require_keys(node, "array", "shape", "dtype")
+        entries, sizes, dtype = stored["array"], stored["shape"], stored["dtype"]
+        if not isinstance(dtype, str) or dtype not in self.dtypes:
             raise (place / "dtype").expected(" or ".join(self.dtypes), dtype)
-        if not isinstance(shape, list) or len(shape) > _MOST_AXES:
-            raise (place / "shape").expected("a short list of sizes", shape)
-        shape = tuple(Count(1).read(size, place / "shape") for size in shape)
+        if not isinstance(sizes, list) or len(sizes) > _MOST_AXES:
+            raise (place / "shape").expected("a short list of sizes", sizes)
+        shape = tuple(Count(1).read(size, place / "shape") for size in sizes)
         self._require_shape(shape, place)
         # So the array is never larger than the file, whatever its shape claims.
         if not isinstance(entries, list) or len(entries) != math.prod(shape):
@@ -169,8 +171,9 @@ class Array(Kind):
 
 
 class NumberOrArray(Kind):
-    def write(self, value: Any) -> Any:
-        return (Array() if np.ndim(value) else Number()).write(value)
+    def write(self, value: float | np.ndarray) -> object:
+        kind: Kind = Array() if np.ndim(value) else Number()
+        return kind.write(value)
 
-    def read(self, node: Any, place: Place) -> Any:
+    def read(self, node: object, place: Place) -> object:
         return (Array() if isinstance(node, dict) else Number()).read(node, place)

@@ -4,7 +4,6 @@ import json
 import os
 import warnings
 from pathlib import Path
-from typing import Any
 
 from cstr_jax.design_file import schema
 from cstr_jax.design_file.reading import design_parts
@@ -13,7 +12,7 @@ from cstr_jax.host.limits import MOST_DESIGN_BYTES, require_at_most
 from cstr_jax.host.machine import on_first_process
 
 
-def design_bytes(design: Any) -> bytes:
+def design_bytes(design: object) -> bytes:
     """It warns if the result would not load, as when parts of two designs were put together."""
     stored = {"format": schema.FORMAT, "design": schema.DESIGN.write(design)}
     data = json.dumps(stored, allow_nan=False).encode()
@@ -26,7 +25,7 @@ def design_bytes(design: Any) -> bytes:
     return data
 
 
-def save_design(design: Any, path: str | os.PathLike[str]) -> None:
+def save_design(design: object, path: str | os.PathLike[str]) -> None:
     def write() -> None:
         writable_folder(Path(path).parent)
         write_whole({Path(path): design_bytes(design)})

@@ -5,7 +5,6 @@ import textwrap
 import unicodedata
 from collections.abc import Iterable, Mapping
 from importlib.resources import files
-from typing import Any
 
 import numpy as np
 
@@ -45,22 +44,22 @@ def comment(lines: Iterable[str]) -> str:
     return "/*" + "\n".join(f" * {line}".rstrip() for line in lines)[2:] + "\n */"
 
 
-def literal(value: Any, precision: str) -> str:
+def literal(value: float | np.generic, precision: str) -> str:
     """The shortest text that gives the same number back."""
     if isinstance(value, int | np.integer | np.bool_):
         return str(int(value))
     with np.errstate(over="ignore"):
-        number: Any = np.float32(value) if precision == "float" else np.float64(value)
+        number: np.floating = np.float32(value) if precision == "float" else np.float64(value)
     if np.isnan(number):
         return "NO_READING"
     if np.isinf(number):
         return "UNLIMITED" if number > 0 else "-UNLIMITED"
-    if abs(number) < np.finfo(number.dtype).tiny:
+    if np.abs(number) < np.finfo(number.dtype).tiny:
         return "0"
     # NumPy's own `str` follows print options that a user may have changed.
-    plain = 1e-4 <= abs(number) < 1e7
-    spell: Any = np.format_float_positional if plain else np.format_float_scientific
-    return spell(number, trim="0") + "f" * (precision == "float")
+    if 1e-4 <= np.abs(number) < 1e7:
+        return np.format_float_positional(number, trim="0") + "f" * (precision == "float")
+    return np.format_float_scientific(number, trim="0") + "f" * (precision == "float")
 
 
 def data(tables: Tables, precision: str, attribute: str = "") -> str:

@@ -3,12 +3,12 @@
 import os
 import warnings
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.outage import require_countable
 from cstr_jax.control.pid import PI, gains_of
 from cstr_jax.control.protocol import inputs_of, require_fit
 from cstr_jax.control.state_feedback import StateFeedback
@@ -16,7 +16,7 @@ from cstr_jax.designing.result import Design
 from cstr_jax.export import c_text, names, single_precision
 from cstr_jax.export.loop import Loop
 from cstr_jax.export.replay import Episode, input_range, record, rows_of, tolerances
-from cstr_jax.export.tables import Tables, law_of, tables_of
+from cstr_jax.export.tables import Exportable, Tables, law_of, tables_of
 from cstr_jax.host import checks
 from cstr_jax.host.files import writable_folder, write_whole
 from cstr_jax.model.fit_findings import FitFindings, combined
@@ -27,12 +27,12 @@ _TOLERANCES = {"double": 1e-6, "float": 5e-3}  # of a move, as a share of the in
 
 
 def export_c(
-    controller: Any,
+    controller: Exportable | Design,
     folder: str | os.PathLike[str],
     name: str = "loop",
     precision: str = "double",
     *,
-    sample_time: Any = None,
+    sample_time: float | None = None,
     plant: Plant | None = None,
 ) -> tuple[Path, ...]:
     """Write `<name>.h`, `<name>.c` and `<name>_test.c` into `folder`, and return their paths.
@@ -53,8 +53,8 @@ def export_c(
     checks.one_of("precision", precision, _TOLERANCES)
     labels, findings = Labels(), FitFindings()
     if isinstance(controller, Design):
-        findings = controller._findings
-        controller, labels = controller.mpc, controller.comparison.bands[0][0].labels
+        findings, labels = controller._findings, controller.comparison.bands[0][0].labels
+        controller = controller.mpc
     if plant is not None:
         checks.require_type("plant", plant, Plant)
         labels, findings = labels_of(plant), combined([findings, plant._findings])
@@ -69,7 +69,7 @@ def export_c(
         loop = _at_rest(controller, sample_time, labels)
         target = writable_folder(folder)
         names.require_no_neighbour(name, target)
-        tables = tables_of(controller, loop.y, loop.init(loop.at_rest(), loop.u))
+        tables = tables_of(controller, loop.y, loop.sample_time, loop.init(loop.at_rest(), loop.u))
         tables.features.add(precision.upper())
         episodes = record(loop)
 
@@ -102,7 +102,7 @@ def export_c(
     return tuple(written)
 
 
-def _at_rest(controller: Any, sample_time: Any, labels: Labels) -> Loop:
+def _at_rest(controller: Exportable, sample_time: float | None, labels: Labels) -> Loop:
     law, measured = law_of(controller), np.zeros(0)
     if isinstance(controller, MPC):
         model = controller.model
@@ -110,12 +110,15 @@ def _at_rest(controller: Any, sample_time: Any, labels: Labels) -> Loop:
         measured = measured if model.measured is None else np.asarray(model.measured.values, float)
     elif isinstance(law, StateFeedback):
         y, u, own_time = law.y_rest, law.u_bias, law.sample_time
-    else:
+    elif isinstance(law, PI):
         y, u, own_time = np.zeros(len(labels.y) or _measurements(law)), law.u_bias, sample_time
     if own_time is None:
         raise ValueError(f"a {type(law).__name__} has no sample time of its own; give sample_time=")
     if sample_time is not None:
         require_fit(controller, checks.as_positive("sample_time", sample_time))
+    # The recording runs traced, where these two could only mark its steps as failed.
+    require_fit(law, own_time)
+    require_countable(law.safe_after, own_time)
     u = np.clip(u, law.u_min, law.u_max) + np.zeros(inputs_of(law, y.size))
     return Loop(controller, float(own_time), np.asarray(y, float), u, measured)
 
@@ -128,7 +131,7 @@ def _measurements(law: PI) -> int:
     return widths[0] if widths else max(np.size(leaf) for leaf in jax.tree.leaves(law))
 
 
-def _sources(controller: Any) -> list[str]:
+def _sources(controller: Exportable) -> list[str]:
     law = "pid.c" if isinstance(law_of(controller), PI) else "state_feedback.c"
     step = ["basis.c", "solver.c", "mpc.c"] if isinstance(controller, MPC) else ["law_alone.c"]
     return ["vectors.c", "guards.c", law, "outage.c", *step, "interface.c"]

@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cstr_jax.control.outage import patience
 from cstr_jax.control.pid import PI, PID
 from cstr_jax.control.protocol import followed_by
 from cstr_jax.export.loop import Loop, Signals
-from cstr_jax.export.tables import gain_matrix, rate_limits
+from cstr_jax.export.tables import gain_matrix, rate_limits, samples_until_safe
 
 _SAMPLES, _MOST_SAMPLES = 1024, 2**17  # in a run, which must end soon on a slow processor
 _GAIN = 0.3  # of the last digit, at each sample
@@ -61,7 +60,7 @@ def outages(loop: Loop) -> Iterator[list[Signals]]:
     coasts, short = not isinstance(loop.controller, PI), 5
     if isinstance(loop.controller, PID):
         short += int(min(10 * loop.controller.filter_time.max() / loop.sample_time, _SAMPLES))
-    wait = np.inf if law.u_safe is None else int(patience(law.safe_after, loop.sample_time))
+    wait = np.inf if law.u_safe is None else samples_until_safe(law, loop.sample_time)
     if wait > 1:
         yield [rest, lost._replace(repeats=int(min(short, wait - 1))), *back]
     if wait <= _MOST_SAMPLES:
@@ -126,7 +125,7 @@ def _at_the_rate_limit(loop: Loop, index: int, u: np.ndarray) -> Creep | None:
     start, digit = _start(loop), _last_digit(u[index])
     moves = [loop.sample_time * (rate + 0 * u)[index] for rate in rate_limits(loop.law)]
     move = next((move for move in moves if 0 < abs(move) <= _COARSEST * digit), None)
-    slopes = loop.slopes()[index]
+    slopes = loop.slopes[index]
     if move is None or not slopes.any():
         return None
     samples = int(np.clip(_VISIBLE * digit / abs(move), _SAMPLES, _MOST_SAMPLES))

@@ -1,6 +1,8 @@
 """A controller at rest, and how it is run through a list of samples."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -8,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cstr_jax.compiler.brief import run_briefly
+from cstr_jax.compiler.programs import Program
 from cstr_jax.control.fixed import Fixed
-from cstr_jax.control.law import LinearController, LinearState
-from cstr_jax.control.mpc import MPC
+from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc_step import MPCState
 from cstr_jax.control.protocol import Move, first_proposal
-from cstr_jax.export.tables import law_of, rate_limits
+from cstr_jax.export.tables import Exportable, State, law_of, rate_limits
 from cstr_jax.host.arrays import as_session
 
-State = LinearState | MPCState
 _NO_EFFECT = 1e-9  # of the strongest setpoint's effect on the law
 
 
@@ -29,10 +31,11 @@ class Signals(NamedTuple):
     repeats: int = 1
 
 
-class Loop(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Loop:
     """A controller, and the point where it rests. `measured` is empty if it is told nothing."""
 
-    controller: LinearController | MPC
+    controller: Exportable
     sample_time: float
     y: np.ndarray
     u: np.ndarray
@@ -46,13 +49,17 @@ class Loop(NamedTuple):
         return Signals(self.y, self.y, self.measured)
 
     def init(self, signals: Signals, u: np.ndarray) -> State:
-        y, setpoint, measured, _ = as_session(signals)
-        return Fixed(self.controller).init(y, setpoint, self.sample_time, u, **_told(measured))
+        return run_briefly(_started, self.controller, signals, self.sample_time, u)
 
-    def step(self, state: State, signals: Signals) -> tuple[np.ndarray, State, bool]:
-        """The last move, the state after it, and whether all moves were `ok`."""
-        u, state, ok = _repeated(*as_session((self.controller, state, signals)))
-        return np.asarray(u, float), state, bool(ok)
+    def stepper(self) -> Callable[[State, Signals], tuple[np.ndarray, State, bool]]:
+        """It gives the last move, the state after it, and whether all moves were `ok`."""
+        program = Program(_repeated, self.controller)
+
+        def step(state: State, signals: Signals) -> tuple[np.ndarray, State, bool]:
+            u, state, ok = program(None, state, as_session(signals))
+            return np.asarray(u, float), state, bool(ok)
+
+        return step
 
     def spans(self) -> np.ndarray:
         """For each input, the size of a large move."""
@@ -63,14 +70,14 @@ class Loop(NamedTuple):
             span = _usable_or(reach, span)
         return span
 
+    @cached_property
     def slopes(self) -> np.ndarray:
         """(nu, ny): how the law's first proposal answers to a step of the setpoints."""
-        time, y = jnp.asarray(self.sample_time), jnp.asarray(self.y)
-
-        def proposal(step: np.ndarray | float) -> np.ndarray:
-            return np.asarray(first_proposal(self.law, y, y + step, time))
-
-        return np.array([proposal(one) - proposal(0.0) for one in np.eye(y.size)]).T
+        setpoints = self.y + np.eye(self.y.size + 1, self.y.size)  # the last is at rest
+        proposals = np.asarray(
+            run_briefly(_proposals, self.law, self.y, setpoints, self.sample_time)
+        )
+        return (proposals[:-1] - proposals[-1]).T
 
     def setpoint_unit(self) -> np.ndarray:
         """For each setpoint, the step that makes the law move some input by its whole range.
@@ -81,7 +88,7 @@ class Loop(NamedTuple):
         for rate in rate_limits(law):
             unlimited = np.isinf(law.u_min) & np.isinf(law.u_max)
             span = _usable_or(np.where(unlimited, 10 * self.sample_time * np.abs(rate), 0), span)
-        strength = np.abs(self.slopes().T / span).max(axis=1)
+        strength = np.abs(self.slopes.T / span).max(axis=1)
         return 1 / np.where(strength > _NO_EFFECT * strength.max(), strength, strength.max() or 1.0)
 
 
@@ -93,8 +100,16 @@ def _told(measured: np.ndarray) -> Mapping[str, np.ndarray]:
     return {"measured": measured} if measured.size else {}
 
 
-@jax.jit
-def _repeated(controller: LinearController | MPC, state: State, signals: Signals) -> Move:
+def _proposals(law: LinearController, y: Array, setpoints: Array, sample_time: Array) -> Array:
+    return jax.vmap(lambda setpoint: first_proposal(law, y, setpoint, sample_time))(setpoints)
+
+
+def _started(controller: Exportable, signals: Signals, sample_time: Array, u: Array) -> State:
+    y, setpoint, measured, _ = signals
+    return Fixed(controller).init(y, setpoint, sample_time, u, **_told(measured))
+
+
+def _repeated(controller: Exportable, state: State, signals: Signals) -> Move:
     def one_more(_: Array, last: Move) -> Move:
         move = controller.step(last.state, signals.y, signals.setpoint, **_told(signals.measured))
         return move._replace(ok=move.ok & last.ok)

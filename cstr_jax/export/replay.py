@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cstr_jax.control.estimator import Estimator
-from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.state_feedback import StateFeedback
 from cstr_jax.export.long_runs import Creep, creeps, outage_start, outages
 from cstr_jax.export.loop import Loop, Signals
-from cstr_jax.export.tables import output_limits
+from cstr_jax.export.tables import Exportable, output_limits
 
 _SAMPLES = 40  # in a closed loop; the C only replays it, so nothing there corrects its rounding
 _STEP_AT, _REVERSE_AT, _LOST_AT = 2, 20, 30
@@ -66,14 +65,14 @@ def tolerances(loop: Loop, episodes: list[Episode], share: float) -> np.ndarray:
     return np.array([np.minimum(row.tolerance, most) for row in rows_of(episodes)])
 
 
-def estimator_of(controller: LinearController | MPC) -> Estimator | None:
+def estimator_of(controller: Exportable) -> Estimator | None:
     return controller.estimator if isinstance(controller, MPC | StateFeedback) else None
 
 
 def _open_loop(loop: Loop, first_u: np.ndarray, signals: list[Signals]) -> Episode:
-    state, rows = loop.init(signals[0], first_u), []
+    state, step, rows = loop.init(signals[0], first_u), loop.stepper(), []
     for each in signals:
-        u, state, ok = loop.step(state, each)
+        u, state, ok = step(state, each)
         rows.append(Row(each, u, ok))
     return Episode(first_u, rows)
 
@@ -99,13 +98,13 @@ def _closed_loop(
         rest = _resting(own.A, own.B)
         x[: len(own.A)] = rest @ np.linalg.pinv(own.C @ rest) @ step
         dy = loop.controller.estimator.C @ x
-    rows, state, push = [], None, _measured_step(loop, step)
+    rows, state, push, advance = [], None, _measured_step(loop, step), loop.stepper()
     for k in range(_SAMPLES):
         wanted = step * (0.0 if k < _STEP_AT else 1.0 if k < _REVERSE_AT else -0.5)
         y = loop.y + dy + 0.01 * step * rng.normal(size=dy.size)
         y = np.full_like(y, np.nan) if k == _LOST_AT else y
         signals = Signals(y, loop.y + wanted, loop.measured + push * (k > 10))
-        u, state, ok = loop.step(loop.init(signals, loop.u) if state is None else state, signals)
+        u, state, ok = advance(loop.init(signals, loop.u) if state is None else state, signals)
         rows.append(Row(signals, u, ok))
         if model is None:
             dy = dy + 0.1 * (wanted - dy)
@@ -127,7 +126,7 @@ def _resting(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(np.eye(len(A)) * (1 + 1e-6) - A) @ B
 
 
-def _steps_past_output_limits(controller: LinearController | MPC) -> list[np.ndarray]:
+def _steps_past_output_limits(controller: Exportable) -> list[np.ndarray]:
     """For the lower and for the upper limits, a setpoint step that asks for too much."""
     if not isinstance(controller, MPC):
         return []

@@ -12,9 +12,9 @@ import numpy as np
 
 from cstr_jax.control.estimator import why_too_slow_for_float32
 from cstr_jax.control.mpc_step import MPCState
-from cstr_jax.export.loop import Loop, State
+from cstr_jax.export.loop import Loop
 from cstr_jax.export.replay import Episode, estimator_of, input_range, rows_of, tolerances
-from cstr_jax.export.tables import Tables
+from cstr_jax.export.tables import State, Tables
 
 _MARGIN = 2.0  # for the C's other order of operations
 _MOST_SECONDS = 60
@@ -80,10 +80,11 @@ def _moves_in_float32(loop: Loop, episodes: list[Episode]) -> np.ndarray:
     """Python's float32 law has the C's compensated sums, and its estimator the C's rounding."""
     moves = []
     with jax.enable_x64(False), np.errstate(over="ignore"):
+        step = loop.stepper()
         for first_u, rows in episodes:
             state = _with_rounded_problem(loop.init(rows[0].signals, first_u))
             for row in rows:
-                u, state, _ = loop.step(state, row.signals)
+                u, state, _ = step(state, row.signals)
                 moves.append(u)
     return np.array(moves)
 

@@ -1,22 +1,26 @@
 """A controller's numbers, laid out as the C sources read them."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from cstr_jax.compiler.brief import brief_jit
+from cstr_jax.compiler.brief import run_briefly
 from cstr_jax.control.bumpless import FADE
+from cstr_jax.control.law import LinearController
+from cstr_jax.control.law_step import LinearState
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.mpc_step import MPCState
 from cstr_jax.control.outage import patience
 from cstr_jax.control.pid import PI, PID, gains_of, integrates
 from cstr_jax.control.prediction import Situation, most_pivots, predict, soft_rows
 from cstr_jax.control.protocol import followed_by, inputs_of
 from cstr_jax.control.readings import spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
-from cstr_jax.host.arrays import as_session
+from cstr_jax.host.aliases import Numbers
 
+Exportable = LinearController | MPC
+State = LinearState | MPCState
 _NO_EFFECT = 1e-14  # of a channel's longest row: what rounding leaves within a dead time
 
 
@@ -33,13 +37,17 @@ class Tables:
     features: set[str] = field(default_factory=set)
 
 
-def law_of(controller: Any) -> Any:
+def law_of(controller: Exportable) -> LinearController:
     return controller.controller if isinstance(controller, MPC) else controller
 
 
-def rate_limits(law: Any) -> tuple[Any, Any]:
+def rate_limits(law: LinearController) -> tuple[np.ndarray | float, np.ndarray | float]:
     high = np.inf if law.rate_max is None else law.rate_max
     return -high if law.rate_min is None else law.rate_min, high
+
+
+def samples_until_safe(law: LinearController, sample_time: float) -> int:
+    return int(run_briefly(patience, law.safe_after, sample_time))
 
 
 def output_limits(mpc: MPC) -> tuple[np.ndarray, np.ndarray]:
@@ -53,7 +61,9 @@ def gain_matrix(gain: np.ndarray, inputs: int) -> np.ndarray:
     return np.asarray(gain, float) if gain.ndim == 2 else np.diag(_each(gain, inputs))
 
 
-def tables_of(controller: Any, y_rest: np.ndarray, state: Any) -> Tables:
+def tables_of(
+    controller: Exportable, y_rest: np.ndarray, sample_time: float, state: State
+) -> Tables:
     """`state` is the controller's own from `init`, in float64."""
     law, is_mpc = law_of(controller), isinstance(controller, MPC)
     inputs = inputs_of(law, y_rest.size)
@@ -63,7 +73,7 @@ def tables_of(controller: Any, y_rest: np.ndarray, state: Any) -> Tables:
         tables.features |= {"RATES", "SUMS"}
         limits["rate_min"], limits["rate_max"] = rate_limits(law)
     limits = {name: _each(limit, inputs) for name, limit in limits.items()}
-    if is_mpc and soft_rows(controller):
+    if isinstance(controller, MPC) and soft_rows(controller):
         tables.features.add("OUTPUTS")
         tables.sizes["NZ"] = (controller.model.z.size, "outputs")
         limits["z_min"], limits["z_max"] = output_limits(controller)
@@ -77,15 +87,14 @@ def tables_of(controller: Any, y_rest: np.ndarray, state: Any) -> Tables:
     tables.groups["The measurements that the law acts on, and its operating point"] = shared
     if law.u_safe is not None:
         tables.features.add("SAFE")
-        samples = patience(law.safe_after, (state.law if is_mpc else state).sample_time)
-        tables.constants |= {"PATIENCE": int(samples), "FADE": FADE}
+        tables.constants |= {"PATIENCE": samples_until_safe(law, sample_time), "FADE": FADE}
         title = "The input from the bad sample number PATIENCE in a row on"
         tables.groups[title] = {"u_safe": _each(law.u_safe, inputs)}
     if isinstance(law, PI):
         _add_pid(tables, law, inputs, followed.size)
-    else:
+    elif isinstance(law, StateFeedback):
         _add_state_feedback(tables, law, y_rest)
-    if is_mpc:
+    if isinstance(controller, MPC) and isinstance(state, MPCState):
         _add_model(tables, controller)
         _add_problem(tables, controller, state)
     return tables
@@ -149,7 +158,7 @@ def _add_model(tables: Tables, mpc: MPC) -> None:
         } | {f"measured_{k}": np.asarray(v, float).reshape(len(v), -1) for k, v in effects.items()}
 
 
-def _add_problem(tables: Tables, mpc: MPC, state: Any) -> None:
+def _add_problem(tables: Tables, mpc: MPC, state: MPCState) -> None:
     model, law, horizon, qp = mpc.model, mpc.controller, mpc.horizon, state.problem.qp.value
     inputs, states, memory = model.u.size, len(mpc.estimator.A), np.zeros(state.law.memory.size)
     kinds = [0] + [1] * ("RATES" in tables.features) + [2] * ("OUTPUTS" in tables.features)
@@ -165,12 +174,13 @@ def _add_problem(tables: Tables, mpc: MPC, state: Any) -> None:
         memory[inputs:] = np.asarray(model.y)[followed_by(law, model.y.size)]
 
     history = None if model.measured is None else np.zeros(model.measured.B.shape[1:])
-    parts: Any = (np.zeros(states), memory, 0 * model.u, 0 * model.u, 0 * model.y, history)
-    origin = Situation(*parts)
+    origin = Situation._make(
+        [np.zeros(states), memory, 0 * model.u, 0 * model.u, 0 * model.y, history]
+    )
 
     def rows_at_origin(bias_change: np.ndarray) -> np.ndarray:
         biased = eqx.tree_at(lambda mpc: mpc.controller.u_bias, mpc, law.u_bias + bias_change)
-        rows = _predict_now(*as_session((biased, origin, np.zeros((horizon, inputs)))))
+        rows = run_briefly(predict, biased, origin, np.zeros((horizon, inputs)))
         return np.hstack([np.asarray(rows[kind], float) for kind in kinds]).ravel()
 
     at_origin, steps = rows_at_origin(np.zeros(inputs)), 1 + np.abs(model.u)
@@ -201,8 +211,5 @@ def _add_problem(tables: Tables, mpc: MPC, state: Any) -> None:
     }
 
 
-_predict_now = brief_jit(predict)
-
-
-def _each(value: Any, size: int) -> np.ndarray:
+def _each(value: Numbers, size: int) -> np.ndarray:
     return np.array(np.broadcast_to(value, size), float)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from datetime import date, timedelta
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,9 +40,9 @@ class Recording:
 
     def __init__(
         self,
-        t: Any,
-        u: Any,
-        y: Any,
+        t: ArrayLike | Sequence[date | timedelta],
+        u: ArrayLike,
+        y: ArrayLike,
         *,
         disturbances: ArrayLike | None = None,
         u_names: Sequence[str] = (),
@@ -116,11 +116,13 @@ def _refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
         raise ValueError(f"{fault} in row {np.argwhere(wrong)[0, 0]}: {remedy}.")
 
 
-def _floats(name: str, values: Any) -> np.ndarray:
+def _floats(name: str, values: object) -> np.ndarray:
     try:
         if np.asarray(values).dtype.kind in "cmM":
             raise TypeError("it holds dates or complex numbers")
-        if hasattr(values, "iloc"):  # pandas has a missing value of its own
+        if hasattr(values, "iloc") and hasattr(
+            values, "astype"
+        ):  # pandas has a missing value of its own
             values = values.astype(float).to_numpy()
         return np.array(np.ma.asarray(values, dtype=float).filled(np.nan))
     except (TypeError, ValueError) as error:
@@ -129,7 +131,7 @@ def _floats(name: str, values: Any) -> np.ndarray:
         ) from None
 
 
-def _times(t: Any) -> tuple[np.ndarray, str]:
+def _times(t: object) -> tuple[np.ndarray, str]:
     stamps, unit = np.asarray(t), ""
     if stamps.ndim == 2 and stamps.shape[1] == 1:
         t = stamps = stamps[:, 0]
@@ -152,7 +154,7 @@ def _times(t: Any) -> tuple[np.ndarray, str]:
     return times, unit
 
 
-def _columns(name: str, values: Any, rows: int) -> np.ndarray:
+def _columns(name: str, values: object, rows: int) -> np.ndarray:
     array = _floats(name, values)
     if array.ndim not in (1, 2) or len(array) != rows or not array.size:
         raise ValueError(
@@ -166,13 +168,13 @@ def _texts(given: Sequence[str]) -> tuple[str, ...]:
     return (given,) if isinstance(given, str) else tuple(map(str, given))
 
 
-def _names(name: str, given: Sequence[str], values: Any, count: int) -> tuple[str, ...]:
+def _names(name: str, given: Sequence[str], values: object, count: int) -> tuple[str, ...]:
     if len(given):
         if len(names := _texts(given)) != count:
             raise ValueError(f"{name}_names has {len(names)} names but {name} has {count} columns.")
         return names
     if hasattr(values, "columns"):
         return _texts(values.columns)
-    if getattr(values, "name", None) is not None:
-        return (str(values.name),)
+    if (own := getattr(values, "name", None)) is not None:
+        return (str(own),)
     return (name,) if count == 1 else tuple(f"{name}{i}" for i in range(count))

@@ -4,7 +4,8 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -23,7 +24,10 @@ from cstr_jax.simulation.workload import measure_runs
 from cstr_jax.tuning.gradient import GradientResult, tune_gradient
 from cstr_jax.tuning.grid import GridResult, tune_grid
 from cstr_jax.tuning.in_turn import SweepSequence, tune_in_turn
+from cstr_jax.tuning.objectives import TimeOutOfRange, TrackingCost
 from cstr_jax.tuning.risk import ChanceConstraint
+
+_Result = TypeVar("_Result")
 
 MOST_TIME_OUT_OF_RANGE = 5e-4
 _TUNING_RUNS = 256
@@ -62,14 +66,14 @@ class PaperResults:
     size: Size
     seconds: float
     operating_point: SteadyState
-    curve: SteadyStateCurve
     model: LinearModel
     betas: dict[str, float]
     identity: Loops
-    sweeps: dict[str, SweepSequence]
-    densities: dict[str, MonteCarlo]
     loops: dict[str, Loops]
     hot_start: Loops
+    curve: SteadyStateCurve
+    sweeps: dict[str, SweepSequence]
+    densities: dict[str, MonteCarlo]
     joint: dict[str, JointTuning]
     tuned_mpc: GradientResult
 
@@ -78,39 +82,36 @@ def run_paper(size: Size) -> PaperResults:
     started = time.perf_counter()
     scenario = setup.scenario()
     # Compiling keeps one core busy, so independent parts run side by side.
-    tuned_mpc, loops, tuning = _side_by_side(
-        lambda: _tune_mpc(scenario, size),
-        lambda: _close_loops(scenario, size),
-        lambda: _tune_pi(scenario, size),
+    mpc, closed, tuned = (
+        _started(_tune_mpc, scenario, size),
+        _started(_close_loops, scenario, size),
+        _started(_tune_pi, scenario, size),
     )
-    return PaperResults(
-        size=size,
-        operating_point=setup.operating_point(),
-        model=setup.model(),
-        tuned_mpc=tuned_mpc,
-        **loops,
-        **tuning,
-        seconds=time.perf_counter() - started,
-    )
+    tuned_mpc, closed_loops, tuning = mpc(), closed(), tuned()
+    rest, model, seconds = setup.operating_point(), setup.model(), time.perf_counter() - started
+    return PaperResults(size, seconds, rest, model, *closed_loops, *tuning, tuned_mpc)
 
 
-def _side_by_side(*parts: Callable[[], Any]) -> list[Any]:
+def _started(
+    part: Callable[[Scenario, Size], _Result], scenario: Scenario, size: Size
+) -> Callable[[], _Result]:
+    """Calling the result waits for the part's own."""
     if jax.process_count() > 1:  # processes must exchange results in the same order
-        return [part() for part in parts]
-    x64 = jax.config.read("jax_enable_x64")
+        return partial(part, scenario, size)
+    pool, x64 = ThreadPoolExecutor(1), jax.config.read("jax_enable_x64")
 
-    def in_this_precision(part: Callable[[], Any]) -> Any:
+    def in_this_precision() -> _Result:
         with jax.enable_x64(x64):
-            return part()
+            return part(scenario, size)
 
-    pool = ThreadPoolExecutor(len(parts))
-    try:
-        return list(pool.map(in_this_precision, parts))
-    finally:
-        pool.shutdown(wait=False)
+    future = pool.submit(in_this_precision)
+    pool.shutdown(wait=False)
+    return future.result
 
 
-def _tune_pi(scenario: Scenario, size: Size) -> dict[str, Any]:
+def _tune_pi(
+    scenario: Scenario, size: Size
+) -> tuple[dict[str, SweepSequence], dict[str, MonteCarlo], dict[str, JointTuning]]:
     # The sweeps fill every core by themselves, so they go last.
     descents = {name: _descend(scenario, name) for name in setup.OBJECTIVES}
     sweeps = {
@@ -135,7 +136,7 @@ def _tune_pi(scenario: Scenario, size: Size) -> dict[str, Any]:
         name: JointTuning(*descent, *_judge(scenario, name, sweeps[name], descent[0], size))
         for name, descent in descents.items()
     }
-    return {"sweeps": sweeps, "densities": densities, "joint": joint}
+    return sweeps, densities, joint
 
 
 def _on_one_noise(
@@ -182,25 +183,29 @@ def _tune_mpc(scenario: Scenario, size: Size) -> GradientResult:
     )
 
 
-def _close_loops(scenario: Scenario, size: Size) -> dict[str, Any]:
+def _close_loops(
+    scenario: Scenario, size: Size
+) -> tuple[dict[str, float], Loops, dict[str, Loops], Loops, SteadyStateCurve]:
     quiet = setup.scenario(setup.CELSIUS + 62).with_params(sigma=0.0)
     # Far too little to show. With none at all, the MPC would be compiled again for a single run.
     quiet = quiet.replace(plant=quiet.plant.replace(measurement_cov=1e-300))
     gains = setup.PUBLISHED_GAINS
     matched = {"untuned": setup.UNTUNED, **gains}
-    return {
-        "betas": {
-            name: setup.mpc(setup.pi(**g)).matched_cost().beta for name, g in matched.items()
-        },
-        "identity": _loops(quiet, setup.UNTUNED, 1, z_min=-np.inf),
-        "loops": {name: _loops(scenario, gains[name], size.loop_runs) for name in gains},
-        "hot_start": _loops(setup.scenario(setup.CELSIUS + 70), gains["Φ2"], size.loop_runs),
-        "curve": steady_state_curve(cstr(), 0.0, setup.MOST_FLOW, points=50),
+    betas = {name: setup.mpc(setup.pi(**g)).matched_cost().beta for name, g in matched.items()}
+    identity = _loops(quiet, setup.UNTUNED, 1, z_min=-np.inf)
+    loops = {name: _loops(scenario, gains[name], size.loop_runs) for name in gains}
+    hot_start = _loops(setup.scenario(setup.CELSIUS + 70), gains["Φ2"], size.loop_runs)
+    curve = steady_state_curve(cstr(), 0.0, setup.MOST_FLOW, points=50)
+    return betas, identity, loops, hot_start, curve
+
+
+def _loops(
+    scenario: Scenario, gains: dict[str, float], runs: int, z_min: float = setup.SOFT_LIMIT
+) -> Loops:
+    objectives: dict[str, TrackingCost | TimeOutOfRange] = {
+        **setup.OBJECTIVES,
+        "out of range": setup.OUT_OF_RANGE,
     }
-
-
-def _loops(scenario: Scenario, gains: Any, runs: int, z_min: float = setup.SOFT_LIMIT) -> Loops:
-    objectives: dict[str, Any] = {**setup.OBJECTIVES, "out of range": setup.OUT_OF_RANGE}
     figures = Figures(tuple(objectives.values()), trajectories=True)
     controller, key = setup.pi(**gains), jax.random.key(_LOOPS)
     pi, mpc = (

@@ -1,7 +1,6 @@
 """What the paper's report says, and in which order."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax
 
@@ -16,6 +15,7 @@ from cstr_jax.paper.experiments import FULL, MOST_TIME_OUT_OF_RANGE, Loops, Pape
 from cstr_jax.paper.verdicts import RULES, verdicts
 from cstr_jax.report.page import Page, results_json
 from cstr_jax.simulation.estimate_text import interval, with_error
+from cstr_jax.tuning.grid import GridResult
 from cstr_jax.tuning.tuning_figures import plot_path, plot_sweeps
 
 
@@ -69,10 +69,10 @@ def _reactor_and_match(page: Page, results: PaperResults) -> None:
     labels, rest = results.curve.labels, results.operating_point
     flow, temperature = labels.signal("u", 0), labels.signal("z", 0)
     folds = " and ".join(f"{flow.show(fold.u[0]):.2f}" for fold in results.curve.folds)
-    with page.figure(f"Steady states. The folds are at {folds} mL/min.") as ax:
+    with page.panel(f"Steady states. The folds are at {folds} mL/min.") as ax:
         plot_steady_states(results.curve, ax)
         ax.plot(flow.show(rest.u), temperature.show(rest.z), "ko", ms=4, label="Operating point")
-        ax.axhline(temperature.show(setup.CRITICAL), label="Lower limit", **LIMIT_STYLE)
+        ax.axhline(float(temperature.show(setup.CRITICAL)), label="Lower limit", **LIMIT_STYLE)
         legend(ax)
     caption = "The untuned PI and its matched MPC, from 62 °C, with no noise and no output limit."
     with page.figure(caption, rows=2) as axes:
@@ -97,7 +97,7 @@ def _tuning(page: Page, results: PaperResults) -> None:
                 ax.axvline(published, color="gray", linestyle=":", label=f"Paper: {published:.4g}")
                 ax.set_ylabel(f"Mean {name}")
                 legend(ax)
-    with page.figure(f"Φ1 of three controllers, {results.size.density_runs:,} runs each.") as ax:
+    with page.panel(f"Φ1 of three controllers, {results.size.density_runs:,} runs each.") as ax:
         for name, result in results.densities.items():
             result.plot(ax, f"{name}: mean {result.mean:.1f}")
         ax.set_xlabel("Φ1 of a run")
@@ -152,7 +152,9 @@ def _joint_table(results: PaperResults) -> Table:
 def _mpc_table(results: PaperResults) -> Table:
     recipe, tuned = results.loops["Φ2"].figures, results.tuned_mpc
 
-    def row(name: str, values: Any, cost: str, share: float, ends: Any) -> list[str]:
+    def row(
+        name: str, values: Mapping[str, float], cost: str, share: float, ends: Sequence[float]
+    ) -> list[str]:
         gains = (numbers(values[gain]) for gain in ("kp", "ki", "kaw"))
         below = f"{100 * share:.3f} ({100 * ends[0]:.3f} to {100 * ends[1]:.3f})"
         return [name, *gains, f"{values['z_min'] - setup.CELSIUS:.2f}", cost, below]
@@ -163,17 +165,17 @@ def _mpc_table(results: PaperResults) -> Table:
     cost, counted = f"{tuned.cost:.4g} ± {tuned.stderr:.2g}", tuned.out_of_range or 0.0
     rows = [
         row("The paper's", published, with_error(recipe["Φ2"].mpc), share.mean, share.interval),
-        row(name, tuned.parameters, cost, counted, tuned.out_of_range_interval),
+        row(name, tuned.parameters, cost, counted, tuned.out_of_range_interval or ()),
     ]
     header = ["MPC", "kp", "ki", "kaw", "z_min, °C", "Φ2", "Below 57.26 °C, % (95%)"]
     return Table("Beyond the paper: the MPC tuned directly", header, rows)
 
 
 def _json(results: PaperResults, warnings: Sequence[str]) -> bytes:
-    def case(each: Loops) -> dict[str, Any]:
+    def case(each: Loops) -> dict[str, object]:
         return {**each.figures, "failed": each.failed}
 
-    def sweep(name: str, each: Any) -> dict[str, Any]:
+    def sweep(name: str, each: GridResult) -> dict[str, object]:
         curve = {"values": each.grid[name], "costs": each.costs, "stderrs": each.stderrs}
         return {"best": each.parameters[name], "simulated": each.simulated, **curve}
 

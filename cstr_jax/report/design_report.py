@@ -1,9 +1,9 @@
 """The report of one design."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from cstr_jax.designing.design_summary import design_remarks, design_tables
+from cstr_jax.designing.result import Design
 from cstr_jax.drawing.table import Table
 from cstr_jax.drawing.text import numbers
 from cstr_jax.evidence.evidence_figures import plot_sensitivity
@@ -11,7 +11,7 @@ from cstr_jax.report.page import Page, results_json
 from cstr_jax.simulation.run_figures import panel_count
 
 
-def study_files(title: str, design: Any, warnings: Sequence[str]) -> dict[str, bytes]:
+def study_files(title: str, design: Design, warnings: Sequence[str]) -> dict[str, bytes]:
     comparison, page = design.comparison, Page(title)
     if (findings := design._findings).verdict is not None:
         page.paragraph(findings.sentence)
@@ -31,11 +31,11 @@ def study_files(title: str, design: Any, warnings: Sequence[str]) -> dict[str, b
     if design.sensitivity is not None:
         page.heading("Robustness")
         caption = "Each input's sensitivity with the other loops closed, at the worst point."
-        with page.figure(caption) as ax:
+        with page.panel(caption) as ax:
             plot_sensitivity(design.sensitivity, comparison.bands[0][0].labels, ax)
     if design.tuning is not None:
         page.heading("Tuning")
-        with page.figure(f"The PI's tuning, by {design.tuning.simulated:,} closed loops.") as ax:
+        with page.panel(f"The PI's tuning, by {design.tuning.simulated:,} closed loops.") as ax:
             design.tuning.plot(ax)
     page.heading("The MPC")
     mpc = design.mpc

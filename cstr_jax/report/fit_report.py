@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from cstr_jax.drawing.text import one_line
 from cstr_jax.identification.fit_figure import (
     curved_paths,
@@ -37,7 +35,7 @@ def fit_files(
     if curves := len(curved_paths(model)):
         caption = "The curve: where the output settles, with the other inputs at rest."
         with page.figure(caption, rows=curves, sharex=False) as axes:
-            draw_curves(fit, np.ravel(axes))
+            draw_curves(fit, axes)
     page.heading("Data against the model")
     for index, source in enumerate(sources):
         role = "fitted" if index < len(fit.recordings) else "not seen by the fit"

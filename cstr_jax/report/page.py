@@ -5,17 +5,20 @@ import dataclasses
 import io
 import json
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cstr_jax import __version__
-from cstr_jax.drawing.axes import figure_size
+from cstr_jax.drawing.axes import Axes, figure_size
 from cstr_jax.drawing.fonts import add_fallbacks, fonts_deferred
 from cstr_jax.drawing.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _RESULTS_FORMAT = 1
 _STYLE = """
@@ -48,16 +51,21 @@ class Page:
         self.parts.append(table.html())
 
     @contextmanager
+    def panel(self, caption: str) -> Iterator[Axes]:
+        with self.figure(caption) as (ax,):
+            yield ax
+
+    @contextmanager
     def figure(
         self, caption: str, rows: int = 1, columns: int = 1, sharex: bool = True
-    ) -> Iterator[Any]:
+    ) -> Iterator[np.ndarray]:
         """Axes to draw on. No pyplot, so no display is needed."""
         from matplotlib.figure import Figure
 
         width, height = figure_size(rows, columns)
         figure = Figure((max(width, 5.2 * min(columns, 2)), height), layout="constrained")
         with fonts_deferred():
-            yield figure.subplots(rows, columns, sharex=sharex and rows > 1)
+            yield figure.subplots(rows, columns, sharex=sharex and rows > 1, squeeze=False).ravel()
         source = _image_source(figure)
         self.parts.append(
             f'<figure><img src="{source}" alt="{escape(caption)}">'
@@ -74,7 +82,7 @@ class Page:
         return page.encode()
 
 
-def _image_source(figure: Any) -> str:
+def _image_source(figure: "Figure") -> str:
     """A PNG, or, if no font here has all the characters, an SVG whose text the browser draws."""
     from matplotlib import rc_context
 
@@ -89,13 +97,13 @@ def _image_source(figure: Any) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(image.getvalue()).decode()}"
 
 
-def results_json(kind: str, results: dict[str, Any]) -> bytes:
+def results_json(kind: str, results: Mapping[str, object]) -> bytes:
     """Strict JSON: a number that is not finite becomes the text "inf", "-inf" or "nan"."""
     head = {"format": _RESULTS_FORMAT, "kind": kind, "cstr_jax": __version__}
-    return json.dumps(_plain(head | results), indent=1, allow_nan=False).encode()
+    return json.dumps(_plain({**head, **results}), indent=1, allow_nan=False).encode()
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
         return _plain(value.tolist())
     if dataclasses.is_dataclass(value):

@@ -12,7 +12,7 @@ _WITH_GAINS = ("filter_time", "kaw", "u_bias", *_STRUCTURE)
 _PARALLEL, _STANDARD = ("kp", "ki", "kd"), ("gain", "integral_time", "derivative_time")
 
 
-def read_controller(table: Any, plant: Plant) -> dict[str, Any]:
+def read_controller(table: object, plant: Plant) -> dict[str, Any]:
     """Arguments of `design`: a controller, or, with no gains, what its choice must respect."""
     table = keys_of(table, (), (*_PARALLEL, *_STANDARD, *_WITH_GAINS))
     if set(table) <= set(_STRUCTURE):

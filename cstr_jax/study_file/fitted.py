@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cstr_jax.drawing.text import one_line
+from cstr_jax.host.aliases import Numbers
 from cstr_jax.host.checks import as_count, as_matrix, as_numbers, as_vector, one_of, require_type
 from cstr_jax.host.limits import MOST_MODEL_STATES, require_at_most
 from cstr_jax.host.quoting import quoted, section
@@ -141,7 +142,7 @@ def _curve(table: object, ny: int, inputs: int) -> Curve:
     )
 
 
-def _per_path(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _per_path(name: str, value: Numbers, shape: tuple[int, ...]) -> np.ndarray:
     values = np.asarray(as_numbers(name, value))
     if values.ndim and np.shape(values := np.asarray(as_matrix(name, values))) != shape:
         raise ValueError(
@@ -151,8 +152,8 @@ def _per_path(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _uncertainty(
-    table: Any, ny: int, nu: int, curve: Curve | None
-) -> tuple[tuple[Any, ...], np.ndarray]:
+    table: object, ny: int, nu: int, curve: Curve | None
+) -> tuple[tuple[tuple[str, int, int], ...], np.ndarray]:
     if table is None:
         return (), np.zeros((0, 0))
     table = keys_of(table, ("of", "deviation"), ("correlation",))
@@ -179,7 +180,7 @@ def _uncertainty(
     return uncertain, correlation * deviation * deviation[:, None]
 
 
-def _parameter(entry: Any, ny: int, nu: int, curve: Curve | None) -> tuple[str, int, int]:
+def _parameter(entry: object, ny: int, nu: int, curve: Curve | None) -> tuple[str, int, int]:
     if not isinstance(entry, list) or len(entry) != 3:
         raise ValueError(
             f'a parameter is a name, an output and an input, as in ["gain", 0, 0]; '

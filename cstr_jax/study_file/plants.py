@@ -40,7 +40,7 @@ _KEYS = {
 }
 
 
-def read_plant(table: Any, folder: Path) -> Plant:
+def read_plant(table: object, folder: Path) -> Plant:
     every_key = [key for keys in _KEYS.values() for key in (*keys[0], *keys[1])]
     table = keys_of(table, ["kind"], dict.fromkeys((*every_key, *_SHARED)))
     kind = one_of("kind", table.pop("kind"), _KEYS)
@@ -91,7 +91,7 @@ def blaming_user_code(files: list[Path]) -> Iterator[None]:
         raise
 
 
-def python_file(table: Any, folder: Path) -> Path | None:
+def python_file(table: object, folder: Path) -> Path | None:
     name = table.get("file") if isinstance(table, dict) else None
     return (folder / name).resolve() if isinstance(name, str) else None
 
@@ -107,7 +107,7 @@ def _require_small_table(table: dict[str, Any]) -> None:
         require_at_most(f"the number of {name}", size, MOST_MODEL_STATES, "use a smaller table")
 
 
-def _signal(entry: Any) -> Signal:
+def _signal(entry: object) -> Signal:
     if isinstance(entry, str):
         return Signal(entry)
     return Signal(**keys_of(entry, ["name"], ("unit", "scale", "offset")))

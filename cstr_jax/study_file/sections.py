@@ -95,7 +95,7 @@ def read_study(tables: dict[str, Any], path: Path) -> tuple[str, dict[str, Any]]
     return title, arguments
 
 
-def _scenario(table: Any, plant: Plant, runs: int) -> Scenario:
+def _scenario(table: object, plant: Plant, runs: int) -> Scenario:
     optional = ("x0", "substeps", "integrator", "u0", "disturbance", "weight")
     table = keys_of(table, ("setpoint", "sample_time", "steps"), optional)
     table.pop("weight", None)
@@ -117,7 +117,7 @@ def _scenario(table: Any, plant: Plant, runs: int) -> Scenario:
     return Scenario(plant, **table, disturbance=schedules, draw_params=draws_for(plant))
 
 
-def _schedule(table: Any, sample_time: float, steps: int) -> np.ndarray:
+def _schedule(table: object, sample_time: float, steps: int) -> np.ndarray:
     """A row per sample, from values that each hold from their time on."""
     table = keys_of(table, ("time", "value"))
     starts, values = as_numbers("time", table["time"], 1), as_numbers("value", table["value"])
@@ -134,13 +134,13 @@ def _schedule(table: Any, sample_time: float, steps: int) -> np.ndarray:
     return values[np.searchsorted(starts / sample_time - 1e-9, np.arange(steps + 1), "right") - 1]
 
 
-def _objective(table: Any) -> Any:
+def _objective(table: object) -> TrackingCost | CVaR:
     table = keys_of(table, (), ("output_weight", "move_weight", "signal", "cvar_level"))
     level = table.pop("cvar_level", None)
     return TrackingCost(**table) if level is None else CVaR(TrackingCost(**table), level)
 
 
-def _tuning(table: Any) -> dict[str, Any]:
+def _tuning(table: object) -> dict[str, Any]:
     of_gradient = ("tune", "bounds", "fresh_runs", "max_steps", "tolerance")
     shared, of_grid = ("runs", "max_sensitivity"), ("grid", "race")
     table = keys_of(table, (), (*shared, *of_grid, *of_gradient))

@@ -71,7 +71,7 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def keys_of(
-    table: Any, required: Iterable[str] = (), optional: Iterable[str] = ()
+    table: object, required: Iterable[str] = (), optional: Iterable[str] = ()
 ) -> dict[str, Any]:
     """A copy of `table`, after checking that it has the required keys and no unknown one."""
     if not isinstance(table, dict):
@@ -86,7 +86,7 @@ def keys_of(
 
 def _depth(tables: dict[str, Any]) -> int:
     """Brackets and dotted keys nest within each other, so neither count alone shows this."""
-    depth, level = 0, list[Any]([tables])
+    depth, level = 0, list[dict[str, object] | list[object]]([tables])
     while level:
         inside = (each.values() if isinstance(each, dict) else each for each in level)
         level = [entry for each in inside for entry in each if isinstance(entry, dict | list)]

@@ -9,7 +9,7 @@ import pytest
 
 import cstr_jax as cj
 from cstr_jax.model.measured import Measured
-from tests.support import DATA
+from tests.support import DATA, compilations
 
 COMPILER = shutil.which("cc") or shutil.which("gcc") or shutil.which("clang")
 pytestmark = [
@@ -366,3 +366,19 @@ def test_single_precision_is_not_trusted_with_small_changes_of_a_large_reading(t
         compiled = Compiled(far_from_zero, tmp_path, "float")
     assert "WARNING: single precision" in (tmp_path / "loop.h").read_text()
     assert compiled.library.replay() != 0
+
+
+def test_a_wait_that_cannot_be_counted_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="more than 2,000,000,000 samples"):
+        cj.export_c(cj.PI(1.0, u_safe=0, safe_after=1e9), tmp_path, sample_time=0.1)
+
+
+@pytest.mark.slow
+def test_an_export_compiles_three_programs_and_other_gains_none(tmp_path):
+    law = cj.PI(np.ones(7), 0.3, u_min=-3, u_max=3)  # a size that no other test has compiled
+    cj.export_c(cj.PI(1.0, 0.3), tmp_path, sample_time=0.5)  # XLA's options are tried only once
+    with compilations() as first:
+        cj.export_c(law, tmp_path, sample_time=0.5)
+    with compilations() as second:
+        cj.export_c(law.replace(ki=0.2), tmp_path, sample_time=0.25)
+    assert (len(first), len(second)) == (3, 0)

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jax import Array
 
 from cstr_jax.drawing.axes import Panels
 from cstr_jax.drawing.table import Table
 from cstr_jax.drawing.text import one_line
+from cstr_jax.host.aliases import Numbers, PyTree
 from cstr_jax.host.checks import as_count, as_positive, as_vector
 from cstr_jax.identification.equations.disturbances import driven_parameters
 from cstr_jax.identification.process_fit import Validation
@@ -40,10 +41,10 @@ class EquationFit:
     """
 
     plant: Plant
-    parameters: dict[str, Any]
-    intervals: dict[str, tuple[Any, Any]]
+    parameters: dict[str, float | np.ndarray]
+    intervals: dict[str, tuple[float | np.ndarray, float | np.ndarray]]
     predicted: np.ndarray | tuple[np.ndarray, ...]
-    draw_params: Callable[..., Any]
+    draw_params: Callable[[Array, PyTree], PyTree]
     recordings: tuple[Recording, ...]
     validation: tuple[Validation, ...]
     rms: np.ndarray
@@ -66,9 +67,9 @@ class EquationFit:
 
     def scenario(
         self,
-        setpoint: Any = None,
+        setpoint: Numbers | None = None,
         *,
-        load: Any = None,
+        load: Numbers | None = None,
         sample_time: float | None = None,
         steps: int | None = None,
     ) -> Scenario:

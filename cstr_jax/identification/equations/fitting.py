@@ -2,10 +2,10 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from cstr_jax.host.aliases import Numbers
 from cstr_jax.host.checks import require_type
 from cstr_jax.identification.equations import predictions as judged
 from cstr_jax.identification.equations.adequacy import Z_95, objections, uncertainty_of
@@ -37,8 +37,8 @@ def fit_equations(
     plant: Plant,
     fit: Sequence[str],
     *,
-    x0: Any = None,
-    u_before: Any = None,
+    x0: Numbers | None = None,
+    u_before: Numbers | None = None,
     validate: Sequence[Recording] = (),
 ) -> EquationFit:
     """Estimate parameters by maximum likelihood, through an extended Kalman filter.

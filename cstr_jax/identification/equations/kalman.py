@@ -1,11 +1,13 @@
 """The continuous-discrete extended Kalman filter, and its derivatives."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from cstr_jax.compiler.boundary import own_code
@@ -16,6 +18,8 @@ from cstr_jax.model.parameters import set_parameters
 from cstr_jax.model.plant import Plant, diffusion_at, drift_at, signals_at
 from cstr_jax.simulation.integrators import State
 
+_Arrays = tuple[Array, ...]
+_Model = Callable[[Array, Array], tuple[Array, Array, Array]]  # f, its Jacobian, and σ σᵀ
 _drift, _diffusion, _signals = (
     partial(with_forward_rule, part) for part in (drift_at, diffusion_at, signals_at)
 )
@@ -24,18 +28,18 @@ _drift, _diffusion, _signals = (
 class Guess(NamedTuple):
     """Everything that the filter is differentiated for."""
 
-    params: dict[str, Any]
-    measurement_cov: Any  # (ny, ny)
-    x0: Any
+    params: dict[str, np.ndarray]
+    measurement_cov: np.ndarray  # (ny, ny)
+    x0: np.ndarray
 
 
 class Filtered(NamedTuple):
     """A row for each piece. A reading is expected given all before it, also in its own row."""
 
-    expected: Any
-    variance: Any
-    x: Any
-    x_variance: Any
+    expected: Array
+    variance: Array
+    x: Array
+    x_variance: Array
 
 
 @eqx.filter_jit
@@ -45,7 +49,7 @@ def filter_with_slopes(
 ) -> tuple[Filtered, tuple[Array, Array]]:
     """The filter's results, and the slopes of `expected` and `variance` along each direction."""
 
-    def along(direction: Guess) -> Any:
+    def along(direction: Guess) -> tuple[Filtered, tuple[Array, Array]]:
         value, slope = jax.jvp(lambda at: _run(plant, at, pieces, substeps), (guess,), (direction,))
         return value, (slope.expected, slope.variance)
 
@@ -56,7 +60,9 @@ def filter_with_slopes(
 def _run(plant: Plant, guess: Guess, pieces: Pieces, substeps: Array) -> Filtered:
     change = _runge_kutta if plant.sample_time is None else _discrete_step
 
-    def one_piece(belief: tuple[State, Array], row: tuple[Pieces, Array]) -> tuple[Any, Filtered]:
+    def one_piece(
+        belief: tuple[State, Array], row: tuple[Pieces, Array]
+    ) -> tuple[tuple[State, Array], Filtered]:
         (state, P), (piece, count) = belief, row
         params = set_parameters(plant.params, guess.params | piece.params)
         seen = set_parameters(plant.params, guess.params | piece.params_seen)
@@ -80,12 +86,12 @@ def _run(plant: Plant, guess: Guess, pieces: Pieces, substeps: Array) -> Filtere
         following = lax.fori_loop(jnp.int32(0), count, substep, (state, P))
         return following, Filtered(expected, variance, state.x, jnp.diag(P))
 
-    x0 = guess.x0
+    x0 = jnp.asarray(guess.x0)
     start = State(x0, jnp.zeros_like(x0) if x0.dtype == jnp.float32 else None)
     return lax.scan(one_piece, (start, jnp.zeros((x0.size, x0.size))), (pieces, substeps))[1]
 
 
-def _update(P: Array, y: Array, C: Array, R: Array, reading: Array) -> tuple[Array, ...]:
+def _update(P: Array, y: Array, C: Array, R: np.ndarray, reading: np.ndarray) -> _Arrays:
     """Condition the joint Gaussian of state and readings on one reading at a time."""
     states, cross = len(P), C @ P
     # No reading is known better than it is rounded.
@@ -103,26 +109,28 @@ def _update(P: Array, y: Array, C: Array, R: Array, reading: Array) -> tuple[Arr
     return shift[:states], (P + P.T) / 2, jnp.stack(expected), jnp.stack(variances)
 
 
-def _runge_kutta(model: Any, t: Array, h: Array, x: Array, P: Array) -> tuple[Array, Array]:
+def _runge_kutta(model: _Model, t: Array, h: Array, x: Array, P: Array) -> tuple[Array, Array]:
     """The classical fourth-order step of `x' = f` and `P' = A P + P Aᵀ + σ σᵀ`."""
 
-    def stage(carry: Any, coefficients: Any) -> tuple[Any, None]:
+    def stage(carry: _Arrays, coefficients: _Arrays) -> tuple[_Arrays, None]:
         (x_rate, P_rate, dx, dP), (ahead, weight) = carry, coefficients
         f, A, Q = model(t + ahead, x + ahead * x_rate)
         AP = A @ (P + ahead * P_rate)
         P_rate = AP + AP.T + Q
         return (f, P_rate, dx + weight * f, dP + weight * P_rate), None
 
-    tableau = h * jnp.array([0.0, 0.5, 0.5, 1.0]), h / 6 * jnp.array([1.0, 2.0, 2.0, 1.0])
-    return lax.scan(stage, (jnp.zeros_like(x), jnp.zeros_like(P)) * 2, tableau)[0][2:]
+    start: _Arrays = (jnp.zeros_like(x), jnp.zeros_like(P)) * 2
+    tableau: _Arrays = h * jnp.array([0.0, 0.5, 0.5, 1.0]), h / 6 * jnp.array([1.0, 2.0, 2.0, 1.0])
+    _, _, dx, dP = lax.scan(stage, start, tableau)[0]
+    return dx, dP
 
 
-def _discrete_step(model: Any, t: Array, h: Array, x: Array, P: Array) -> tuple[Array, Array]:
+def _discrete_step(model: _Model, t: Array, h: Array, x: Array, P: Array) -> tuple[Array, Array]:
     f, A, Q = model(t, x)
     AP = A @ P
     return h * f, h * (AP + AP.T + h * AP @ A.T + Q)
 
 
-def _with_jacobian(function: Any, x: Array) -> tuple[Array, Array]:
+def _with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     jacobian, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
     return value, jacobian

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cstr_jax.host.aliases import Numbers
 from cstr_jax.host.checks import as_numbers, require_concrete
 from cstr_jax.identification.equations.disturbances import (
     driven_parameters,
@@ -21,16 +22,20 @@ from cstr_jax.simulation.scenario import measurement_count
 
 
 def likelihood_of(
-    recordings: Sequence[Recording], plant: Plant, fit: Sequence[str], x0: Any, u_before: Any
+    recordings: Sequence[Recording],
+    plant: Plant,
+    fit: Sequence[str],
+    x0: Numbers | None,
+    u_before: Numbers | None,
 ) -> Likelihood:
     require_concrete("identify", plant, x0, u_before)
-    if x0 is None and plant.x_nominal is None:
+    if (start := plant.x_nominal if x0 is None else x0) is None:
         raise ValueError(
             "the plant's state is unknown; give the plant an x_nominal as a guess, or the state "
             "at the first row as x0"
         )
     states = None if plant.x_nominal is None else plant.x_nominal.size
-    starts = _row_for_each("x0", plant.x_nominal if x0 is None else x0, len(recordings), states)
+    starts = _row_for_each("x0", start, len(recordings), states)
     inputs = recordings[0].u.shape[1] if plant.u_nominal is None else plant.u_nominal.size
     _require_columns(recordings, inputs, measurement_count(plant, starts[0]))
     before = np.array([each._inputs[0] for each in recordings])
@@ -99,7 +104,7 @@ def _intervals(recordings: Sequence[Recording]) -> np.ndarray:
     return np.concatenate([np.diff(np.unique(each.t)) for each in recordings])
 
 
-def _row_for_each(name: str, value: Any, recordings: int, size: int | None) -> np.ndarray:
+def _row_for_each(name: str, value: Numbers, recordings: int, size: int | None) -> np.ndarray:
     rows = np.atleast_2d(np.asarray(as_numbers(name, value), float))
     if size == 1 and rows.shape == (1, recordings):
         rows = rows.T

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -55,7 +54,7 @@ def at_rest(plant: Plant, x: np.ndarray, u: np.ndarray, y: np.ndarray) -> tuple[
     if own is not None and ((u.min(axis=0) <= own) & (own <= u.max(axis=0))).all():
         u_rest = np.asarray(own)
     # An integrating plant rests at one input alone, so the level is given instead.
-    wanted: list[dict[str, Any]] = [{"u": u_rest}]
+    wanted: list[dict[str, np.ndarray]] = [{"u": u_rest}]
     if not np.isnan(y).all(axis=0).any():
         wanted.append({"y": np.nanmedian(y, axis=0), "u_guess": u_rest})
     for given in wanted:

@@ -1,6 +1,6 @@
 """A recording cut into pieces, over each of which every delayed input is constant."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,11 +15,11 @@ _JITTER = 0.05  # of a discrete-time plant's sample time
 class Pieces(NamedTuple):
     """A row for each piece. A reading belongs to the piece's start."""
 
-    t: Any
-    length: Any
-    u: Any  # what reaches the plant over the piece
-    u_seen: Any  # what direct feedthrough shows at its start
-    y: Any  # NaN for no reading
+    t: np.ndarray
+    length: np.ndarray
+    u: np.ndarray  # what reaches the plant over the piece
+    u_seen: np.ndarray  # what direct feedthrough shows at its start
+    y: np.ndarray  # NaN for no reading
     params: dict[str, np.ndarray]  # the recorded disturbances, like `u`
     params_seen: dict[str, np.ndarray]  # and like `u_seen`
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cstr_jax.host.aliases import PyTree
 from cstr_jax.host.checks import covariance_matrix, one_of
+from cstr_jax.identification.curves import Values
 from cstr_jax.model.parameters import named_parameters, set_parameters
 from cstr_jax.model.plant import Plant
 
@@ -36,10 +37,10 @@ class Unknowns:
         with np.errstate(over="ignore", invalid="ignore"):
             return np.where(self.positive, self.first * np.exp(point), self.first + point)
 
-    def by_name(self, flat: np.ndarray) -> dict[str, Any]:
+    def by_name(self, flat: np.ndarray) -> dict[str, np.ndarray]:
         return _by_name(tuple(self.shapes.items()), flat)
 
-    def values(self, point: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
+    def values(self, point: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The fitted entries of `params`, and the measurements' covariance matrix."""
         params = self.by_name(self.numbers(point))
         if NOISE not in params:
@@ -47,7 +48,9 @@ class Unknowns:
         growth = np.sqrt(params.pop(NOISE) / np.diag(self.first_cov))
         return params, self.first_cov * np.outer(growth, growth)
 
-    def slopes(self, point: np.ndarray, direction: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
+    def slopes(
+        self, point: np.ndarray, direction: np.ndarray
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The derivative of `values` along `direction`."""
         params = self.by_name(np.where(self.positive, self.numbers(point), 1.0) * direction)
         cov = self.values(point)[1]
@@ -95,7 +98,7 @@ class ParameterDraw:
     positive: tuple[bool, ...]
     factor: tuple[tuple[float, ...], ...]  # of the coordinates' covariance
 
-    def __call__(self, key: jax.Array, params: Any) -> Any:
+    def __call__(self, key: jax.Array, params: PyTree) -> PyTree:
         moves = jnp.array(self.factor) @ jax.random.normal(key, (len(self.factor),))
         positive = jnp.array(self.positive)
         times = _by_name(self.shapes, jnp.exp(jnp.where(positive, moves, 0.0)))
@@ -105,7 +108,7 @@ class ParameterDraw:
         return set_parameters(params, drawn)
 
 
-def _by_name(shapes: tuple[tuple[str, tuple[int, ...]], ...], flat: Any) -> dict[str, Any]:
+def _by_name(shapes: tuple[tuple[str, tuple[int, ...]], ...], flat: Values) -> dict[str, Values]:
     parts, at = {}, 0
     for name, shape in shapes:
         size = int(np.prod(shape))

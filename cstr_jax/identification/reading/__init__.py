@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -133,15 +132,16 @@ def _elapsed(t: np.ndarray, axis: Axis, unit: str | None) -> tuple[np.ndarray, s
     return np.round(t - t[0], 6) / SECONDS[unit], unit
 
 
-def _keys(name: str, given: Any, optional: bool = False) -> list[Key]:
+def _keys(name: str, given: object, optional: bool = False) -> list[Key]:
     keys = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if optional and (given is None or not keys):
         return []
-    if not keys or any(isinstance(k, bool) or not isinstance(k, str | Integral) for k in keys):
+    valid = [k for k in keys if isinstance(k, str | Integral) and not isinstance(k, bool)]
+    if not keys or len(valid) < len(keys):
         raise ValueError(
             f"{name}= must be a name, a number from 0 or a list of them, not {given!r}."
         )
-    return [key if isinstance(key, str) else int(key) for key in keys]
+    return [key if isinstance(key, str) else int(key) for key in valid]
 
 
 def _check_options(timing: TimeOptions, decimal: str | None) -> None:
