@@ -18,6 +18,11 @@ ELEMENTWISE = {
     "rem", "round", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient",
     "sub", "tan", "tanh", "xor", "fma", "fmuladd", "log2", "one_minus_square", "polynomial",
 }  # fmt: skip
+_LINEAR = {
+    "add", "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "neg", "pad",
+    "reduce_sum", "reshape", "rev", "slice", "split", "squeeze", "stack", "sub", "transpose",
+    "unstack",
+}  # fmt: skip
 CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 
 Rule = Callable[[Any, list[Any]], list[Any]]
@@ -114,6 +119,28 @@ def _moved_outputs(equation: Any, given: list[bool]) -> list[bool]:
         if carried == before:
             return carried + found[count:]
         given[fixed : fixed + count] = carried
+
+
+def is_affine(program: Any, marked: Sequence[bool]) -> bool:
+    """Whether its form proves every result to be affine in the marked arguments."""
+    jaxpr = opened(program)[0]
+    reached = set(map(id, compress(jaxpr.invars, marked)))
+    for equation in jaxpr.eqns:
+        name, given = equation.primitive.name, [id(atom) in reached for atom in equation.invars]
+        if not any(given):
+            continue
+        if name == "jit":
+            affine = is_affine(equation.params["jaxpr"], given)
+        elif name in ("mul", "dot_general"):
+            affine = not all(given)
+        elif name in ("div", "dynamic_slice", "gather"):
+            affine = not any(given[1:])
+        else:
+            affine = name in _LINEAR and equation.outvars[0].aval.dtype.kind == "f"
+        if not affine:
+            return False
+        reached.update(map(id, equation.outvars))
+    return True
 
 
 def expansion(equation: Any) -> Any:

@@ -289,12 +289,7 @@ def _is_plain(aval: Any) -> bool:
     if not isinstance(dtype, np.dtype) or dtype != jax.dtypes.canonicalize_dtype(dtype):
         return False
     fixed_shape = all(isinstance(size, int) for size in aval.shape)
-    sharded = not aval.sharding.mesh.empty
-    return (
-        (dtype.kind in "biu" or dtype.name in ("float32", "float64"))
-        and fixed_shape
-        and not sharded
-    )
+    return (dtype.kind in "biu" or dtype.char in "fd") and fixed_shape and aval.sharding.mesh.empty
 
 
 def _is_large_product(avals: list[Any], params: dict[str, Any]) -> bool:

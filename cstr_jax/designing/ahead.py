@@ -27,7 +27,9 @@ def compile_ahead(problem: Problem, mpc: MPC, limits: TimeOutOfRange | None, key
     with suppress(Exception):
         program = candidates.program(scenario, compared_figures(problem, limits))
         block = Blocks(scenario, mpc, key).of(np.zeros(1))
-        work = (program, (candidates.batch(0, 1), block), jax.config.read("jax_enable_x64"))
+        examples = (candidates.batch(0, 1), block)
+        program.shapes(*examples)  # traced here, or the two threads would take turns at it
+        work = (program, examples, jax.config.read("jax_enable_x64"))
         # Not a daemon: Python must not shut down under the compiler.
         threading.Thread(target=_compile, args=work).start()
 

@@ -3,7 +3,7 @@
 import math
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
@@ -30,7 +30,7 @@ def worker_devices() -> list[Any]:
 
 
 def on_workers(
-    work: Callable[[Item, Any], Iterable[Result]], items: Iterable[Item]
+    work: Callable[[Item, Any], Iterable[Result]], items: Sequence[Item]
 ) -> Iterator[Result]:
     """Everything that `work(item, device)` yields, in the order in which it finishes.
 
@@ -57,7 +57,7 @@ def on_workers(
         except BaseException as error:
             finished.put(("error", error))
 
-    devices = worker_devices()
+    devices = worker_devices()[: len(items)]
     running = len(devices)
     try:
         for device in devices:

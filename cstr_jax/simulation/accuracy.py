@@ -17,10 +17,11 @@ from cstr_jax.control.fixed import law_of
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host.machine import worker_devices
 from cstr_jax.simulation.closed_loop import closed_loop
+from cstr_jax.simulation.draws import drawn
 from cstr_jax.simulation.noise import NoiseShape, entries
-from cstr_jax.simulation.preflight import is_too_stiff
+from cstr_jax.simulation.preflight import is_integrated_exactly, is_too_stiff
 from cstr_jax.simulation.scenario import Scenario
-from cstr_jax.simulation.start import drawn, noise_shape
+from cstr_jax.simulation.start import noise_shape
 
 _TOLERATED, _ADVISED = 0.1, 0.02  # relative errors of a signal's mean square
 _FIRST_RUNS, _CONFIRMING_RUNS = 2, 16
@@ -30,7 +31,7 @@ _POOL = 2**15
 
 def warn_if_inaccurate(scenario: Scenario, controller: Controller) -> None:
     """Warn if the step changes the closed loop's variances by a tenth, and say what is enough."""
-    if scenario.plant.sample_time is not None:
+    if scenario.plant.sample_time is not None or is_integrated_exactly(scenario, controller):
         return
     # An MPC's law visits much the same states, and compiles in a fraction of the time.
     law = law_of(controller)

@@ -5,7 +5,7 @@ drawn once and shared by every candidate, which removes most of its cost from a 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,15 +17,18 @@ from cstr_jax.compiler.kernels import accelerated
 from cstr_jax.compiler.programs import Program
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.protocol import Controller
+from cstr_jax.host.aliases import Leaf
+from cstr_jax.host.functions import is_ours
 from cstr_jax.host.machine import worker_devices
 from cstr_jax.host.memory import require_memory
 from cstr_jax.simulation.closed_loop import closed_loop
-from cstr_jax.simulation.noise import NoiseShape, NoiseTable
+from cstr_jax.simulation.draws import Drawn, Draws, drawn_for_runs
+from cstr_jax.simulation.noise import NoiseTable
 from cstr_jax.simulation.normals import run_key
 from cstr_jax.simulation.randomness import is_random
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
-from cstr_jax.simulation.start import drawn, noise_shape
+from cstr_jax.simulation.start import noise_shape, sizes_of
 
 Measure = Callable[[Run], Array]  # a vector of figures from one run
 
@@ -35,16 +38,16 @@ _MOST_BYTES = 64e6
 
 
 class Block(NamedTuple):
-    key: Any  # the two words of the study's key
-    runs: Any  # their numbers
+    key: Leaf  # the two words of the study's key
+    runs: Leaf  # their numbers
+    drawn: Drawn | None
 
 
 class Blocks:
     """How a scenario's runs are divided. Unless they are `random`, one stands for all."""
 
     def __init__(self, scenario: Scenario, controller: Controller, key: Array) -> None:
-        sizes = Program(_noise_sizes, scenario, controller).shapes()
-        self.shape = NoiseShape(scenario.steps, scenario.substeps, *sizes.shape)
+        self.shape = sizes_of(scenario, controller).noise
         self.random = is_random(scenario, controller)
         self.size = _runs_a_block(scenario, controller) if self.random else 1
         one_run = run_bytes(scenario, self.shape.columns)
@@ -52,10 +55,22 @@ class Blocks:
             self.size //= 2
         require_run_memory(self.size * one_run * len(worker_devices()), scenario)
         self._key = np.asarray(jax.random.key_data(key))
+        draws = Draws.of(scenario)
+        # A fit's draws are little work, and optimising them would take ten times as long.
+        brief = scenario.draw_x0 is None and is_ours(scenario.draw_params)
+        self._draw = None if draws is None else Program(drawn_for_runs, draws, brief=brief)
 
     def of(self, runs: np.ndarray) -> Block:
         """The `Block` of up to `size` runs, given by number. The last fills it."""
-        return Block(self._key, runs[np.minimum(np.arange(self.size), len(runs) - 1)].astype("u4"))
+        runs = _filled(runs, self.size).astype("u4")
+        if self._draw is None:
+            return Block(self._key, runs, None)
+        keys = np.stack(run_key((self._key[:1], self._key[1:]), runs), axis=1)
+        return Block(self._key, runs, self._draw(None, keys))
+
+
+def _filled(rows: np.ndarray, size: int) -> np.ndarray:
+    return rows[np.minimum(np.arange(size), len(rows) - 1)]
 
 
 def _runs_a_block(scenario: Scenario, controller: Controller) -> int:
@@ -76,20 +91,28 @@ def require_run_memory(size: float, scenario: Scenario) -> None:
 
 
 def over_runs(
-    work: Callable[..., Array], scenario: Scenario, controller: Controller, block: Block, *each: Any
+    work: Callable[..., Array],
+    scenario: Scenario,
+    controller: Controller,
+    block: Block,
+    *each: Array,
 ) -> Array:
     """`work(scenario, noise, *each)` for every run of the block, one run a lane."""
     shape = noise_shape(scenario, controller)
 
-    def one_run(number: Array, *mine: Any) -> Array:
+    own, shared = block.drawn or ([], [])
+
+    def one_run(number: Array, own: list[Leaf | None], *mine: Array) -> Array:
         words = run_key((block.key[0], block.key[1]), number)
-        key = jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
-        return work(drawn(scenario, key), NoiseTable.drawn(shape, words), *mine)
+        here = Drawn(own, shared).put_in(scenario) if own else scenario
+        return work(here, NoiseTable.drawn(shape, words), *mine)
 
-    return jax.vmap(accelerated(one_run))(block.runs, *each)
+    return jax.vmap(accelerated(one_run))(block.runs, own, *each)
 
 
-def figures_of(scenario: Scenario, controller: Controller, measure: Measure, noise: Any) -> Array:
+def figures_of(
+    scenario: Scenario, controller: Controller, measure: Measure, noise: NoiseTable
+) -> Array:
     """Every figure of a failed run is infinite."""
     run = closed_loop(scenario, controller, noise)
     figures = measure(run)
@@ -105,7 +128,7 @@ class Candidates:
         self.stacked = [np.stack(column) for column in zip(*rows, strict=True)]
         self.count = len(controllers)
 
-    def program(self, scenario: Scenario, measure: Measure) -> Program:
+    def program(self, scenario: Scenario, measure: Measure) -> Program[Array]:
         """Takes `batch(...)` and a `Block`; gives (most candidates, runs, figures)."""
         return Program(_measure_candidates, scenario, self.template, measure)
 
@@ -114,7 +137,7 @@ class Candidates:
         return [column[rows] for column in self.stacked], np.array(count, np.int32)
 
 
-def _is_number(leaf: Any) -> bool:
+def _is_number(leaf: object) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, int | float)
 
 
@@ -145,7 +168,3 @@ def _measure_candidates(
         return lax.fori_loop(first, count, store, jnp.zeros((_CANDIDATES_A_CALL, figures.size)))
 
     return over_runs(one_run, scenario, template, block).swapaxes(0, 1)
-
-
-def _noise_sizes(scenario: Scenario, controller: Controller) -> Array:
-    return jnp.zeros(noise_shape(scenario, controller)[2:])

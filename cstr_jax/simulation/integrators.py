@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from cstr_jax.compiler.jaxprs import prune
+from cstr_jax.compiler.jaxprs import is_affine, prune
 from cstr_jax.compiler.translation import known_finite
 from cstr_jax.model.curved_drift import CurvedDrift
 from cstr_jax.model.local import jacobians
@@ -146,14 +146,33 @@ class BehindCurve(NamedTuple):
 def integrator_for(
     scenario: Scenario, substeps: Any, forcing: Forcing
 ) -> Euler | Exponential | BehindCurve:
-    plant = scenario.plant
-    if isinstance(drift := plant.drift, CurvedDrift) and _curve_stands_apart(
-        scenario, drift, forcing
-    ):
-        straight = plant.replace(drift=drift.behind)
-        scenario = eqx.tree_at(lambda s: s.plant, scenario, straight)
-        return BehindCurve(drift, _method(scenario, substeps, forcing))
-    return _method(scenario, substeps, forcing)
+    if (behind := _behind_its_curve(scenario, forcing)) is None:
+        return _method(scenario, substeps, forcing)
+    return BehindCurve(behind[0], _method(behind[1], substeps, forcing))
+
+
+def is_exact(scenario: Scenario, forcing: Forcing) -> bool:
+    """Whether the step's length changes nothing, as the exponential method meets a linear plant."""
+    if not is_exponential(scenario):
+        return False
+    plant = (_behind_its_curve(scenario, forcing) or (None, scenario))[1].plant
+    t, x, levels = jnp.zeros(()), scenario.x0, _levels(forcing, 0, 1)
+    return (
+        not _reads_its_arguments(lambda *at: diffusion_at(*_arguments(plant, *at)), t, x, levels)
+        and not _reads_its_arguments(lambda t: drift_at(*_arguments(plant, t, x, levels)), t)
+        and is_affine(
+            jax.make_jaxpr(lambda *at: drift_at(*_arguments(plant, t, *at)))(x, levels),
+            [True] * len(jax.tree.leaves((x, levels))),
+        )
+    )
+
+
+def _behind_its_curve(scenario: Scenario, forcing: Forcing) -> tuple[CurvedDrift, Scenario] | None:
+    drift = scenario.plant.drift
+    if not isinstance(drift, CurvedDrift) or not _curve_stands_apart(scenario, drift, forcing):
+        return None
+    straight = scenario.plant.replace(drift=drift.behind)
+    return drift, eqx.tree_at(lambda s: s.plant, scenario, straight)
 
 
 def _method(scenario: Scenario, substeps: Any, forcing: Forcing) -> Euler | Exponential:
@@ -199,6 +218,7 @@ def _reads_its_arguments(function: Any, *args: Any) -> bool:
     return not set(map(id, arguments)).isdisjoint(map(id, read))
 
 
+@jax.jit  # so that it is traced once for all programs
 def _propagator(J: Array, diffusion: Array | None, dt: Array) -> _Propagator:
     """By doubling a tiny step. Carrying `exp(J s) - I` keeps the digits of slow modes."""
     identity, short = jnp.eye(len(J)), dt / 2**_DOUBLINGS

@@ -11,19 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cstr_jax.compiler.programs import Program
 from cstr_jax.control.protocol import Controller
 from cstr_jax.drawing.axes import Axes, Panels
 from cstr_jax.host.checks import as_count, as_key, require_concrete, traceable
-from cstr_jax.model.plant import labels_of, measurement_at, output_at
+from cstr_jax.model.plant import labels_of
 from cstr_jax.model.signals import Labels
 from cstr_jax.simulation.accuracy import warn_if_inaccurate
 from cstr_jax.simulation.checkpoint import Checkpoint
 from cstr_jax.simulation.preflight import inspected, require_loop
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
-from cstr_jax.simulation.start import first_input
-from cstr_jax.simulation.statistics import estimate
+from cstr_jax.simulation.start import sizes_of
+from cstr_jax.simulation.statistics import estimate, quantiles_of
 from cstr_jax.simulation.workload import measure_runs
 
 Objective = Callable[[Run], Any]
@@ -158,20 +157,15 @@ def warn_of_failures(failed: int, runs: int) -> None:
 
 def bands_of(scenario: Scenario, controller: Controller, results: np.ndarray) -> Bands:
     """From the (runs, figures) that `Figures` gives with trajectories."""
-    y, z, u = Program(_signals, scenario, controller).shapes()
+    noise, nz, nu = sizes_of(scenario, controller)
     samples = scenario.steps + 1
-    paths = results[np.isfinite(results[:, 0]), -samples * (z.size + u.size) :]
+    paths = results[np.isfinite(results[:, 0]), -samples * (nz + nu) :]
     quantiles = np.full((3, paths.shape[1]), np.nan)
     if len(paths):
-        quantiles = np.quantile(np.ascontiguousarray(paths.T), [0.025, 0.5, 0.975], axis=1)
+        quantiles = quantiles_of(paths, np.array([0.025, 0.5, 0.975]))
     outputs, inputs = (
-        part.reshape(3, samples, -1) for part in np.split(quantiles, [samples * z.size], axis=1)
+        part.reshape(3, samples, -1) for part in np.split(quantiles, [samples * nz], axis=1)
     )
-    setpoint = np.broadcast_to(scenario.setpoint, (samples, y.size))
+    setpoint = np.broadcast_to(scenario.setpoint, (samples, noise.measurements))
     t = np.arange(samples) * float(scenario.sample_time)
     return Bands(t, outputs, inputs, setpoint, labels_of(scenario.plant))
-
-
-def _signals(scenario: Scenario, controller: Controller) -> tuple[Array, Array, Array]:
-    at_start = (scenario.plant, jnp.zeros(()), scenario.x0, scenario.plant.params)
-    return measurement_at(*at_start), output_at(*at_start), first_input(scenario, controller)

@@ -6,6 +6,7 @@ kernel covers them and no release of JAX changes a run's noise.
 """
 
 import math
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 Pair = tuple[Array, Array]
+Words = TypeVar("Words", Array, np.ndarray)
 
 
 def words_of(key: Array) -> Pair:
@@ -20,9 +22,9 @@ def words_of(key: Array) -> Pair:
     return first, second
 
 
-def run_key(key: Pair, run: Array) -> Pair:
+def run_key(key: tuple[Words, Words], run: Words) -> tuple[Words, Words]:
     """What `jax.random.fold_in(key, run)` gives."""
-    return threefry(key, (jnp.zeros_like(run), run))
+    return threefry(key, (0 * run, run))
 
 
 def normal_table(key: Pair, rows: int, columns: int) -> Array:
@@ -41,7 +43,7 @@ def normal_table(key: Pair, rows: int, columns: int) -> Array:
     return lax.map(one_row, 1 + jnp.arange(rows, dtype=jnp.uint32)).reshape(rows, -1)
 
 
-def threefry(key: Pair, counter: Pair) -> Pair:
+def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Words, Words]:
     schedule = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     a, b = counter[0] + schedule[0], counter[1] + schedule[1]
     for group in range(1, 6):

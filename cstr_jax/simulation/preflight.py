@@ -2,8 +2,9 @@
 
 import warnings
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,11 +22,14 @@ from cstr_jax.model.local import (
     warn_of_flat_measurements,
 )
 from cstr_jax.model.plant import drift_at, measurement_at, output_at, tap_shape
-from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.simulation.inputs import Held, scheduled_parameters
+from cstr_jax.simulation.integrators import is_exact, is_exponential
+from cstr_jax.simulation.scenario import Scenario, with_compensation
 from cstr_jax.simulation.start import first_input
 
 # With no mode slower than this a substep, plain float32 sums resolve 3e-5 of a state's size.
 _SLOW = 2e-3
+_FAST = 1e3  # a mode a substep; far inside what the exponential method resolves
 
 
 def require_loop(scenario: Scenario, controller: Controller) -> None:
@@ -57,7 +61,12 @@ def inspected(scenario: Scenario, controller: Controller) -> Scenario:
             stacklevel=3,
         )
     fast = start.slowest >= _SLOW * scenario.substeps
-    return scenario.replace(_compensated=False) if fast else scenario
+    return with_compensation(scenario, False) if fast else scenario
+
+
+def is_integrated_exactly(scenario: Scenario, controller: Controller) -> bool:
+    start = _inspect(scenario, controller) if is_exponential(scenario) else None
+    return start is not None and start.exact
 
 
 def is_too_stiff(scenario: Scenario, controller: Controller) -> bool:
@@ -80,24 +89,25 @@ class _Start(NamedTuple):
     u: np.ndarray
     least_substeps: float  # for Euler's method to be stable
     slowest: float  # how far the slowest mode moves in a sample
+    exact: bool
 
 
 def _inspect(scenario: Scenario, controller: Controller) -> _Start | None:
-    if not scenario._compensated:  # which changes nothing here, but would compile again
-        scenario = scenario.replace(_compensated=True)
+    scenario = with_compensation(scenario, True)  # either way would do, and one compiles less
     try:
-        error, y, u, jacobian = run_briefly(_at_the_start, scenario, law_of(controller))
+        error, y, u, jacobian, linear = run_briefly(_at_the_start, scenario, law_of(controller))
     except (TypeError, ValueError, NotImplementedError):
         return None  # a real mistake fails again in the run
-    least = slowest = 0.0
+    least, slowest, exact = 0.0, 0.0, False
     if np.isfinite(slopes := np.asarray(jacobian, dtype=float)).all():
         *moving, resting = np.linalg.eigvals(slopes) * float(scenario.sample_time)
         slowest = np.abs(resting).min()
+        exact = bool(linear) and np.abs(resting).max() < _FAST * scenario.substeps
         if scenario.integrator == "euler" and scenario.plant.sample_time is None:
             # A nearly empty tank is stiff only until its first substep.
             damped = [poles[poles.real < -1e-4 * np.abs(poles)] for poles in moving]
             least = min(np.max(np.abs(p) ** 2 / (-2 * p.real), initial=0.0) for p in damped)
-    return _Start(error.get(), np.asarray(y, float), np.asarray(u, float), least, slowest)
+    return _Start(error.get(), np.asarray(y, float), np.asarray(u, float), least, slowest, exact)
 
 
 def _warn_if_action_is_cancelled(pi: PI, y: np.ndarray, scenario: Scenario) -> None:
@@ -116,8 +126,11 @@ def _warn_if_action_is_cancelled(pi: PI, y: np.ndarray, scenario: Scenario) -> N
         )
 
 
-def _at_the_start(scenario: Scenario, law: Controller) -> tuple[Any, Array, Array, Array]:
-    """Any bad index, the first y and u, and the Jacobians now, a substep on and at the bias."""
+def _at_the_start(
+    scenario: Scenario, law: Controller
+) -> tuple[checkify.Error, Array, Array, Array, bool]:
+    """Any bad index, the first y and u, and the Jacobians now, a substep on and at the bias, and
+    whether the integrator is exact."""
     plant = scenario.plant
     first, t = first_input(scenario, law), jnp.zeros(())
 
@@ -126,7 +139,7 @@ def _at_the_start(scenario: Scenario, law: Controller) -> tuple[Any, Array, Arra
             plant, t, x, jnp.broadcast_to(u, tap_shape(plant, first.size)), plant.params
         )
 
-    def signals(x: Array) -> Any:
+    def signals(x: Array) -> tuple[Array, ...]:
         return drift(x, first), *(
             at(plant, t, x, plant.params) for at in (measurement_at, output_at)
         )
@@ -136,8 +149,11 @@ def _at_the_start(scenario: Scenario, law: Controller) -> tuple[Any, Array, Arra
     later = x0 + scenario.sample_time / scenario.substeps * drift(x0, first)
     later = jnp.where(jnp.all(later * x0 >= 0), later, x0)  # an overshoot proves nothing
     points = ((x0, first), (later, first), (x0, getattr(law, "u_bias", first)))
+    slope = jax.jit(lambda x, u: jacobians(partial(drift, u=u), x)[0])
     try:
-        slopes = jnp.stack([jacobians(partial(drift, u=u), x)[0] for x, u in points])
+        slopes = jnp.stack([slope(x, jnp.broadcast_to(u, first.shape)) for x, u in points])
     except NoDerivativeError:
         slopes = jnp.full((), jnp.nan)
-    return error, y, first, slopes
+    held = jax.tree.map(lambda rows: rows[0], scheduled_parameters(scenario))
+    exact = is_exact(scenario, (Held(jnp.zeros(tap_shape(plant, first.size))), held))
+    return error, y, first, slopes, exact

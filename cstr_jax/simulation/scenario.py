@@ -1,5 +1,6 @@
 """A scenario: everything about a closed-loop experiment but the controller and the noise."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -115,6 +116,13 @@ class Scenario(Record):
             changes[name] = changes[name] + np.zeros(shape)
         params = set_parameters(self.plant.params, changes)
         return self.replace(plant=self.plant.replace(params=params))
+
+
+def with_compensation(scenario: Scenario, on: bool) -> Scenario:
+    """As `replace` would give it, without checking the whole scenario again."""
+    changed = copy.copy(scenario)
+    object.__setattr__(changed, "_compensated", on)
+    return changed
 
 
 def _require_sane_sizes(plant: Plant, sample_time: Numbers, steps: int, substeps: int) -> None:

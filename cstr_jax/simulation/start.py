@@ -1,22 +1,40 @@
 """What is known before a run: its sizes, its drawn parameters and the first move."""
 
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cstr_jax.compiler.boundary import call_users
+from cstr_jax.compiler.programs import Program
 from cstr_jax.control.fixed import fixed_controller, law_of
-from cstr_jax.control.protocol import Controller, Move
-from cstr_jax.host.arrays import as_jax
+from cstr_jax.control.protocol import Controller, LinearLaw, Move, inputs_of
+from cstr_jax.host.aliases import PyTree
+from cstr_jax.host.functions import is_ours
 from cstr_jax.model import plant as plants
 from cstr_jax.model.plant import Plant
 from cstr_jax.simulation.inputs import DelayLine, measured_values
 from cstr_jax.simulation.integrators import is_exponential
 from cstr_jax.simulation.noise import NoiseShape
-from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.simulation.scenario import Scenario, measurement_count
+
+
+class Sizes(NamedTuple):
+    noise: NoiseShape
+    outputs: int
+    inputs: int
+
+
+def sizes_of(scenario: Scenario, controller: Controller) -> Sizes:
+    """Outside a trace. They are worked out once for all loops of one form."""
+    *noise, outputs, inputs = Program(_as_axes, scenario, law_of(controller)).shapes().shape
+    return Sizes(NoiseShape(scenario.steps, scenario.substeps, *noise), outputs, inputs)
+
+
+def _as_axes(scenario: Scenario, law: Controller) -> Array:
+    z = plants.output_at(scenario.plant, jnp.zeros(()), scenario.x0, scenario.plant.params)
+    return jnp.zeros((*noise_shape(scenario, law)[2:], z.size, input_count(scenario, law)))
 
 
 def noise_shape(scenario: Scenario, controller: Controller) -> NoiseShape:
@@ -32,7 +50,10 @@ def noise_shape(scenario: Scenario, controller: Controller) -> NoiseShape:
 
 
 def input_count(scenario: Scenario, controller: Controller) -> int:
-    return int(eqx.filter_eval_shape(first_input, scenario, law_of(controller)).size)
+    law = law_of(controller)
+    if isinstance(law, LinearLaw) and is_ours(law):  # which need not be traced to tell
+        return inputs_of(law, measurement_count(scenario.plant, scenario.x0))
+    return int(eqx.filter_eval_shape(first_input, scenario, law).size)
 
 
 def first_input(scenario: Scenario, controller: Controller) -> Array:
@@ -47,37 +68,9 @@ def first_input(scenario: Scenario, controller: Controller) -> Array:
 
 def first_memory(
     scenario: Scenario, controller: Controller, y: Array, setpoint: Array, told: dict[str, Array]
-) -> Any:
+) -> PyTree:
     init = fixed_controller(controller).init
     return call_users(init, y, setpoint, scenario.sample_time, scenario.u0, **told)
-
-
-def drawn(scenario: Scenario, key: Array | None) -> Scenario:
-    draws = (scenario.draw_x0, scenario.draw_params)
-    if draws == (None, None):
-        return scenario
-    if key is None:
-        raise ValueError("this scenario draws x0 or params for each run, so Noise needs a key")
-    values = [scenario.x0, scenario.plant.params]
-    for i, (draw, name) in enumerate(zip(draws, ("draw_x0", "draw_params"), strict=True)):
-        if draw is not None:
-            value = call_users(draw, jax.random.fold_in(key, i), values[i])
-            found, wanted = (jax.tree.map(jnp.shape, tree) for tree in (value, values[i]))
-            if found != wanted:
-                raise ValueError(f"{name} must return shapes {wanted}, got {found}")
-            values[i] = as_jax(value)
-    if scenario.plant._delay_room is not None:
-        delay, own = plants.split_dead_times(values[1][plants.DELAY], scenario.plant._disturbances)
-        scenario = eqx.tree_at(
-            lambda s: (s.plant.dead_time, *(s.plant.disturbance_dead_time[name] for name in own)),
-            scenario,
-            (delay, *own.values()),
-        )
-    return eqx.tree_at(lambda s: (s.x0, s.plant.params), scenario, values, is_leaf=_is_none)
-
-
-def _is_none(node: Any) -> bool:
-    return node is None
 
 
 def delay_line_of(scenario: Scenario, controller: Controller) -> tuple[DelayLine, Array | None]:
@@ -101,7 +94,9 @@ def _input_before(scenario: Scenario, controller: Controller) -> Array:
     return bias
 
 
-def checked_step(controller: Controller, state: Any, y: Array, setpoint: Array, told: Any) -> Move:
+def checked_step(
+    controller: Controller, state: PyTree, y: Array, setpoint: Array, told: dict[str, Array]
+) -> Move:
     move = call_users(controller.step, state, y, setpoint, **told)
     if not isinstance(move, tuple) or len(move) != 3:
         raise TypeError(f"a controller's step must return Move(u, state, ok), got {move!r}")

@@ -60,6 +60,13 @@ def paired_difference(values: np.ndarray, reference: np.ndarray) -> Estimate:
     return estimate(values.astype(np.float64) - reference)
 
 
+def quantiles_of(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """`np.quantile(values, levels, axis=0)` for finite values. Sorting is several times faster."""
+    ordered, places = np.sort(values.T), levels * (len(values) - 1)
+    below, above = (ordered[:, rounded(places).astype(int)] for rounded in (np.floor, np.ceil))
+    return (below + places % 1 * (above.astype(float) - below)).T
+
+
 def tail_contributions(values: np.ndarray, level: float) -> np.ndarray:
     """Values whose mean is the CVaR at `level`, and whose spread gives its standard error."""
     threshold = np.quantile(values, level, axis=-1, keepdims=True, method="inverted_cdf")

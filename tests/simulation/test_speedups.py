@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 import cstr_jax as cj
+from cstr_jax.simulation.blocks import Blocks
+from cstr_jax.simulation.preflight import is_integrated_exactly
 from cstr_jax.simulation.randomness import is_random
+from cstr_jax.simulation.statistics import quantiles_of
 from tests.support import COST, PI, lag, lag_mpc
 
 
@@ -63,3 +66,41 @@ def test_what_all_runs_share_is_not_mapped():
 
     shared = jax.vmap(times, out_axes=None)(jax.random.split(jax.random.key(0), 3))
     np.testing.assert_allclose(shared, 0.5 * np.arange(41))
+
+
+@pytest.mark.parametrize(
+    ("drift", "diffusion", "exact"),
+    [
+        (lambda t, x, u, p: (2 * u - x) / p["lag"], lambda t, x, u, p: p["sigma"], True),
+        (lambda t, x, u, p: u - jnp.sign(x), None, False),  # its Jacobian is constant too
+        (lambda t, x, u, p: u * x, None, False),
+        (lambda t, x, u, p: u / (1 + x), None, False),
+        (lambda t, x, u, p: u - x.astype(int), None, False),
+        (lambda t, x, u, p: u - x + jnp.sin(t), None, False),
+        (lambda t, x, u, p: u - p["gain"] * x, None, False),  # the gain has a schedule
+        (lambda t, x, u, p: u - x, lambda t, x, u, p: x, False),
+        (lambda t, x, u, p: u - 1e7 * x, None, False),
+    ],
+)
+def test_the_step_goes_unmeasured_only_where_it_cannot_matter(drift, diffusion, exact):
+    scenario = lag(integrator="exponential", disturbance={"gain": np.linspace(1, 2, 41)})
+    scenario = scenario.replace(plant=scenario.plant.replace(drift=drift, diffusion=diffusion))
+    assert is_integrated_exactly(scenario, PI) == exact
+    assert not is_integrated_exactly(scenario.replace(integrator="euler"), PI)
+
+
+def test_a_block_has_a_row_only_for_what_is_drawn():
+    def draw(key, p):
+        return p | {"gain": jax.random.uniform(key), "lag": 3.0}
+
+    scenario, key = lag(draw_params=draw), jax.random.key(5)
+    own, shared = Blocks(scenario, PI, key).of(np.array([7, 2])).drawn
+    assert [row is not None for row in own] == [False, True, False, False, False]
+    keys = [jax.random.fold_in(jax.random.fold_in(key, run), 1) for run in (7, 2)]
+    assert own[1][:2].tolist() == [jax.random.uniform(each) for each in keys] and shared[3] == 3
+
+
+@pytest.mark.parametrize("runs", [1, 2, 41, 500])
+def test_quantiles_are_numpys(runs):
+    values, levels = np.random.default_rng(0).normal(size=(runs, 3)), np.array([0.025, 0.5, 1])
+    np.testing.assert_allclose(quantiles_of(values, levels), np.quantile(values, levels, axis=0))

@@ -1,0 +1,106 @@
+"""The initial state and the parameters that a scenario draws anew for each run."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from cstr_jax.compiler.boundary import call_users
+from cstr_jax.host.aliases import Leaf, PyTree
+from cstr_jax.host.arrays import as_jax
+from cstr_jax.host.functions import arrays_and_skeleton, function_fields
+from cstr_jax.host.record import Record
+from cstr_jax.model.plant import DELAY, split_dead_times
+from cstr_jax.simulation.scenario import Scenario
+
+Draw = Callable[[Array, PyTree], PyTree]
+
+
+@function_fields("draw_x0", "draw_params")
+class Draws(Record):
+    """All that the draws depend on, so that one program serves every controller and objective."""
+
+    nominal: tuple[Leaf, PyTree]
+    draw_x0: Draw | None
+    draw_params: Draw | None
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Draws | None":
+        if scenario.draw_x0 is None and scenario.draw_params is None:
+            return None
+        return cls((scenario.x0, scenario.plant.params), scenario.draw_x0, scenario.draw_params)
+
+    def __call__(self, key: Array) -> list[PyTree]:
+        """`x0` and `params` for the run with this key."""
+        values = list(self.nominal)
+        for i, name in enumerate(("draw_x0", "draw_params")):
+            if (draw := getattr(self, name)) is not None:
+                value = call_users(draw, jax.random.fold_in(key, i), values[i])
+                found, wanted = (jax.tree.map(jnp.shape, tree) for tree in (value, values[i]))
+                if found != wanted:
+                    raise ValueError(f"{name} must return shapes {wanted}, got {found}")
+                values[i] = as_jax(value)
+        return values
+
+
+def drawn(scenario: Scenario, key: Array | None) -> Scenario:
+    if (draws := Draws.of(scenario)) is None:
+        return scenario
+    if key is None:
+        raise ValueError("this scenario draws x0 or params for each run, so Noise needs a key")
+    return _with(scenario, draws(key))
+
+
+class Drawn(NamedTuple):
+    """Each array of `x0` and `params` is in one of these, and is None in the other."""
+
+    own: list[Leaf | None]  # with a row for each run
+    shared: list[Leaf | None]  # as a kernel is faster with them
+
+    def put_in(self, scenario: Scenario) -> Scenario:
+        """For one run's row."""
+        arrays = [b if a is None else a for a, b in zip(self.own, self.shared, strict=True)]
+        skeleton = arrays_and_skeleton([scenario.x0, scenario.plant.params])[1]
+        return _with(scenario, skeleton.filled(arrays))
+
+
+def drawn_for_runs(draws: Draws, keys: Array) -> Drawn:
+    """`keys` is (runs, 2): the words of each run's key."""
+    differing: list[bool] = []
+
+    @custom_vmap
+    def watched(*arrays: Array) -> tuple[Array, ...]:
+        return arrays
+
+    @watched.def_vmap
+    def note(_: int, batched: list[bool], *arrays: Array) -> tuple[object, object]:
+        differing[:] = batched
+        return arrays, tuple(batched)
+
+    def one_run(words: Array) -> tuple[list[Leaf | None], ...]:
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        arrays, skeleton = arrays_and_skeleton(draws(key))
+        if skeleton != arrays_and_skeleton(list(draws.nominal))[1]:
+            raise ValueError("draw_params may change only the numbers in params")
+        _, *arrays = watched(words, *arrays)
+        pairs = list(zip(arrays, differing[1:], strict=True))
+        return [x if own else None for x, own in pairs], [None if own else x for x, own in pairs]
+
+    return Drawn(*jax.vmap(one_run, out_axes=(0, None))(keys))
+
+
+def _with(scenario: Scenario, values: list[PyTree]) -> Scenario:
+    if scenario.plant._delay_room is not None:
+        delay, own = split_dead_times(values[1][DELAY], scenario.plant._disturbances)
+        scenario = eqx.tree_at(
+            lambda s: (s.plant.dead_time, *(s.plant.disturbance_dead_time[name] for name in own)),
+            scenario,
+            (delay, *own.values()),
+        )
+    return eqx.tree_at(
+        lambda s: (s.x0, s.plant.params), scenario, values, is_leaf=lambda node: node is None
+    )
