@@ -11,7 +11,10 @@ import numpy as np
 import cstr_jax as cj
 from benchmarks.processes import PROCESSES, Process
 from benchmarks.robust import BOUND, peak_by_control, sampled
-from cstr_jax.designing.first_pi import choose_start
+from cstr_jax.designing.first_pi.opening import choose_start
+from cstr_jax.designing.operation import find_operation
+from cstr_jax.designing.request import as_request
+from cstr_jax.designing.tuned_pi import tune_pi
 
 MOST_RATIO = 1.25
 _STATES = 22
@@ -77,12 +80,10 @@ def automatic(process: Process, model: Any) -> np.ndarray:
     params = {"A": (A - np.eye(_STATES)) / step, "B": B / step, "C": C[None]}
     plant = cj.Plant(_drift, measurement=_measurement, params=params, sample_time=step)
     scenario = cj.Scenario(plant, np.zeros(_STATES), 1, step, process.steps)
-    start = choose_start(scenario)
-    options = {"runs": 1, "fresh_runs": 1, "progress": False, "max_sensitivity": BOUND}
-    tuned = cj.tune_gradient(
-        start.scenarios, start.controller, start.objective, 0, **options, **start.tuning
-    )
-    return np.ravel([tuned.controller.kp, tuned.controller.ki])
+    request = as_request(scenario, tuning={"runs": 1, "fresh_runs": 1}, progress=False)
+    operation = find_operation(request)
+    tuned = tune_pi(request, operation, choose_start(request, operation)).pi
+    return np.ravel([tuned.kp, tuned.ki])
 
 
 def main() -> int:

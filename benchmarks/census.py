@@ -12,6 +12,8 @@ import numpy as np
 
 import cstr_jax as cj
 from benchmarks.harness import heading, row
+from cstr_jax.designing.pipeline import carry_out
+from cstr_jax.designing.request import as_request
 
 PLANTS = 100
 _STEPS, _RUNS = 200, 512
@@ -83,7 +85,7 @@ def random_case(seed: int) -> dict[str, Any]:
 def judge(case: dict[str, Any], runs: int = _RUNS) -> tuple[cj.Design, Verdict]:
     """By the design's own comparison, whose noise took no part in its choices."""
     with warnings.catch_warnings(action="ignore"):
-        result = cj.design(**case, runs=runs, progress=False, _announce=False)
+        result = carry_out(as_request(**case, runs=runs, progress=False))
     cost, out = result.comparison.cost, result.comparison.out_of_range
     shares = (0.0, 0.0) if out is None else (out.pi.mean, out.mpc.mean)
     return result, Verdict(*shares, cost.mpc.mean / cost.pi.mean)

@@ -15,7 +15,7 @@ LEAST_SHARE = 0.98
 
 def outcome(case: Case) -> str:
     with warnings.catch_warnings(action="ignore"):
-        points = operating_points(case.scenario, case.pi)
+        points = operating_points([case.scenario], case.pi)
     if not points:
         return "none"
     model, units = points[0].model, case.scenario.plant.params["x_unit"]

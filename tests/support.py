@@ -11,6 +11,9 @@ import jax
 import jax.numpy as jnp
 
 import cstr_jax as cj
+from cstr_jax.designing.first_pi.opening import choose_start
+from cstr_jax.designing.operation import find_operation
+from cstr_jax.designing.request import as_request
 from cstr_jax.paper import setup
 
 ROOT = Path(__file__).parents[1]
@@ -90,3 +93,9 @@ def output_of(process):
         process.kill()
     assert process.returncode == 0, errors
     return output
+
+
+def first_pi(scenario, **arguments):
+    """What `design` starts its tuning from."""
+    request = as_request(scenario, **arguments)
+    return choose_start(request, find_operation(request))

@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.brief import brief_jit
 from cstr_jax.control.causes import require_stabilising
+from cstr_jax.control.frequency import FrequencyResponse
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.matching import MatchedCost, match
 from cstr_jax.host.arrays import as_jax, as_session
@@ -23,19 +24,23 @@ from cstr_jax.model.scaling import rank
 class Law(NamedTuple):
     """`u = C m + D y + v` and `m' = A m + B y + B_v v`, for a departure `v` from the law."""
 
-    A: Any
-    B: Any
-    B_v: Any
-    C: Any
-    D: Any
+    A: np.ndarray
+    B: np.ndarray
+    B_v: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+
+    def response(self, angles: np.ndarray) -> np.ndarray:
+        """From the measurements to the inputs. It holds the feedback's minus sign."""
+        return FrequencyResponse(self.A, self.B, self.C, self.D)(angles)
 
 
 class _Point(NamedTuple):
     """All that a law needs of a model, so that models of any size share one program."""
 
-    y: Any
-    u: Any
-    sample_time: Any
+    y: Array
+    u: Array
+    sample_time: Array
 
 
 def law_matrices(model: LinearModel, controller: LinearController) -> Law:
@@ -49,11 +54,23 @@ def law_matrices(model: LinearModel, controller: LinearController) -> Law:
     return _without_idle_memory(law)
 
 
-def as_state_feedback(A: Any, B: Any, C: Any, law: Law) -> tuple[np.ndarray, ...]:
-    """A, B and K for the state (x, m), with the anti-windup path, so that `u = -K (x, m)`."""
-    K = -np.hstack([law.D @ C, law.C])
-    opened = np.block([[A, np.zeros((len(A), len(law.A)))], [law.B @ C, law.A]])
-    return opened + np.vstack([0 * B, law.B_v]) @ K, np.vstack([B, law.B_v]), K
+def as_state_feedback(
+    A: np.ndarray, B: np.ndarray, C: np.ndarray, law: Law
+) -> tuple[np.ndarray, ...]:
+    """A, B and K for the state (x, m), with the anti-windup path, so that `u = -K (x, m)`.
+
+    A stack of models gives stacks.
+    """
+    *stack, n, inputs = B.shape
+    size = n + len(law.A)
+    opened, moved, K = (
+        np.zeros((*stack, *s)) for s in ((size, size), (size, inputs), (inputs, size))
+    )
+    K[..., :n], K[..., n:] = -law.D @ C, -law.C
+    opened[..., :n, :n], opened[..., n:, :n], opened[..., n:, n:] = A, law.B @ C, law.A
+    opened[..., n:, :] += law.B_v @ K
+    moved[..., :n, :], moved[..., n:, :] = B, law.B_v
+    return opened, moved, K
 
 
 def matched_cost(model: LinearModel, controller: LinearController) -> MatchedCost:
@@ -62,6 +79,14 @@ def matched_cost(model: LinearModel, controller: LinearController) -> MatchedCos
 
 def require_stable_loop(model: LinearModel, controller: LinearController) -> None:
     stable_feedback(model, law_matrices(model, controller))
+
+
+def is_stable_loop(model: LinearModel, controller: LinearController) -> bool:
+    try:
+        require_stable_loop(model, controller)
+    except ValueError:
+        return False
+    return True
 
 
 def stable_feedback(model: LinearModel, law: Law) -> tuple[np.ndarray, ...]:
@@ -95,8 +120,11 @@ def _without_idle_memory(law: Law) -> Law:
     change = np.hstack([law.A - np.eye(len(law.A)), law.B])
     kept: list[int] = []
     for row in range(len(change)):
-        if rank(change[[*kept, row]]) > len(kept):
+        is_new = change[row, ~change[kept].any(axis=0)].any()  # which needs no rank
+        if is_new or rank(change[[*kept, row]]) > len(kept):
             kept.append(row)
+    if len(kept) == len(change):
+        return law
     # The other entries move only in proportion to the kept ones.
     expand = np.linalg.lstsq(change[kept].T, change.T, rcond=None)[0].T
     expand[kept] = np.eye(len(kept))

@@ -1,11 +1,12 @@
 """Classical stability margins of a linear controller on a linear model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from cstr_jax.control.disk import disk_margin
-from cstr_jax.control.feedback_form import law_matrices, stable_feedback
+from cstr_jax.control.feedback_form import Law, law_matrices, stable_feedback
 from cstr_jax.control.frequency import FrequencyResponse, resolving_angles, summits
 from cstr_jax.control.law import LinearController
 from cstr_jax.host.checks import require_concrete, require_type
@@ -52,7 +53,22 @@ def stability_margins(model: LinearModel, controller: LinearController) -> Margi
     require_type("model", model, LinearModel)
     require_type("controller", controller, LinearController, " such as a PI")
     require_concrete("stability_margins", model, controller)
-    law = law_matrices(model, controller)
+    response, angles, T = _complementary(model, law_matrices(model, controller), _telling_angles)
+    loops = (_one_loop(angles, column, float(model.sample_time)) for column in T.T)
+    gain, reduction, phase, delay, peak = map(np.array, zip(*loops, strict=True))
+    together = disk_margin(response, angles) if T.shape[1] > 1 else (None, None)
+    return Margins(gain, reduction, phase, delay, peak, "", *together)
+
+
+def exact_peak(model: LinearModel, law: Law) -> float:
+    """The highest of the margins' peak sensitivities, without the work for the other margins."""
+    return float(np.abs(1 - _complementary(model, law, _peak_angles)[2]).max())
+
+
+def _complementary(
+    model: LinearModel, law: Law, wanted: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> tuple[FrequencyResponse, np.ndarray, np.ndarray]:
+    """The complementary sensitivity, angles that close in on those `wanted`, and its diagonal."""
     # The change is in the plant, so the controller's anti-windup does not see it.
     A, B, K = stable_feedback(model, law._replace(B_v=0 * law.B_v))
     # T = L / (1 + L) has only the closed loop's poles, so it is smooth even where L is infinite.
@@ -60,20 +76,21 @@ def stability_margins(model: LinearModel, controller: LinearController) -> Margi
     angles = resolving_angles(response.poles, np.linalg.eigvals(A))
     T = np.diagonal(response(angles), axis1=1, axis2=2)
     for _ in range(_POLISHING_ROUNDS):
-        closer = np.concatenate([_telling_angles(angles, column) for column in T.T])
+        closer = np.concatenate([wanted(angles, column) for column in T.T])
         T = np.vstack([T, np.diagonal(response(closer), axis1=1, axis2=2)])
         angles, order = np.unique(np.concatenate([angles, closer]), return_index=True)
         T = T[order]
-    loops = (_one_loop(angles, column, float(model.sample_time)) for column in T.T)
-    gain, reduction, phase, delay, peak = map(np.array, zip(*loops, strict=True))
-    together = disk_margin(response, angles) if len(K) > 1 else (None, None)
-    return Margins(gain, reduction, phase, delay, peak, "", *together)
+    return response, angles, T
+
+
+def _peak_angles(angles: np.ndarray, T: np.ndarray) -> np.ndarray:
+    sensitivity = np.abs(1 - T)
+    return summits(angles, sensitivity, sensitivity.max())
 
 
 def _telling_angles(angles: np.ndarray, T: np.ndarray) -> np.ndarray:
     """Better guesses at the peak, at each crossing, and at each near miss, which may hide two."""
-    sensitivity = np.abs(1 - T)
-    found = [summits(angles, sensitivity, sensitivity.max())]
+    found = [_peak_angles(angles, T)]
     for values in (T.imag, T.real - 0.5):
         found.append(_where_zero(values, angles))
         for side in (values, -values):

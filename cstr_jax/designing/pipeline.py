@@ -1,60 +1,54 @@
-"""Tune, match and verify in one call."""
+"""Tune, match and verify in one call: each stage is a function from records to the next one."""
 
-import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import jax
-import numpy as np
-from jax import Array
-
-from cstr_jax.compiler.brief import brief_jit
 from cstr_jax.control.causes import dead_signal
 from cstr_jax.control.feedback_form import require_stable_loop
-from cstr_jax.control.law import INPUT_LIMITS, SAFETY
 from cstr_jax.control.pid import PI
 from cstr_jax.designing.ahead import compile_ahead
-from cstr_jax.designing.first_pi.opening import USUAL_BOUND, Start, choose_start
-from cstr_jax.designing.mpc_choice import check_settings, choose_mpc, explain, first_to_be_tried
+from cstr_jax.designing.first_pi.opening import Start, choose_start
+from cstr_jax.designing.mpc_choice.choice import Choice, choose_mpc, first_to_be_tried
+from cstr_jax.designing.mpc_choice.diagnosis import explain
 from cstr_jax.designing.mpc_choice.offsets import lasting_offsets
+from cstr_jax.designing.mpc_choice.settings import check_settings
+from cstr_jax.designing.operation import Operation, find_operation
+from cstr_jax.designing.request import USUAL_RUNS, Request, as_request
 from cstr_jax.designing.result import Design
+from cstr_jax.designing.tuned_pi import TunedPI, tune_pi
 from cstr_jax.drawing.text import numbers
 from cstr_jax.evidence.comparison import compare
 from cstr_jax.evidence.sensitivity import judge_robustness
-from cstr_jax.host.checks import as_count, as_key, as_positive, require_type
+from cstr_jax.host.aliases import Keywords, Numbers, Seed
+from cstr_jax.host.blas import one_blas_thread
 from cstr_jax.host.machine import writes_files
-from cstr_jax.model.fit_findings import FitFindings, combined
+from cstr_jax.host.warning import warn
 from cstr_jax.model.linearization import LinearModel
-from cstr_jax.model.parameters import named_parameters
-from cstr_jax.model.plant import Plant, require_sample_time
-from cstr_jax.simulation.scenario import Scenario
-from cstr_jax.tuning.gradient import GradientResult, tune_gradient
-from cstr_jax.tuning.grid import GridResult, tune_grid
-from cstr_jax.tuning.objectives import TimeOutOfRange, TrackingCost
-from cstr_jax.tuning.operating_points import OperatingPoint, model_at, operating_points
-from cstr_jax.tuning.problem import Problem
+from cstr_jax.model.plant import Plant
+from cstr_jax.tuning.operating_points import OperatingPoint
+from cstr_jax.tuning.problem import Scenarios
+from cstr_jax.tuning.risk import Goal
+from cstr_jax.tuning.robustness import PeakSensitivity
 
 
 def design(
-    scenario: Scenario | Sequence[Scenario],
+    scenario: Scenarios,
     controller: PI | None = None,
-    objective: Any = None,
-    key: Any = 0,
+    objective: Goal | None = None,
+    key: Seed = 0,
     *,
-    z_min: Any = None,
-    z_max: Any = None,
-    back_off: Any = None,
+    z_min: Numbers | None = None,
+    z_max: Numbers | None = None,
+    back_off: Numbers | None = None,
     model: LinearModel | Plant | None = None,
-    tuning: Mapping[str, Any] | None = None,
-    weights: Any = None,
-    runs: int = 2000,
+    tuning: Keywords | None = None,
+    weights: Numbers | None = None,
+    runs: int = USUAL_RUNS,
     progress: bool = True,
     max_sensitivity: float | None = None,
     at_most: float | None = None,
     pairing: Sequence[int] | None = None,
     measured: Sequence[str] | None = None,
-    _announce: bool = True,
-    **mpc_options: Any,
+    **mpc_options: object,
 ) -> Design:
     """Tune a PI or PID, match an MPC to it, and compare the two on `runs` runs of fresh noise.
 
@@ -84,163 +78,79 @@ def design(
         mpc_options: arguments for `matched_mpc`. The horizon, the filter's speed and `saturation`
             are chosen unless given.
     """
-    options = dict(tuning or {})
-    bound = options.pop("max_sensitivity", max_sensitivity)
-    automatic = controller is None or objective is None
-    bound = USUAL_BOUND if automatic and bound is None else bound
-    bound = None if bound is None else float(as_positive("max_sensitivity", bound))
-    runs, (tuning_key, search_key, fresh_key) = as_count("runs", runs), _keys(as_key(key))
-    limits = None if z_min is None and z_max is None else TimeOutOfRange(z_min, z_max)
-    findings = _findings(scenario, model)
-    for caution in findings.cautions:
-        warnings.warn(caution, stacklevel=2)
-    try:
-        start = _start(scenario, controller, objective, pairing, bound, weights, mpc_options)
-    except ValueError as error:
-        if not findings.obstacles:
-            raise
-        raise ValueError(" ".join([f"{error}.", *findings.obstacles])) from error
-    problem = Problem.of(scenario, start.controller, start.objective, weights)
-    linear = _linear_model(model, problem, start.controller, measured)
-    settings: Any = {"back_off": back_off, "at_most": at_most, "options": mpc_options}
-    draft = check_settings(linear, start.controller, limits, **settings)
-    if dead_signal(linear):  # tuning cannot mend that
-        require_stable_loop(linear, start.controller)
-    _warn_if_tracking_is_unclear(problem.figures.objectives[0], linear)
-    likely = first_to_be_tried(problem, draft, limits, mpc_options, at_most, automatic)
-    if likely is not None:
-        compile_ahead(problem, likely, limits, fresh_key)
+    request = as_request(
+        scenario, controller, objective, key, z_min=z_min, z_max=z_max, back_off=back_off,
+        model=model, tuning=tuning, weights=weights, runs=runs, progress=progress,
+        max_sensitivity=max_sensitivity, at_most=at_most, pairing=pairing, measured=measured,
+        **mpc_options,
+    )  # fmt: skip
+    result = carry_out(request)
+    if request.is_automatic and writes_files():
+        gains = f"Tuning ends at kp {numbers(result.pi.kp)} and ki {numbers(result.pi.ki)}."
+        print(*result.choices, gains, sep="\n")
+    return result
 
-    options = {"weights": weights, "progress": progress, "max_sensitivity": bound} | options
-    tuned = _tune(problem, start, linear, tuning_key, options)
-    pi = start.controller if tuned is None else tuned.controller
-    settings["unit_free"] = automatic
+
+@one_blas_thread()
+def carry_out(request: Request) -> Design:
+    for caution in request.findings.cautions:
+        warn(caution)
     try:
-        mpc, notes = choose_mpc(
-            problem, linear, pi, limits, key=search_key, runs=runs, progress=progress, **settings
-        )
+        operation = find_operation(request)
+        start = choose_start(request, operation)
+    except ValueError as error:
+        if not request.findings.obstacles or not request.is_automatic:
+            raise
+        raise ValueError(" ".join([f"{error}.", *request.findings.obstacles])) from error
+    _prepare_mpc(request, operation, start)
+    tuned = tune_pi(request, operation, start)
+    return _verified(request, operation, tuned, _matched(request, operation, tuned))
+
+
+def _prepare_mpc(request: Request, operation: Operation, start: Start) -> None:
+    """Refuse now what would be refused after the tuning, and compile meanwhile."""
+    draft = check_settings(operation.model, start.controller, request.mpc)
+    if dead_signal(operation.model):  # tuning cannot mend that
+        require_stable_loop(operation.model, start.controller)
+    if (likely := first_to_be_tried(start.problem, draft, request.mpc)) is not None:
+        compile_ahead(start.problem, likely, request.mpc.limits, request.keys.comparison)
+
+
+def _matched(request: Request, operation: Operation, tuned: TunedPI) -> Choice:
+    problem, pi = tuned.start.problem, tuned.pi
+    work = (request.keys.mpc, request.runs, request.progress)
+    try:
+        return choose_mpc(problem, operation.model, pi, request.mpc, *work)
     except ValueError as error:
         raise ValueError(f"with kp = {pi.kp} and ki = {pi.ki}, {error}") from error
-    with warnings.catch_warnings(action="ignore" if tuned and bound else None):  # said by the tuner
-        points = operating_points(problem.scenarios, pi)
-    points = points or (OperatingPoint("the MPC's model", linear),)
-    margins, sensitivity = judge_robustness(points, start.controller, pi, bound)
-    controllers = (pi, mpc) if tuned is None else (pi, mpc, start.controller)
-    comparison = compare(problem, controllers, limits, fresh_key, runs, progress)
-    diagnosis = explain(problem, linear, mpc, limits, comparison, at_most, fresh_key)
-    if diagnosis:
-        warnings.warn(" ".join(diagnosis), stacklevel=2)
+
+
+def _verified(request: Request, operation: Operation, tuned: TunedPI, choice: Choice) -> Design:
+    (start, tuning, pi), mpc = tuned, choice.mpc
+    limits, key = request.mpc.limits, request.keys.comparison
+    if operation.survey.points:
+        peaks = operation.sensitivity
+    else:
+        peaks = PeakSensitivity([OperatingPoint("the MPC's model", operation.model)])
+    margins, sensitivity = judge_robustness(peaks, start.controller, pi, request.max_sensitivity)
+    controllers = (pi, mpc) if tuning is None else (pi, mpc, start.controller)
+    comparison = compare(start.problem, controllers, limits, key, request.runs, request.progress)
+    if diagnosis := explain(start.problem, mpc, request.mpc, comparison, key):
+        warn(" ".join(diagnosis))
     offsets = list(lasting_offsets(mpc, limits, comparison))
     if unasked := [offset.sentence for offset in offsets if offset.by_back_off]:
-        warnings.warn(" ".join(unasked), stacklevel=2)
-    choices = (*start.notes, *notes, *(offset.sentence for offset in offsets))
-    if automatic and _announce and writes_files():
-        print(*choices, f"Tuning ends at kp {numbers(pi.kp)} and ki {numbers(pi.ki)}.", sep="\n")
-    evidence = (margins, comparison, limits, choices, diagnosis, sensitivity)
-    return Design(pi, mpc, start.controller, tuned, *evidence, findings.verdict, findings.warnings)
-
-
-@brief_jit
-def _keys(key: Array) -> tuple[Array, Array, Array]:
-    """For tuning, for choosing the MPC's settings, and for the comparison."""
-    tuning, fresh = jax.random.split(key)
-    return tuning, jax.random.fold_in(tuning, np.uint32(2**32 - 1)), fresh
-
-
-def _findings(scenario: object, model: object) -> FitFindings:
-    """Those of every fitted plant that the design rests on. The arguments are not checked yet."""
-    listed = scenario if isinstance(scenario, list | tuple) else [scenario]
-    plants = [*(each.plant for each in listed if isinstance(each, Scenario)), model]
-    return combined(plant._findings for plant in plants if isinstance(plant, Plant))
-
-
-def _start(
-    scenario: Any,
-    controller: PI | None,
-    objective: Any,
-    pairing: Any,
-    bound: float | None,
-    weights: Any,
-    mpc_options: dict[str, Any],
-) -> Start:
-    """A chosen controller takes the input's limits out of `mpc_options`."""
-    limits = {}
-    if controller is None:
-        limits = {name: mpc_options.pop(name) for name in INPUT_LIMITS if name in mpc_options}
-    else:
-        require_type("controller", controller, PI)
-        controller = controller if pairing is None else controller.replace(pairing=pairing)
-        if safe := {name: mpc_options.pop(name) for name in SAFETY if name in mpc_options}:
-            controller = controller.replace(**safe)
-        if objective is not None:
-            return Start(controller, objective, scenario, weights, {}, ())
-    given = {"controller": controller, "objective": objective, "pairing": pairing}
-    return choose_start(scenario, **given, limits=limits, max_sensitivity=bound, weights=weights)
-
-
-def _tune(
-    problem: Problem, start: Start, model: LinearModel, key: Array, options: dict[str, Any]
-) -> GradientResult | GridResult | None:
-    arguments = (start.scenarios, start.controller, start.objective, key)
-    tuned: GradientResult | GridResult
-    if "grid" in options:
-        tuned = tune_grid(*arguments, **options)
-    elif len(names := options.get("tune", ("kp", "ki"))):
-        own = start.tuning.get("bounds") or _sign_of_ki(model, start.controller)
-        own = {name: pair for name, pair in own.items() if name in names}
-        options = start.tuning | options | {"bounds": own | dict(options.get("bounds") or {})}
-        tuned = tune_gradient(*arguments, **options)
-    else:
-        problem.warn_if_inaccurate(start.controller)
-        return None
-    if np.any((tuned.controller.ki == 0) & (start.controller.ki != 0)):
-        warnings.warn(
-            f"the tuning removed integral action: ki = {tuned.controller.ki}. Add a setpoint "
-            "change or a lasting disturbance to the scenario, or bound ki",
-            stacklevel=3,
-        )
-    return tuned
-
-
-def _warn_if_tracking_is_unclear(objective: Any, model: LinearModel) -> None:
-    by_default = isinstance(objective, TrackingCost) and objective.signal is None
-    if (
-        by_default
-        and model.Cz.shape == model.C.shape
-        and not np.allclose(model.Cz, model.C, atol=0)
-    ):
-        warnings.warn(
-            "the cost compares the output z with the setpoint, but the PI steers the measurement "
-            'y to it, and they differ. Give the objective signal="y", or "z" if that is meant',
-            stacklevel=3,
-        )
-
-
-def _sign_of_ki(model: LinearModel, pi: PI) -> dict[str, Any]:
-    """A loop whose ki changed sign would drift off too slowly for a short scenario to show."""
-    try:
-        require_stable_loop(model, pi)
-    except ValueError:
-        return {}  # the sign may be what is wrong
-    if pi.ki.ndim == 2:
-        return {}
-    return {"ki": (np.where(pi.ki > 0, 0.0, -np.inf), np.where(pi.ki < 0, 0.0, np.inf))}
-
-
-def _linear_model(model: Any, problem: Problem, controller: PI, measured: Any) -> LinearModel:
-    first = problem.scenarios[0]
-    if not isinstance(model, LinearModel):
-        plant = first.plant if model is None else model
-        require_type("model", plant, Plant, " or a LinearModel")
-        setpoint = first.setpoint[-1] if first.setpoint.ndim == 2 else first.setpoint
-        if measured is None:
-            plants = (plant, *(each.plant for each in problem.scenarios))
-            shared = set.intersection(*(set(named_parameters(each.params)) for each in plants))
-            recorded = plant._disturbances or first.plant._disturbances
-            measured = [name for name in recorded if name in shared]
-        model = model_at(plant, first, setpoint, controller, measured=measured)
-    elif measured is not None and len(measured):
-        raise ValueError("with a LinearModel as the model, give measured= to its linearize instead")
-    for each in problem.scenarios:
-        require_sample_time("the model", model.sample_time, each.sample_time)
-    return model
+        warn(" ".join(unasked))
+    return Design(
+        pi=pi,
+        mpc=mpc,
+        start=start.controller,
+        tuning=tuning,
+        margins=margins,
+        comparison=comparison,
+        limits=limits,
+        choices=(*start.notes, *choice.notes, *(offset.sentence for offset in offsets)),
+        diagnosis=diagnosis,
+        sensitivity=sensitivity,
+        model_verdict=request.findings.verdict,
+        model_warnings=request.findings.warnings,
+    )

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -70,6 +71,21 @@ class Comparison:
     worst_excess: WorstExcess | None = None
 
 
+class Paths(NamedTuple):
+    """The runs of one scenario that did not fail, each (runs, samples, signals)."""
+
+    z: np.ndarray
+    u: np.ndarray
+
+    @classmethod
+    def of(cls, results: np.ndarray, objectives: int, samples: int, inputs: int) -> "Paths":
+        """From the (runs, figures) that `compared_figures` gives."""
+        kept = results[np.isfinite(results[:, 0]), objectives:]
+        outputs = kept.shape[1] // samples - inputs
+        z, u = np.split(kept, [samples * outputs], axis=1)
+        return cls(z.reshape(-1, samples, outputs), u.reshape(-1, samples, inputs))
+
+
 def compared_figures(problem: Problem, limits: TimeOutOfRange | None) -> Figures:
     """The cost, the time out of range if there is a limit, and the trajectories."""
     objectives = problem.figures.objectives[:1] + (() if limits is None else (limits,))
@@ -97,7 +113,8 @@ def compare(
             values.append(results[:, : len(figures.objectives)].copy())
             bands.append(bands_of(scenario, controller, results))
             if limits is not None:
-                excesses.append(_worst_excess(results, bands[-1], limits))
+                paths = Paths.of(results, len(figures.objectives), *bands[-1].u.shape[1:])
+                excesses.append(_worst_excess(paths.z, limits))
         worst = [max(each) for each in zip_longest(*excesses, fillvalue=0.0)]
         return np.stack(values), bands, np.array(worst)
 
@@ -116,13 +133,11 @@ def compare(
     )
 
 
-def _worst_excess(results: np.ndarray, bands: Bands, limits: TimeOutOfRange) -> np.ndarray:
-    """From the (runs, figures) that `compared_figures` gives."""
-    shape, inputs = bands.z.shape[1:], bands.u[0].size
-    z = results[np.isfinite(results[:, 0]), -inputs - bands.z[0].size : -inputs]
+def _worst_excess(z: np.ndarray, limits: TimeOutOfRange) -> np.ndarray:
     if not len(z):
-        return np.full(shape[1], np.inf)
+        return np.full(z.shape[2], np.inf)
     # The limits are rounded as the count of samples out of range rounds them.
     low, high = (np.asarray(limit, z.dtype) for limit in (limits.z_min, limits.z_max))
-    lowest, highest = z.min(axis=0).reshape(shape), z.max(axis=0).reshape(shape)
-    return np.maximum(low - lowest, highest - high).max(axis=0, initial=0.0).astype(float)
+    return (
+        np.maximum(low - z.min(axis=0), z.max(axis=0) - high).max(axis=0, initial=0.0).astype(float)
+    )

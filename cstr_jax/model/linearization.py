@@ -19,7 +19,8 @@ from cstr_jax.host.limits import MOST_MODEL_STATES, require_at_most
 from cstr_jax.host.record import Record
 from cstr_jax.model.local import Local, local_model, warn_of_flat_measurements
 from cstr_jax.model.measured import Measured, measured_effects, measured_names
-from cstr_jax.model.plant import Plant, feedthrough_age, require_sample_time
+from cstr_jax.model.plant import Plant, require_sample_time
+from cstr_jax.model.sampling import discretise, sampled
 
 
 class LinearModel(Record):
@@ -127,41 +128,29 @@ def linearize(plant: Plant, x: Any, u: Any, sample_time: Any, *, measured: Any =
             stacklevel=2,
         )
     warn_of_flat_measurements([local], "the model cannot see the plant through it")
-    transition, hold = _discretise(plant, local.A, step)
-    A, B, past = _with_past_inputs(plant, local, transition, step)
-    extra, effects = (0, past.size), None
-    if names:
-        effects = measured_effects(
-            plant, names, (x, u), step, B, lambda time: _discretise(plant, local.A, time)[1]
-        )
+    (A,), (B,), (C,), (Cz,), past = sampled(
+        plant, Local(*(part[None] for part in local)), plant.dead_time, step
+    )
+
+    def hold(time: float) -> np.ndarray:
+        return discretise(plant, local.A[None], time)[1][0]
+
+    extra = (0, past.size)
     return LinearModel(
         A,
         B,
-        np.hstack([local.C, _from_past_inputs(plant, local.D_taps, past, step)]),
+        C,
         step,
-        Cz=np.hstack([local.Cz, _from_past_inputs(plant, local.Dz_taps, past, step)]),
+        Cz=Cz,
         x=np.concatenate([x, u[past]]),
         u=u,
         y=local.y,
         z=local.z,
-        offset=np.pad(hold @ local.rate, extra),
+        offset=np.pad(hold(step) @ local.rate, extra),
         process_cov=np.pad(_noise_in_a_sample(plant, local, step), extra),
         measurement_cov=plant.measurement_cov,
-        measured=effects,
+        measured=measured_effects(plant, names, (x, u), step, B, hold) if names else None,
     )
-
-
-def _discretise(plant: Plant, A: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
-    """`exp(A step)` and its integral over the step."""
-    from scipy.linalg import expm, matrix_balance
-
-    size, identity = len(A), np.eye(len(A))
-    if plant.sample_time is not None:
-        return identity + step * A, step * identity
-    balanced, (units, _) = matrix_balance(A, permute=False, separate=True)
-    both = expm(step * np.block([[balanced, identity], [np.zeros((size, 2 * size))]]))[:size]
-    restore = units[:, None] / units
-    return both[:, :size] * restore, both[:, size:] * restore
 
 
 def _noise_in_a_sample(plant: Plant, local: Local, step: float) -> np.ndarray:
@@ -171,52 +160,9 @@ def _noise_in_a_sample(plant: Plant, local: Local, step: float) -> np.ndarray:
     # Doubling from a short step stays finite for stiff plants, unlike Van Loan's exponential.
     doublings = 16 + int(np.log2(1 + step * np.abs(np.linalg.eigvals(local.A)).max()))
     short = step / 2**doublings
-    half = _discretise(plant, local.A, short / 2)[0]
+    half = discretise(plant, local.A[None], short / 2)[0][0]
     transition, covariance = half @ half, short * half @ intensity @ half.T
     for _ in range(doublings):
         covariance = covariance + transition @ covariance @ transition.T
         transition = transition @ transition
     return (covariance + covariance.T) / 2
-
-
-def _from_past_inputs(plant: Plant, D_taps: np.ndarray, past: np.ndarray, step: float) -> Any:
-    """Feedthrough as columns of C, for the states that hold past inputs."""
-    columns = np.zeros((len(D_taps), past.size))
-    for tap, j in np.argwhere(D_taps.any(axis=0)):
-        delay = np.broadcast_to(np.asarray(plant.dead_time), D_taps.shape[1:])[tap, j]
-        age = int(feedthrough_age(delay / step))
-        columns[:, np.flatnonzero(past == j)[age - 1]] += D_taps[:, tap, j]
-    return columns
-
-
-def _with_past_inputs(
-    plant: Plant, local: Local, transition: np.ndarray, step: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A and B with a shift register for each delayed input, and the input behind each new state."""
-    states, taps, inputs = local.B_taps.shape
-    delays = np.broadcast_to(0.0 if plant.dead_time is None else plant.dead_time, (taps, inputs))
-    whole, fraction = np.divmod(np.round(delays / step, 9), 1.0)
-    used = local.B_taps.any(axis=0) | local.D_taps.any(axis=0)
-    depths = np.where(used, whole + (fraction > 0), 0).max(axis=0)
-    require_at_most(
-        "the number of the model's states, with one for each sample of dead time,",
-        states + depths.sum(),
-        MOST_MODEL_STATES,
-        "use a longer sample time, and check the dead time's unit",
-    )
-    depths = depths.astype(int)
-    size = states + depths.sum()
-    both = np.zeros((size, size + inputs))
-    both[:states, :states] = transition
-    hold = _discretise(plant, local.A, step)[1]
-    for j, depth in enumerate(depths):
-        first = states + depths[:j].sum()
-        column_by_age = [size + j, *range(first, first + depth)]
-        both[column_by_age[1:], column_by_age[:-1]] = 1.0
-        for tap in np.flatnonzero(local.B_taps[:, :, j].any(axis=0)):
-            age, effect = int(whole[tap, j]), local.B_taps[:, tap, j]
-            newer = _discretise(plant, local.A, (1 - fraction[tap, j]) * step)[1] @ effect
-            both[:states, column_by_age[age]] += newer
-            if fraction[tap, j] > 0:
-                both[:states, column_by_age[age + 1]] += hold @ effect - newer
-    return both[:, :size], both[:, size:], np.repeat(np.arange(inputs), depths)

@@ -1,15 +1,16 @@
 """A plant's values and derivatives at one point, in float64 on the host."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cstr_jax.compiler.float64 import on_host_in_float64
+from cstr_jax.host.aliases import PyTree
+from cstr_jax.host.functions import arrays_and_skeleton
 from cstr_jax.model.parameters import named_parameters, set_parameters
 from cstr_jax.model.plant import (
     Plant,
@@ -23,28 +24,36 @@ from cstr_jax.model.plant import (
 class Local(NamedTuple):
     """Values and Jacobians at time 0, with the input held for longer than any dead time."""
 
-    rate: Any
-    y: Any
-    z: Any
-    diffusion: Any
-    A: Any
-    B_taps: Any  # (nx, taps, nu): one block for each delayed copy of the input
-    C: Any
-    Cz: Any
-    D_taps: Any  # (ny, taps, nu)
-    Dz_taps: Any
+    rate: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+    diffusion: np.ndarray
+    A: np.ndarray
+    B_taps: np.ndarray  # (nx, taps, nu): one block for each delayed copy of the input
+    C: np.ndarray
+    Cz: np.ndarray
+    D_taps: np.ndarray  # (ny, taps, nu)
+    Dz_taps: np.ndarray
 
     @property
-    def B(self) -> Any:
-        return self.B_taps.sum(axis=1)
+    def B(self) -> np.ndarray:
+        return self.B_taps.sum(axis=-2)
 
 
 LocalModel = Callable[[np.ndarray, np.ndarray], Local]
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]  # of parameters, by name
+_Result = TypeVar("_Result")
 
 
-def local_model(plant: Plant, states: int, inputs: int) -> Callable[[Any, Any], Local]:
+def local_model(plant: Plant, states: int, inputs: int) -> LocalModel:
     """`(x, u) -> Local`, compiled once for a plant's functions and sizes."""
-    return _compiled(_local, plant, states, inputs)
+    return _compiled(_local, plant, (states,), (inputs,))
+
+
+def local_models(plant: Plant, drawn: PyTree, states: int, inputs: int) -> LocalModel:
+    """The same for `drawn` parameters. They, x, u and the result have a first axis over draws."""
+    count = len(jax.tree.leaves(drawn)[0])
+    return _compiled(_each_local, (plant, drawn), (count, states), (count, inputs))
 
 
 def remembering(local: LocalModel) -> LocalModel:
@@ -61,29 +70,33 @@ def remembering(local: LocalModel) -> LocalModel:
     return at
 
 
-def parameter_slopes(plant: Plant, x: Any, u: Any, shapes: tuple[tuple[str, Any], ...]) -> Any:
+def parameter_slopes(
+    plant: Plant, x: np.ndarray, u: np.ndarray, shapes: Shapes
+) -> tuple[Sequence[np.ndarray], list[dict[str, np.ndarray]]]:
     """`(y, z)`, and the Jacobians of the drift, y and z for parameters broadcast to `shapes`."""
-    return _compiled(_parameter_slopes, plant, x.size, u.size, shapes)(x, u)
+    return _compiled(_parameter_slopes, plant, x.shape, u.shape, shapes)(x, u)
 
 
 def _compiled(
-    function: Callable[..., Any], plant: Plant, states: int, inputs: int, *static: Any
-) -> Callable[[Any, Any], Any]:
-    numbers, rest = eqx.partition(plant, eqx.is_array)
-    leaves, structure = jax.tree.flatten(numbers)
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    rest_leaves, rest_structure = jax.tree.flatten(rest)
+    function: Callable[..., _Result],
+    subject: object,
+    x_shape: tuple[int, ...],
+    u_shape: tuple[int, ...],
+    *static: Hashable,
+) -> Callable[[np.ndarray, np.ndarray], _Result]:
+    """`function(subject, x, u, *static)`. New numbers in `subject` compile nothing."""
+    numbers, skeleton = arrays_and_skeleton(subject)
+    kinds = tuple((leaf.shape, leaf.dtype) for leaf in numbers)
     x64 = jax.config.read("jax_enable_x64")
-    sizes = (structure, shapes, tuple(rest_leaves), rest_structure, states, inputs, x64)
-    identity = (function, static, sizes)
+    identity = (function, static, skeleton, kinds, x_shape, u_shape, x64)
     if identity not in _COMPILED:
         if len(_COMPILED) >= _MOST_COMPILED:
             del _COMPILED[next(iter(_COMPILED))]
         _COMPILED[identity] = on_host_in_float64(
-            lambda numbers, x, u: function(eqx.combine(numbers, rest), x, u, *static),
+            lambda numbers, x, u: function(skeleton.filled(numbers), x, u, *static),
             numbers,
-            np.zeros(states),
-            np.zeros(inputs),
+            np.zeros(x_shape),
+            np.zeros(u_shape),
         )
     compiled = _COMPILED[identity]
     return lambda x, u: compiled(numbers, np.asarray(x, float), np.asarray(u, float))
@@ -93,7 +106,7 @@ class NoDerivativeError(ValueError):
     """JAX cannot differentiate one of the plant's functions."""
 
 
-def jacobians(function: Callable[..., Any], *args: Any) -> Any:
+def jacobians(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """For each argument. A `custom_vjp` has a derivative in reverse mode alone."""
     for mode in (jax.jacfwd, jax.jacrev):
         try:
@@ -127,24 +140,32 @@ def poles_are_stable(plant: Plant, poles: np.ndarray) -> bool:
 
 
 def _local(plant: Plant, x: jax.Array, u: jax.Array) -> Local:
-    t, params = jnp.zeros(()), plant.params
+    return _local_with(plant, plant.params, x, u)
+
+
+def _each_local(drawn: tuple[Plant, PyTree], x: jax.Array, u: jax.Array) -> Local:
+    return jax.vmap(_local_with, (None, 0, 0, 0))(*drawn, x, u)
+
+
+def _local_with(plant: Plant, params: PyTree, x: jax.Array, u: jax.Array) -> Local:
+    t = jnp.zeros(())
     taps = jnp.broadcast_to(u, tap_shape(plant, u.size))
 
-    def signals(x: jax.Array, taps: jax.Array) -> Any:
+    def signals(x: jax.Array, taps: jax.Array) -> tuple[jax.Array, ...]:
         return drift_at(plant, t, x, taps, params), *signals_at(plant, t, x, params, taps)
 
     rate, y, z = signals(x, taps)
     (A, B), (C, D), (Cz, Dz) = jacobians(signals, x, taps)
     diffusion = diffusion_at(plant, t, x, taps, params)
     B, D, Dz = (slopes.reshape(len(slopes), -1, u.size) for slopes in (B, D, Dz))
-    return Local(rate, y, z, diffusion, A, B, C, Cz, D, Dz)
+    return Local._make((rate, y, z, diffusion, A, B, C, Cz, D, Dz))
 
 
-def _parameter_slopes(plant: Plant, x: jax.Array, u: jax.Array, shapes: Any) -> Any:
+def _parameter_slopes(plant: Plant, x: jax.Array, u: jax.Array, shapes: Shapes) -> PyTree:
     t, own = jnp.zeros(()), named_parameters(plant.params)
     taps = jnp.broadcast_to(u, tap_shape(plant, u.size))
 
-    def signals(values: dict[str, jax.Array]) -> Any:
+    def signals(values: dict[str, jax.Array]) -> tuple[jax.Array, ...]:
         params = set_parameters(plant.params, values)
         return drift_at(plant, t, x, taps, params), *signals_at(plant, t, x, params, taps)
 
@@ -152,6 +173,6 @@ def _parameter_slopes(plant: Plant, x: jax.Array, u: jax.Array, shapes: Any) -> 
     return signals(values)[1:], [of[0] for of in jacobians(signals, values)] if values else []
 
 
-_COMPILED: dict[Any, Callable[..., Any]] = {}
+_COMPILED: dict[Hashable, Callable[..., PyTree]] = {}
 _MOST_COMPILED = 32
 _MOST_REMEMBERED = 16

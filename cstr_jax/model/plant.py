@@ -162,8 +162,8 @@ def split_dead_times(
     """A `dead_time` and a `disturbance_dead_time`, from a table with the disturbances last."""
     if not disturbances:
         return table, {}
-    inputs = table.shape[1] - len(disturbances)
-    return table[:, :inputs], {name: table[:, j] for j, name in enumerate(disturbances, inputs)}
+    inputs = table.shape[-1] - len(disturbances)
+    return table[..., :inputs], {name: table[..., j] for j, name in enumerate(disturbances, inputs)}
 
 
 def longest_dead_time(plant: Plant) -> Any:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cstr_jax.model.held_inputs import HeldInputs
-from cstr_jax.model.local import local_model, remembering
+from cstr_jax.model.local import Local, local_model, remembering
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.roots import RootFinder, firm_rank, is_finite, path_to_root
 from cstr_jax.model.scaling import equilibrate, pseudo_inverse, rank
@@ -44,6 +44,15 @@ class Effort(IntEnum):
     NEWTON = 0  # take any regular root that Newton's method finds, and look no further
     BRIEF = 1  # also let the plant settle under a few inputs
     FULL = 2
+
+
+def held_equations(
+    here: Local, rows: list[int], setpoint: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rates and the errors of the measurements `rows`, and their Jacobian for x and u."""
+    of_y = np.concatenate([here.C, here.D_taps.sum(axis=-2)], -1)[..., rows, :]
+    jacobian = np.concatenate([np.concatenate([here.A, here.B], -1), of_y], -2)
+    return np.concatenate([here.rate, here.y[..., rows] - setpoint], -1), jacobian
 
 
 def rest_at_input(plant: Plant, start: Point) -> Finding:
@@ -145,10 +154,8 @@ class RestSearch:
         return found == full or (found >= 0 and found >= self._usual_rank)
 
     def _equations(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        here, rows = self.local(*self._point(vector)), self.rows
         self.evaluations += 1
-        slopes = np.hstack([here.A, here.B]), np.hstack([here.C, here.D_taps.sum(axis=1)])[rows]
-        return np.concatenate([here.rate, here.y[rows] - self.setpoint]), np.vstack(slopes)
+        return held_equations(self.local(*self._point(vector)), self.rows, self.setpoint)
 
     def _point(self, vector: np.ndarray) -> Point:
         return Point(vector[: self.states], vector[self.states :])

@@ -1,13 +1,13 @@
 """Read a study file and carry out the design that it describes."""
 
-import inspect
 import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cstr_jax.designing.pipeline import design
+from cstr_jax.designing.pipeline import carry_out
+from cstr_jax.designing.request import USUAL_RUNS, as_request
 from cstr_jax.designing.result import Design
 from cstr_jax.host import limits
 from cstr_jax.host.checks import as_count, as_numbers, as_positive, require_type
@@ -26,7 +26,6 @@ from cstr_jax.tuning.objectives import TrackingCost
 from cstr_jax.tuning.risk import CVaR
 
 _FORMAT = 2
-_DEFAULT_RUNS = inspect.signature(design).parameters["runs"].default
 _REQUIRED = ("plant", "scenario")
 _OPTIONAL = (
     "format", "title", "seed", "runs", "model", "controller", "objective", "limits", "tuning",
@@ -45,7 +44,7 @@ def run_study(path: Path) -> tuple[str, Design]:
         code = [python_file(tables.get(name), path.parent) for name in ("plant", "model")]
         with blaming_user_code([file for file in code if file is not None]):
             title, arguments = read_study(tables, path)
-            return title, design(**arguments, _announce=False)
+            return title, carry_out(as_request(**arguments))
 
 
 def read_tables(path: Path) -> dict[str, Any]:
@@ -62,7 +61,7 @@ def read_study(tables: dict[str, Any], path: Path) -> tuple[str, dict[str, Any]]
     require_type("title", title, str)
     arguments: dict[str, Any] = {
         "key": as_count("seed", tables.get("seed", 0), 0, limits.MOST_SEED),
-        "runs": as_count("runs", tables.get("runs", _DEFAULT_RUNS)),
+        "runs": as_count("runs", tables.get("runs", USUAL_RUNS)),
     }
     with section("[plant]"):
         plant = read_plant(tables["plant"], path.parent)

@@ -1,13 +1,13 @@
 """The candidates of a grid that are worth simulating."""
 
 import itertools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from cstr_jax.control.protocol import require_fit
+from cstr_jax.host.warning import warn
 from cstr_jax.simulation.workload import progress_bar
 from cstr_jax.tuning.problem import Problem
 from cstr_jax.tuning.robustness import SensitivityBound
@@ -31,7 +31,7 @@ def grid_vectors(
     if valid and not kept:
         peaks = {place: bound.sensitivity(trial) for place, trial in valid.items()}
         if np.isinf(least := min(peaks.values())):
-            where = bound.sensitivity.margins(next(iter(valid.values()))).at
+            where = bound.sensitivity.worst(next(iter(valid.values()))).margins.at
             raise ValueError(
                 f"max_sensitivity = {bound.at_most:g} cannot be met: every candidate of the grid "
                 f"is unstable, the first at {where}. Check the gains' signs, and try smaller gains"
@@ -61,5 +61,5 @@ def built_candidates(
         raise ValueError(f"no candidate of the grid is a valid controller: {refusals[0]}")
     if refusals:
         message = f"{len(refusals)} candidates are not valid controllers, and cost infinity"
-        warnings.warn(f"{message}; the first because {refusals[0]}", stacklevel=3)
+        warn(f"{message}; the first because {refusals[0]}")
     return built

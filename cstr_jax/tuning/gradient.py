@@ -2,28 +2,36 @@
 
 import itertools
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from cstr_jax.control.protocol import Controller
 from cstr_jax.drawing.axes import Axes
+from cstr_jax.host.aliases import Numbers, Seed
+from cstr_jax.host.blas import one_blas_thread
 from cstr_jax.host.checks import as_count, as_key, as_positive, one_of
+from cstr_jax.host.warning import warn
 from cstr_jax.simulation.monte_carlo import warn_of_failures
 from cstr_jax.simulation.preflight import warn_if_gradient_is_blind
-from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.workload import progress_bar
 from cstr_jax.tuning import descent
 from cstr_jax.tuning.bounded_descent import BoundedLandscape, then_along_the_bound, trust_region
 from cstr_jax.tuning.landscape import Landscape, Point
-from cstr_jax.tuning.problem import Problem
+from cstr_jax.tuning.problem import Problem, Scenarios
 from cstr_jax.tuning.region import Region
-from cstr_jax.tuning.robustness import sensitivity_bound
+from cstr_jax.tuning.risk import Goal
+from cstr_jax.tuning.robustness import SensitivityBound, sensitivity_bound
 from cstr_jax.tuning.tunables import Parameters
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+Bounds = Mapping[str, tuple[Numbers | None, Numbers | None]]
 
 _MOST_ROUNDS = 12  # of the chance constraint's multiplier
 
@@ -72,20 +80,35 @@ class GradientResult:
         return plot_history(self, ax)
 
 
+@dataclass(frozen=True)
+class GradientOptions:
+    """As for `tune_gradient`."""
+
+    tune: Sequence[str] = ("kp", "ki")
+    bounds: Bounds | None = None
+    runs: int = 1024
+    fresh_runs: int = 10_000
+    optimizer: "GradientTransformation | None" = None
+    max_steps: int = 200
+    tolerance: float = 1e-4
+    mode: str = "auto"
+    progress: bool = True
+
+
 def tune_gradient(
-    scenario: Scenario | Sequence[Scenario],
+    scenario: Scenarios,
     controller: Controller,
-    objective: Any,
-    key: Any,
-    tune: Sequence[str] = ("kp", "ki"),
+    objective: Goal,
+    key: Seed,
+    tune: Sequence[str] = GradientOptions.tune,
     *,
-    bounds: Mapping[str, tuple[Any, Any]] | None = None,
-    weights: Any = None,
-    runs: int = 1024,
-    fresh_runs: int = 10_000,
-    optimizer: Any = None,
-    max_steps: int = 200,
-    tolerance: float = 1e-4,
+    bounds: Bounds | None = None,
+    weights: Numbers | None = None,
+    runs: int = GradientOptions.runs,
+    fresh_runs: int = GradientOptions.fresh_runs,
+    optimizer: "GradientTransformation | None" = None,
+    max_steps: int = GradientOptions.max_steps,
+    tolerance: float = GradientOptions.tolerance,
     mode: str = "auto",
     progress: bool = True,
     max_sensitivity: float | None = None,
@@ -107,22 +130,40 @@ def tune_gradient(
         max_sensitivity: a bound, such as 1.6, on each input's peak sensitivity at every held
             setpoint, and there on 95% of any drawn parameters. A start outside is moved inside.
     """
-    started = time.perf_counter()
     problem = Problem.of(scenario, controller, objective, weights)
-    key, runs, fresh_runs = as_key(key), as_count("runs", runs), as_count("fresh_runs", fresh_runs)
-    max_steps, tolerance = as_count("max_steps", max_steps, 0), as_positive("tolerance", tolerance)
+    options = GradientOptions(
+        tune, bounds, runs, fresh_runs, optimizer, max_steps, tolerance, mode, progress
+    )
+    bound = sensitivity_bound(max_sensitivity, problem.scenarios, controller)
+    return tuned_by_gradient(problem, controller, as_key(key), bound, options)
+
+
+@one_blas_thread()
+def tuned_by_gradient(
+    problem: Problem,
+    controller: Controller,
+    key: Array,
+    bound: SensitivityBound | None,
+    options: GradientOptions,
+) -> GradientResult:
+    started, tune, optimizer = time.perf_counter(), options.tune, options.optimizer
+    runs, fresh_runs = as_count("runs", options.runs), as_count("fresh_runs", options.fresh_runs)
+    max_steps = as_count("max_steps", options.max_steps, 0)
+    tolerance = as_positive("tolerance", options.tolerance)
     parameters = Parameters(controller, [tune] if isinstance(tune, str) else list(tune))
-    limits = _bounds(parameters, bounds, max(float(s.sample_time) for s in problem.scenarios))
+    limits = _bounds(
+        parameters, options.bounds, max(float(s.sample_time) for s in problem.scenarios)
+    )
     few = len(parameters.places) <= descent.MOST_FORWARD
     forward = {"auto": few, "forward": True, "reverse": False}
-    setting = (problem, parameters, key, runs, forward[one_of("mode", mode, forward)])
+    setting = (problem, parameters, key, runs, forward[one_of("mode", options.mode, forward)])
     landscape = Landscape(*setting)
     descend: Callable[..., Iterator[Point]] = descent.quasi_newton
     if optimizer is not None:
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise TypeError(f"optimizer must be like optax.adam(0.1), got {optimizer!r}")
         descend = partial(descent.with_optimizer, optimizer=optimizer)
-    if bound := sensitivity_bound(max_sensitivity, problem.scenarios, controller):
+    if bound:
         region = Region(bound.sensitivity, parameters, limits, bound.at_most)
         landscape = BoundedLandscape(region, *setting)
         descend = trust_region if optimizer is None else partial(then_along_the_bound, descend)
@@ -130,7 +171,7 @@ def tune_gradient(
     warn_if_gradient_is_blind(problem.scenarios[0], controller)
     search = _Search(landscape, limits, float(tolerance), fresh_runs, descend)
     history = []
-    with progress_bar("Tuning" if progress else None, None, "steps") as bar:
+    with progress_bar("Tuning" if options.progress else None, None, "steps") as bar:
         for point in itertools.islice(search.points(), max_steps + 1):
             cost = np.inf if landscape.has_failures(point) else float(point.cost)
             seconds = time.perf_counter() - started
@@ -140,7 +181,7 @@ def tune_gradient(
             bar.update()
 
     tuned = parameters.finished(search.best.vector)
-    label = "Checking" if progress else None
+    label = "Checking" if options.progress else None
     fresh = problem.evaluation(
         problem.measure([tuned], key, range(runs, runs + fresh_runs), label)[0]
     )
@@ -156,7 +197,7 @@ def tune_gradient(
         (not holds, f"the time out of range is {fresh.out_of_range}, above {problem.at_most}"),
     ):
         if applies:
-            warnings.warn(message, stacklevel=2)
+            warn(message)
     return GradientResult(
         controller=tuned,
         parameters=parameters.named(search.best.vector),
@@ -233,7 +274,7 @@ class _Search:
             yield neighbour
 
 
-def _bounds(parameters: Parameters, given: Any, sample_time: float) -> np.ndarray:
+def _bounds(parameters: Parameters, given: Bounds | None, sample_time: float) -> np.ndarray:
     bounds = parameters.natural_bounds(sample_time)
     for name, pair in (given or {}).items():
         bounded = Parameters(parameters.controller, [name])

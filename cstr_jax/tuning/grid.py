@@ -3,26 +3,28 @@
 import math
 import os
 import time
-import warnings
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from cstr_jax.control.protocol import Controller
 from cstr_jax.drawing.axes import Axes
+from cstr_jax.host.aliases import Numbers, Seed
 from cstr_jax.host.checks import as_count, as_key, as_numbers
 from cstr_jax.host.limits import MOST_CANDIDATES, require_at_most
 from cstr_jax.host.quoting import quoted
+from cstr_jax.host.warning import warn
 from cstr_jax.simulation.checkpoint import Checkpoint
-from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.statistics import estimate, paired_difference
 from cstr_jax.simulation.workload import require_result_memory
 from cstr_jax.tuning import racing
 from cstr_jax.tuning.candidates import built_candidates, grid_vectors
-from cstr_jax.tuning.problem import Problem
-from cstr_jax.tuning.robustness import sensitivity_bound
+from cstr_jax.tuning.problem import Problem, Scenarios
+from cstr_jax.tuning.risk import Goal
+from cstr_jax.tuning.robustness import SensitivityBound, sensitivity_bound
 from cstr_jax.tuning.tunables import Parameters, plain
 
 
@@ -64,15 +66,26 @@ class GridResult:
         return plot_sweep(self, ax)
 
 
+@dataclass(frozen=True)
+class GridOptions:
+    """As for `tune_grid`."""
+
+    grid: Mapping[str, Numbers]
+    runs: int = 10_000
+    race: bool = False
+    progress: bool = True
+    checkpoint: str | os.PathLike[str] | None = None
+
+
 def tune_grid(
-    scenario: Scenario | Sequence[Scenario],
+    scenario: Scenarios,
     controller: Controller,
-    objective: Any,
-    key: Any,
-    grid: Mapping[str, Any],
-    runs: int = 10_000,
+    objective: Goal,
+    key: Seed,
+    grid: Mapping[str, Numbers],
+    runs: int = GridOptions.runs,
     *,
-    weights: Any = None,
+    weights: Numbers | None = None,
     race: bool = False,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -91,26 +104,36 @@ def tune_grid(
         max_sensitivity: as for `tune_gradient`. A candidate that breaks it is not simulated: it
             has no runs, and costs infinity.
     """
-    started = time.perf_counter()
     problem = Problem.of(scenario, controller, objective, weights)
-    key, runs = as_key(key), as_count("runs", runs)
-    parameters, axes = checked_grid(controller, grid)
+    options = GridOptions(grid, runs, race, progress, checkpoint)
+    bound = sensitivity_bound(max_sensitivity, problem.scenarios, controller)
+    return tuned_by_grid(problem, controller, as_key(key), bound, options)
+
+
+def tuned_by_grid(
+    problem: Problem,
+    controller: Controller,
+    key: Array,
+    bound: SensitivityBound | None,
+    options: GridOptions,
+) -> GridResult:
+    started, runs = time.perf_counter(), as_count("runs", options.runs)
+    parameters, axes = checked_grid(controller, options.grid)
     shape = tuple(len(values) for values in axes.values())
     require_few_candidates(math.prod(shape))
     figures = len(problem.scenarios) * len(problem.figures.objectives)
     require_result_memory(math.prod(shape), runs, figures)
-    label = f"Sweeping {', '.join(axes)}" if progress else None
-    bound = sensitivity_bound(max_sensitivity, problem.scenarios, controller)
+    label = f"Sweeping {', '.join(axes)}" if options.progress else None
     candidates = built_candidates(problem, parameters, grid_vectors(parameters, axes, bound), label)
     valid = list(candidates)
-    store = None if checkpoint is None else Checkpoint(checkpoint)
+    store = None if options.checkpoint is None else Checkpoint(options.checkpoint)
 
     def measure(chosen: np.ndarray, some_runs: range) -> np.ndarray:
         return problem.measure([candidates[valid[c]] for c in chosen], key, some_runs, label, store)
 
     results: Any = (
         racing.race(problem, measure, len(valid), runs)
-        if race
+        if options.race
         else measure(np.arange(len(valid)), range(runs))
     )
     table, best = _tabulate(problem, dict(zip(valid, results, strict=True)), shape)
@@ -121,12 +144,11 @@ def tune_grid(
         )
     if table["failed"].any():
         failures = np.count_nonzero(table["failed"])
-        warnings.warn(f"{failures} candidates had failed runs, and cost infinity", stacklevel=2)
+        warn(f"{failures} candidates had failed runs, and cost infinity")
     if racing.excess_share(problem, results[valid.index(best)]) > 0:
-        warnings.warn(
+        warn(
             f"no candidate keeps the time out of range below {problem.at_most:g} with confidence; "
-            "the result is the one that comes nearest",
-            stacklevel=2,
+            "the result is the one that comes nearest"
         )
     problem.warn_if_inaccurate(candidates[best])
     remedy = "Raise it, or add other gains to the grid"
@@ -198,11 +220,8 @@ def _edges(axes: Mapping[str, np.ndarray], costs: np.ndarray, best: Any) -> tupl
             continue
         line, value = costs[(*best[:axis], slice(None), *best[axis + 1 :])], values[best[axis]]
         if (line == costs[best]).all():
-            warnings.warn(f"{name} has no effect on the cost in this scenario", stacklevel=3)
+            warn(f"{name} has no effect on the cost in this scenario")
         elif values.ndim == 1 and value in (values.min(), values.max()):
             edges.append(name)
-            warnings.warn(
-                f"the best {name}, {value:.5g}, is on the edge of its grid; widen the grid",
-                stacklevel=3,
-            )
+            warn(f"the best {name}, {value:.5g}, is on the edge of its grid; widen the grid")
     return tuple(edges)

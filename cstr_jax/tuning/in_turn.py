@@ -1,7 +1,7 @@
 """The paper's procedure: one sweep for each gain, one after another."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +9,13 @@ import numpy as np
 
 from cstr_jax.control.protocol import Controller
 from cstr_jax.drawing.axes import Panels
+from cstr_jax.host.aliases import Numbers, Seed
 from cstr_jax.host.checks import as_count, one_of
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.workload import require_result_memory
 from cstr_jax.tuning.grid import GridResult, checked_grid, tune_grid
+from cstr_jax.tuning.problem import Scenarios
+from cstr_jax.tuning.risk import Goal
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +34,15 @@ class SweepSequence:
 
 
 def tune_in_turn(
-    scenario: Scenario | Sequence[Scenario],
+    scenario: Scenarios,
     controller: Controller,
-    objective: Any,
-    key: Any,
-    grid: Mapping[str, Any],
+    objective: Goal,
+    key: Seed,
+    grid: Mapping[str, Numbers],
     runs: int = 10_000,
     *,
     scenarios: Mapping[str, Scenario] | None = None,
-    weights: Any = None,
+    weights: Numbers | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> SweepSequence:

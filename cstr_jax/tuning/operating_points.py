@@ -1,18 +1,21 @@
-"""The steady states at which scenarios hold the plant, and a linear model at each."""
+"""The steady states at which scenarios hold the plant, and linear models at each."""
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
+from cstr_jax.compiler.boundary import call_users
+from cstr_jax.compiler.brief import run_briefly
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc import MPC
-from cstr_jax.control.protocol import followed_by, inputs_of
-from cstr_jax.host.arrays import as_jax
+from cstr_jax.control.protocol import Controller, followed_by, inputs_of
+from cstr_jax.host.aliases import PyTree
 from cstr_jax.host.checks import require_type
+from cstr_jax.host.warning import warn
+from cstr_jax.model.drawn import DrawnModels, DrawnPlants, drawn_models
 from cstr_jax.model.linearization import LinearModel, linearize
 from cstr_jax.model.parameters import set_parameters
 from cstr_jax.model.plant import Plant
@@ -22,18 +25,33 @@ from cstr_jax.simulation.scenario import Scenario, measurement_count
 
 DRAWS = 200
 _MOST_POINTS = 24  # of one scenario; more are the stairs of a ramp
-_MOST_KEPT = 4
 _MOST_FAILURES = 3  # of the search, after which it spends less on each setpoint or draw
-_KEPT: dict[Any, "Survey"] = {}
+
+
+class Hold(NamedTuple):
+    """How a `scenario` holds its plant at some time: the schedules then, and the steady state."""
+
+    scenario: Scenario
+    scheduled: dict[str, np.ndarray]
+    setpoint: np.ndarray
+    rest: Point
 
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoint:
-    """The `model` at a held setpoint, and one for each draw if the scenario has `draw_params`."""
+    """The `model` at a held setpoint, and those of the draws if the scenario has `draw_params`."""
 
     name: str
     model: LinearModel = field(repr=False)
-    drawn: tuple[LinearModel, ...] = field(default=(), repr=False)
+    hold: Hold | None = field(default=None, repr=False)
+    drawn: DrawnModels | None = field(default=None, repr=False)
+
+    def member(self, index: int) -> LinearModel:
+        """0 is the point's own model, and the draws follow."""
+        if not index or self.drawn is None:
+            return self.model
+        A, B, C, u = (stack[index - 1] for stack in self.drawn)
+        return LinearModel(A, B, C, self.model.sample_time, u=u, y=self.model.y)
 
 
 class Survey(NamedTuple):
@@ -44,63 +62,103 @@ class Survey(NamedTuple):
     beyond_limits: tuple[str, ...]
     holds_any: bool  # within the input's limits
 
+    def warn_of_gaps(self) -> None:
+        if self.beyond_limits and not self.holds_any:
+            warn(
+                f"the input's limits cannot hold {'; '.join(self.beyond_limits)}. The stability "
+                "margins are those of a loop without limits. Change the setpoint or the limits"
+            )
+        if self.gaps:
+            warn(
+                f"the search found no steady state at {'; '.join(self.gaps)}. The stability "
+                "margins are not checked there. If the plant should rest there, give it a closer "
+                "x_nominal"
+            )
+
 
 def operating_points(
-    scenarios: Scenario | Sequence[Scenario], controller: Any
+    scenarios: Sequence[Scenario], controller: Controller
 ) -> tuple[OperatingPoint, ...]:
-    """A point for each held setpoint, with the scheduled parameters as they are then.
+    """A point for each held setpoint, with its draws. Points with the same dynamics count once.
 
-    Points with the same dynamics count once. A setpoint with no regular steady state gets a
-    warning and no point, so the result can be empty.
+    A setpoint with no regular steady state gets a warning and no point, so the result can be empty.
     """
-    points, gaps, beyond, holds_any = survey(scenarios, controller)
-    if beyond and not holds_any:
-        warnings.warn(
-            f"the input's limits cannot hold {'; '.join(beyond)}. The stability margins are those "
-            "of a loop without limits. Change the setpoint or the limits",
-            stacklevel=2,
-        )
-    if gaps:
-        warnings.warn(
-            f"the search found no steady state at {'; '.join(gaps)}. The stability margins are not "
-            "checked there. If the plant should rest there, give it a closer x_nominal",
-            stacklevel=2,
-        )
-    return points
+    law = linear_law(controller)
+    found = with_draws(survey(scenarios, law), law)
+    found.warn_of_gaps()
+    return found.points
 
 
 def survey(
-    scenarios: Scenario | Sequence[Scenario], controller: Any, effort: Effort = Effort.FULL
+    scenarios: Sequence[Scenario], law: LinearController, effort: Effort = Effort.FULL
 ) -> Survey:
-    """As `operating_points`, with the reasons in place of a warning."""
-    scenarios = (scenarios,) if isinstance(scenarios, Scenario) else tuple(scenarios)
-    law = linear_law(controller)
-    leaves, structure = jax.tree.flatten((scenarios, law.u_bias, law.u_min, law.u_max))
-    size = measurement_count(scenarios[0].plant, scenarios[0].x0)
-    inputs, followed = inputs_of(law, size), tuple(followed_by(law, size))
-    identity = (structure, _fingerprint(leaves), inputs, followed, effort)
-    if identity not in _KEPT:
-        if len(_KEPT) >= _MOST_KEPT:
-            del _KEPT[next(iter(_KEPT))]
-        _KEPT[identity] = _find(scenarios, law, effort)
-    return _KEPT[identity]
+    """Each held setpoint, with the scheduled parameters as they are then, and without draws."""
+    points: list[OperatingPoint] = []
+    gaps: list[str] = []
+    beyond, holds_any = [], False
+    for number, scenario in enumerate(scenarios):
+        plant, size = scenario.plant, measurement_count(scenario.plant, scenario.x0)
+        setpoints = np.broadcast_to(scenario.setpoint, (scenario.steps + 1, size))
+        steered = setpoints[:, followed_by(law, size)]
+        schedules = {name: rows for name, rows in scenario.disturbance.items() if name != LOAD}
+        loads = np.asarray(scenario.disturbance.get(LOAD, np.zeros(len(setpoints))))
+        guesses = _guesses(plant, scenario, law, size)
+        latest: list[Point] = []
+        for k in _held_samples(steered, list(schedules.values())):
+            scheduled = {name: np.asarray(rows[k]) for name, rows in schedules.items()}
+            parts = [f"scenario {number + 1}"] * (len(scenarios) > 1)
+            parts += [f"setpoint {as_text(steered[k])}"]
+            name = ", ".join(parts + [f"{n} = {as_text(value)}" for n, value in scheduled.items()])
+            then = plant.replace(params=set_parameters(plant.params, scheduled))
+            search = _search(then, setpoints[k], law, guesses + latest, loads[k])
+            patient = len(gaps) < _MOST_FAILURES or not latest
+            rest, reason, _ = _rest(then, search, effort if patient else min(effort, Effort.BRIEF))
+            if rest is None:
+                gaps.append(f"{name} ({reason})")
+                continue
+            if reason:
+                beyond.append(f"{name} ({reason})")
+            latest, holds_any = [rest], holds_any or not reason
+            hold = Hold(scenario, scheduled, setpoints[k], rest)
+            points.append(OperatingPoint(name, linearize(then, *rest, scenario.sample_time), hold))
+    return Survey(tuple(points), tuple(gaps), tuple(beyond), holds_any)
 
 
-def linear_law(controller: Any) -> LinearController:
+def with_draws(found: Survey, law: LinearController) -> Survey:
+    """Each point with its draws, which are found in one batch, and without repeated dynamics."""
+    points: dict[tuple[bytes, ...], OperatingPoint] = {}
+    gaps, draws = list(found.gaps), {}
+    for point in found.points:
+        if (hold := point.hold) is not None and _is_drawn(hold.scenario):
+            if id(hold.scenario) not in draws:
+                draws[id(hold.scenario)] = _draws(hold.scenario)
+            point = replace(point, drawn=_drawn_models(draws[id(hold.scenario)], hold, law))
+            if lost := DRAWS - (len(point.drawn.A) if point.drawn else 0):
+                gaps.append(f"{point.name} for {lost} of {DRAWS} draws")
+        own, drawn = point.model, point.drawn or ()
+        dynamics = (own.sample_time, own.A, own.B, own.C, *drawn[:3])
+        points.setdefault(tuple(np.asarray(each).tobytes() for each in dynamics), point)
+    return found._replace(points=tuple(points.values()), gaps=tuple(gaps))
+
+
+def linear_law(controller: Controller) -> LinearController:
     """The controller itself, or the law that an MPC follows."""
     law = controller.controller if isinstance(controller, MPC) else controller
     require_type("controller", law, LinearController, " such as a PI, or an MPC, to have margins")
-    return law
+    return cast(LinearController, law)
 
 
 def model_at(
-    plant: Plant, scenario: Scenario, setpoint: Any, controller: Any, **linearize_options: Any
+    plant: Plant,
+    scenario: Scenario,
+    setpoint: np.ndarray,
+    law: LinearController,
+    measured: Sequence[str] = (),
 ) -> LinearModel:
     """`plant`, linearised at rest at `setpoint`.
 
     Failing that, it is at rest at the controller's `u_bias`, or else at an earlier setpoint.
     """
-    law = linear_law(controller)
     x = scenario.x0 if plant.x_nominal is None else plant.x_nominal
     own, wanted = measurement_count(plant, x), measurement_count(scenario.plant, scenario.x0)
     if own != wanted:
@@ -120,65 +178,27 @@ def model_at(
             f"({found.reason}), so there is no point to linearise at. Change the setpoint or the "
             "input's limits, or give the MPC a model"
         )
-    return linearize(plant, *rest, scenario.sample_time, **linearize_options)
+    return linearize(plant, *rest, scenario.sample_time, measured=measured)
 
 
-def _find(scenarios: tuple[Scenario, ...], law: LinearController, effort: Effort) -> Survey:
-    points: dict[Any, OperatingPoint] = {}
-    gaps: list[str] = []
-    beyond, holds_any = [], False
-    for number, scenario in enumerate(scenarios):
-        plant, size = scenario.plant, measurement_count(scenario.plant, scenario.x0)
-        setpoints = np.broadcast_to(scenario.setpoint, (scenario.steps + 1, size))
-        steered = setpoints[:, followed_by(law, size)]
-        schedules = {name: rows for name, rows in scenario.disturbance.items() if name != LOAD}
-        loads = np.asarray(scenario.disturbance.get(LOAD, np.zeros(len(setpoints))))
-        draws, guesses = _draws(scenario), _guesses(plant, scenario, law, size)
-        latest: list[Point] = []
-        for k in _held_samples(steered, list(schedules.values())):
-            scheduled = {name: rows[k] for name, rows in schedules.items()}
-            parts = [f"scenario {number + 1}"] * (len(scenarios) > 1)
-            parts += [f"setpoint {as_text(steered[k])}"]
-            name = ", ".join(parts + [f"{n} = {as_text(value)}" for n, value in scheduled.items()])
-            then = _plant_with(plant, plant.params, scheduled)
-            search = _search(then, setpoints[k], law, guesses + latest, loads[k])
-            patient = len(gaps) < _MOST_FAILURES or not latest
-            rest, reason, _ = _rest(then, search, effort if patient else min(effort, Effort.BRIEF))
-            if rest is None:
-                gaps.append(f"{name} ({reason})")
-                continue
-            if reason:
-                beyond.append(f"{name} ({reason})")
-            latest, holds_any = [rest], holds_any or not reason
-            model = linearize(then, *rest, scenario.sample_time)
-            others = [_plant_with(plant, params, scheduled) for params in draws]
-            drawn = _drawn_models(others, scenario, setpoints[k], law, [rest, guesses[0]])
-            if len(drawn) < len(draws):
-                gaps.append(f"{name} for {len(draws) - len(drawn)} of {len(draws)} draws")
-            dynamics = [m for each in (model, *drawn) for m in (each.A, each.B, each.C)]
-            same = _fingerprint([*dynamics, scenario.sample_time])
-            points.setdefault(same, OperatingPoint(name, model, drawn))
-    return Survey(tuple(points.values()), tuple(gaps), tuple(beyond), holds_any)
+def _drawn_models(draws: DrawnPlants, hold: Hold, law: LinearController) -> DrawnModels | None:
+    scenario, size, failures = hold.scenario, hold.setpoint.size, 0
+    guesses = [hold.rest, _guesses(scenario.plant, scenario, law, size)[0]]
 
-
-def _drawn_models(
-    plants: list[Plant],
-    scenario: Scenario,
-    setpoint: np.ndarray,
-    law: LinearController,
-    guesses: list[Point],
-) -> tuple[LinearModel, ...]:
-    """For those of the drawn `plants` that can rest at the setpoint."""
-    models: list[LinearModel] = []
-    for tried, plant in enumerate(plants):
+    def search(plant: Plant) -> Point | None:
+        nonlocal failures
         # The longer search goes on while it pays.
-        effort = Effort.BRIEF if tried - len(models) < _MOST_FAILURES else Effort.NEWTON
-        if rest := _rest(plant, _search(plant, setpoint, law, guesses), effort, any_root=True).rest:
-            models.append(linearize(plant, *rest, scenario.sample_time))
-    return tuple(models)
+        effort = Effort.BRIEF if failures < _MOST_FAILURES else Effort.NEWTON
+        rest = _rest(plant, _search(plant, hold.setpoint, law, guesses), effort, any_root=True).rest
+        failures += rest is None
+        return rest
+
+    rows, step = followed_by(law, size).tolist(), float(scenario.sample_time)
+    then = draws.with_fixed(hold.scheduled)
+    return drawn_models(then, hold.rest, rows, hold.setpoint[rows], step, search)
 
 
-def _held_samples(setpoints: np.ndarray, schedules: list[Any]) -> list[int]:
+def _held_samples(setpoints: np.ndarray, schedules: list[np.ndarray]) -> list[int]:
     """A sample from each stretch in which nothing changes, and the last one.
 
     Where parameters keep moving under a held setpoint, their extremes stand for them.
@@ -207,28 +227,28 @@ def _stretches(table: np.ndarray) -> list[tuple[int, int]]:
     return [(start, end) for start, end in runs if end - start > 1]
 
 
-def _draws(scenario: Scenario) -> list[Any]:
+def _is_drawn(scenario: Scenario) -> bool:
+    return scenario.draw_params is not None and bool(jax.tree.leaves(scenario.plant.params))
+
+
+def _draws(scenario: Scenario) -> DrawnPlants:
+    plant = scenario.plant
+    return DrawnPlants(plant, jax.tree.map(_unrounded, run_briefly(_drawn, scenario), plant.params))
+
+
+def _drawn(scenario: Scenario) -> PyTree:
     """The same draws every time, so that margins do not depend on a tuner's key."""
-    if scenario.draw_params is None:
-        return []
-    keys = jax.random.split(jax.random.key(0), DRAWS)
-    drawn = jax.vmap(scenario.draw_params, (0, None))(keys, as_jax(scenario.plant.params))
-    drawn = jax.tree.map(_unrounded, drawn, scenario.plant.params)
-    return [jax.tree.map(lambda rows, i=i: rows[i], drawn) for i in range(DRAWS)]
+    keys, draw = jax.random.split(jax.random.key(0), DRAWS), scenario.draw_params
+    assert draw is not None
+    return jax.vmap(lambda key: call_users(draw, key, scenario.plant.params))(keys)
 
 
-def _unrounded(draws: Any, nominal: Any) -> np.ndarray:
+def _unrounded(draws: jax.Array, nominal: np.ndarray) -> np.ndarray:
     """What no draw changes keeps its float64 value, so that a rest point stays one."""
-    draws = np.asarray(draws)
-    unchanged = draws.shape[1:] == np.shape(nominal) and np.all(
-        draws == np.asarray(nominal, draws.dtype)
-    )
-    return np.broadcast_to(nominal, draws.shape) if unchanged else draws
-
-
-def _plant_with(plant: Plant, params: Any, scheduled: dict[str, Any]) -> Plant:
-    """The plant of one run at one time. As in a simulation, a schedule overrides a draw."""
-    return plant.replace(params=set_parameters(params, scheduled))
+    rows = np.asarray(draws)
+    if rows.shape[1:] == np.shape(nominal) and np.all(rows == np.asarray(nominal, rows.dtype)):
+        return np.broadcast_to(nominal, rows.shape)
+    return rows.astype(float) if rows.dtype.kind == "f" else rows
 
 
 def _guesses(plant: Plant, scenario: Scenario, law: LinearController, size: int) -> list[Point]:
@@ -268,10 +288,3 @@ def _rest(plant: Plant, search: RestSearch, effort: Effort, any_root: bool = Fal
 def _at_bias(plant: Plant, search: RestSearch) -> Point | None:
     rest = rest_at_input(plant, search.guesses[0]).rest
     return rest if rest is not None and search.is_regular(rest) else None
-
-
-def _fingerprint(leaves: list[Any]) -> tuple[Any, ...]:
-    return tuple(
-        (leaf.shape, np.asarray(leaf).tobytes()) if hasattr(leaf, "shape") else leaf
-        for leaf in leaves
-    )

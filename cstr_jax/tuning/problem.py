@@ -2,17 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
 from cstr_jax.control.protocol import Controller
-from cstr_jax.host.checks import as_count, as_key, as_positive, as_vector, require_concrete
+from cstr_jax.host.aliases import Numbers, Seed
+from cstr_jax.host.checks import (
+    as_count,
+    as_key,
+    as_positive,
+    as_vector,
+    require_concrete,
+    require_type,
+)
 from cstr_jax.simulation.accuracy import warn_if_inaccurate
 from cstr_jax.simulation.checkpoint import Checkpoint
-from cstr_jax.simulation.monte_carlo import Figures, require_objective, warn_of_failures
+from cstr_jax.simulation.monte_carlo import Figures, Objective, require_objective, warn_of_failures
 from cstr_jax.simulation.preflight import inspected, require_loop
 from cstr_jax.simulation.randomness import is_random
 from cstr_jax.simulation.run import Run
@@ -20,10 +28,12 @@ from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.statistics import estimate, tail_contributions
 from cstr_jax.simulation.workload import measure_runs
 from cstr_jax.tuning.objectives import TimeOutOfRange
-from cstr_jax.tuning.risk import ChanceConstraint, CVaR
+from cstr_jax.tuning.risk import ChanceConstraint, CVaR, Goal
 
 # The columns of a run's figures. The last two exist only under a chance constraint.
 COST, SHARE, SMOOTH_SHARE = range(3)
+
+Scenarios = Scenario | Sequence[Scenario]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,28 +61,30 @@ class Problem(NamedTuple):
     random: tuple[bool, ...]
 
     @classmethod
-    def of(cls, scenario: Any, controller: Controller, objective: Any, weights: Any) -> "Problem":
+    def of(
+        cls, scenario: Scenarios, controller: Controller, objective: Goal, weights: Numbers | None
+    ) -> "Problem":
         require_concrete("a tuner or evaluate", scenario, controller, objective)
-        scenarios = tuple(scenario) if isinstance(scenario, list | tuple) else (scenario,)
-        if not scenarios:
-            raise ValueError("scenario must be a Scenario or a list of them, got an empty list")
+        scenarios = as_scenarios(scenario)
         for each in scenarios:
             require_loop(each, controller)
-        weights = 1 / len(scenarios) if weights is None else as_positive("weights", weights, 1)
-        weights = as_vector("weights", weights, len(scenarios))
-        shares: tuple[Any, ...] = ()
+        weights = _as_weights(weights, len(scenarios))
+        shares: tuple[Objective, ...] = ()
         level = at_most = None
         if isinstance(objective, ChanceConstraint):
             shares = (objective.out_of_range, _Smooth(objective.out_of_range))
-            objective, at_most = objective.objective, float(objective.at_most)
+            at_most, objective = float(objective.at_most), objective.objective
         if isinstance(objective, CVaR):
-            objective, level = objective.objective, float(objective.level)
+            level, objective = float(objective.level), objective.objective
         require_objective(objective)
         scenarios = tuple(inspected(each, controller) for each in scenarios)
         random = tuple(is_random(each, controller) for each in scenarios)
         return cls(scenarios, weights, Figures((objective, *shares)), level, at_most, random)
 
-    def loops(self, runs: Any) -> int:
+    def weighted(self, weights: Numbers | None) -> "Problem":
+        return self._replace(weights=_as_weights(weights, len(self.scenarios)))
+
+    def loops(self, runs: int | np.ndarray) -> int:
         """How many closed loops it takes to measure candidates on these numbers of `runs`."""
         return sum(int(np.sum(runs if random else np.minimum(runs, 1))) for random in self.random)
 
@@ -126,14 +138,29 @@ class Problem(NamedTuple):
         return Evaluation(cost.mean, cost.stderr, failed, values, share.mean, interval)
 
 
+def as_scenarios(given: Scenarios) -> tuple[Scenario, ...]:
+    scenarios = tuple(given) if isinstance(given, Sequence) else (given,)
+    if not scenarios:
+        raise ValueError("scenario must be a Scenario or a list of them, got an empty list")
+    for each in scenarios:
+        require_type("scenario", each, Scenario)
+    return scenarios
+
+
+def _as_weights(given: Numbers | None, count: int) -> np.ndarray:
+    return as_vector(
+        "weights", 1 / count if given is None else as_positive("weights", given, 1), count
+    )
+
+
 def evaluate(
-    scenario: Scenario | Sequence[Scenario],
+    scenario: Scenarios,
     controller: Controller,
-    objective: Any,
-    key: Any,
+    objective: Goal,
+    key: Seed,
     runs: int = 10_000,
     *,
-    weights: Any = None,
+    weights: Numbers | None = None,
     progress: bool = True,
 ) -> Evaluation:
     """Judge a controller as the tuners do: on weighted scenarios, and by any objective.

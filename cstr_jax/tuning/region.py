@@ -2,11 +2,10 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cache
-from typing import Any
 
 import numpy as np
 
+from cstr_jax.control.protocol import Controller
 from cstr_jax.tuning.coordinates import Coordinates
 from cstr_jax.tuning.rescaling import safest_rescaling
 from cstr_jax.tuning.robustness import PeakSensitivity
@@ -14,7 +13,9 @@ from cstr_jax.tuning.tunables import Parameters
 
 _ROOM = 1e-3  # steps aim this share inside the bound, which covers the quick peak's error
 _MOST_STEPS = 40
+_NUDGE = 1e-6  # for slopes
 
+OfStep = Callable[[np.ndarray], np.ndarray]
 Quadratic = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
@@ -53,8 +54,8 @@ class Region:
             if radius < 1e-3:
                 break
         if not self.holds(vector):
-            least = self.sensitivity.margins(self.parameters.unchecked(vector)).peak_sensitivity
-            self.bound = float(least.max()) * (1 + 3 * _ROOM)
+            least = self.sensitivity.worst(self.parameters.unchecked(vector)).margins
+            self.bound = float(least.peak_sensitivity.max()) * (1 + 3 * _ROOM)
         return vector
 
     def nearest(self, space: Coordinates, inside: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -75,11 +76,11 @@ class Region:
 
         `model` gives the value and the slope of a step in `space`.
         """
-        slack, walls = self._slack(space, inside), self.limits.copy()
+        slack, walls = _Slack(self, space, inside), self.limits.copy()
         floor = np.minimum(slack(np.zeros(len(inside))), 0)  # a start within the room may stay
         for _ in range(8):
             box = _box(space, inside, walls, radius)
-            step = _slsqp(model, lambda step: slack(step) - floor, np.zeros(len(inside)), box)
+            step = _slsqp(model, lambda step: slack(step) - floor, slack.slopes, 0 * inside, box)
             vector = np.clip(space.moved(inside, step), *walls)
             if model(step)[0] <= model(0 * step)[0] and self.holds(vector):
                 return vector
@@ -95,22 +96,10 @@ class Region:
     def _peak(self, vector: np.ndarray) -> float:
         return self.sensitivity(self.parameters.unchecked(vector))
 
-    def _slack(self, space: Coordinates, origin: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """After a step, the Nyquist curves' spare distance from -1: nearly linear in the gains."""
-        unstable = self.sensitivity.unstable(self.parameters.unchecked(origin))
-        aim = 1 / (self.bound - _ROOM * min(self.bound, 10 * (self.bound - 1)))
-
-        @cache
-        def at(step: tuple[float, ...]) -> np.ndarray:
-            controller = self.parameters.unchecked(space.moved(origin, np.array(step)))
-            return 1 / np.maximum(self.sensitivity.bands(controller, unstable), 0.2) - aim
-
-        return lambda step: at(tuple(step))
-
     def _towards_bound(self, vector: np.ndarray, radius: float) -> np.ndarray:
         """A short step that lowers the peak, no further than to the bound."""
         space = Coordinates.around(vector, np.zeros(len(vector)), self.limits)
-        slack = self._slack(space, vector)
+        slack = _Slack(self, space, vector)
         # The last unknown is how much slack is lacking.
         weights = np.append(np.full(len(vector), 1e-3), 0.0)
         last = np.eye(len(weights))[-1]
@@ -119,22 +108,47 @@ class Region:
         found = _slsqp(
             lambda x: (x[-1] + weights @ x**2 / 2, last + weights * x),
             lambda x: slack(x[:-1]) + x[-1],
+            lambda x: np.pad(slack.slopes(x[:-1]), ((0, 0), (0, 1)), constant_values=1.0),
             -last * slack(np.zeros(len(vector))).min(),
             np.hstack([box, [[0.0], [1.0]]]),
         )
         return space.moved(vector, found[:-1])
 
 
+class _Slack:
+    """After a step, the Nyquist curves' spare distance from -1: nearly linear in the gains."""
+
+    def __init__(self, region: Region, space: Coordinates, origin: np.ndarray) -> None:
+        self._region, self._space, self._origin = region, space, origin
+        self._unstable = region.sensitivity.unstable(region.parameters.unchecked(origin))
+        self._aim = 1 / (region.bound - _ROOM * min(region.bound, 10 * (region.bound - 1)))
+
+    def __call__(self, step: np.ndarray) -> np.ndarray:
+        return self._of(self._region.sensitivity.bands(self._after(step), self._unstable))
+
+    def slopes(self, step: np.ndarray) -> np.ndarray:
+        bands = self._region.sensitivity.bands_near(self._after(step), self._unstable)
+        # A step beyond a bound of the parameters would be clipped.
+        walls = self._space.position(self._space.bounds[1]) - self._space.position(self._origin)
+        nudges = np.where(step + _NUDGE > walls, -_NUDGE, _NUDGE)
+        there = [self._of(bands(self._after(step + nudge))) for nudge in np.diag(nudges)]
+        return np.transpose(there - self(step)) / nudges
+
+    def _after(self, step: np.ndarray) -> Controller:
+        return self._region.parameters.unchecked(self._space.moved(self._origin, step))
+
+    def _of(self, bands: np.ndarray) -> np.ndarray:
+        return 1 / np.maximum(bands, 0.2) - self._aim
+
+
 def _box(space: Coordinates, origin: np.ndarray, walls: np.ndarray, radius: float) -> np.ndarray:
     return np.clip(space.position(walls) - space.position(origin), -radius, radius)
 
 
-def _slsqp(model: Quadratic, slack: Any, start: np.ndarray, box: np.ndarray) -> np.ndarray:
+def _slsqp(
+    model: Quadratic, slack: OfStep, slopes: OfStep, start: np.ndarray, box: np.ndarray
+) -> np.ndarray:
     from scipy.optimize import minimize
-
-    def slopes(x: np.ndarray) -> np.ndarray:
-        steps = np.where(x + 1e-6 > box[1], -1e-6, 1e-6)
-        return np.transpose([slack(x + step) - slack(x) for step in np.diag(steps)]) / steps
 
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of steps it clips
         found = minimize(

@@ -51,8 +51,9 @@ def safest_rescaling(
         raise ValueError(
             f"max_sensitivity = {bound:g} cannot be met: no values of "
             f"{', '.join(parameters.names)} were found that make the loop stable at "
-            f"{sensitivity.margins(parameters.unchecked(vector)).at}. Tune more of the gains, "
-            "widen their bounds, or check that one controller can serve every operating point"
+            f"{sensitivity.worst(parameters.unchecked(vector)).margins.at}. Tune more of the "
+            "gains, widen their bounds, or check that one controller can serve every "
+            "operating point"
         )
     return vector
 

@@ -1,7 +1,6 @@
 """Objectives about risk. They judge a set of runs, so they go to the tuners and to `evaluate`."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from cstr_jax.host.checks import as_numbers, require_type
 from cstr_jax.simulation.monte_carlo import Objective, require_objective
@@ -29,7 +28,7 @@ class ChanceConstraint:
     5e-4. The tuners keep a statistical margin, so that the limit also holds on fresh noise.
     """
 
-    objective: Any
+    objective: Objective | CVaR
     out_of_range: TimeOutOfRange
     at_most: float
 
@@ -39,3 +38,6 @@ class ChanceConstraint:
         require_type("out_of_range", self.out_of_range, TimeOutOfRange)
         if not 0 < as_numbers("at_most", self.at_most, 0) < 1:
             raise ValueError(f"at_most must be a share between 0 and 1, got {self.at_most}")
+
+
+Goal = Objective | CVaR | ChanceConstraint  # what a tuner minimises

@@ -1,74 +1,39 @@
 """Margins and peak sensitivity over all operating points, and over drawn parameters."""
 
 import dataclasses
-import math
-import warnings
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
-from cstr_jax.control.feedback_form import Law, as_state_feedback, law_matrices
-from cstr_jax.control.frequency import (
-    input_sensitivity,
-    law_response,
-    model_response,
-    resolving_angles,
-)
+from cstr_jax.control.feedback_form import law_matrices
 from cstr_jax.control.margins import Margins, stability_margins
+from cstr_jax.control.protocol import Controller
 from cstr_jax.host.checks import as_numbers
+from cstr_jax.host.fingerprint import fingerprint
+from cstr_jax.host.warning import warn
 from cstr_jax.model.linearization import LinearModel
+from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.tuning.operating_points import OperatingPoint, linear_law, operating_points
+from cstr_jax.tuning.point_loops import QUANTILE, PointLoops, Responses
 
-QUANTILE = 0.95  # of the drawn plants
-_SLOWEST = 1e-5  # the slowest closed-loop pole that the angles resolve, per sample
-_BAND = 24  # angles; two peaks seldom share a band
 _DOUBT = 0.02  # a quick peak this near a bound is worked out exactly
+_MOST_KEPT = 32  # controllers: a search often asks again about one that it has just tried
+
+Unstable = Sequence[np.ndarray]  # for each point, a flag for its model and for each draw
 
 
-def worst_margins(points: Sequence[OperatingPoint], controller: Any) -> Margins:
-    """The margins where the peak sensitivity is highest. It is infinite for an unstable loop.
-
-    Drawn plants count up to `QUANTILE`.
-    """
-    return PeakSensitivity(points).margins(controller)
-
-
-def sensitivity_bound(value: Any, scenarios: Any, controller: Any) -> "SensitivityBound | None":
-    """A tuner's `max_sensitivity`, checked, with the means to judge it."""
-    if value is None:
-        return None
-    bound = float(as_numbers("max_sensitivity", value, 0))
-    if not bound > 1:
-        raise ValueError(
-            f"max_sensitivity must be above 1, got {value}; 1.2 is cautious and 2 is aggressive"
-        )
-    return SensitivityBound(PeakSensitivity(operating_points(scenarios, controller)), bound)
-
-
-class SensitivityBound(NamedTuple):
-    sensitivity: "PeakSensitivity"
-    at_most: float
-
-    def checked_peak(self, controller: Any, remedy: str) -> float:
-        """A tuner's final peak, with a warning if it is above the bound."""
-        margins = self.sensitivity.margins(controller)
-        peak = float(margins.peak_sensitivity.max())
-        if peak > self.at_most:
-            warnings.warn(
-                f"max_sensitivity = {self.at_most:g} was not met: the nearest found is a peak "
-                f"sensitivity of {peak:.4g}, for input {margins.peak_sensitivity.argmax()} at "
-                f"{margins.at}. {remedy}",
-                stacklevel=3,
-            )
-        return peak
+class Worst(NamedTuple):
+    margins: Margins
+    model: LinearModel
 
 
 class PeakSensitivity:
     """The highest peak sensitivity over inputs and operating points, quickly for many gains.
 
     The plants' responses are worked out once. Calling it with a controller gives the peak to
-    about three digits, and infinity for an unstable loop.
+    about three digits, and infinity for an unstable loop. Drawn plants count up to `QUANTILE`.
     """
 
     def __init__(self, points: Sequence[OperatingPoint]) -> None:
@@ -78,134 +43,111 @@ class PeakSensitivity:
                 "peak sensitivity; hold a setpoint at which it can rest, or give a closer x_nominal"
             )
         self.points = tuple(points)
-        self._sweeps = [_Sweep((point.model, *point.drawn)) for point in points]
+        self._responses = [Responses(point) for point in points]
+        self._kept: dict[object, list[PointLoops]] = {}
 
-    def __call__(self, controller: Any) -> float:
-        return max(peaks[_counted(peaks)].max() for peaks in self._peaks(controller))
+    def __call__(self, controller: Controller) -> float:
+        return max(each.peaks[each.candidates].max() for each in self._loops(controller))
 
-    def within(self, controller: Any, bound: float) -> bool:
-        """Whether the bound holds, by `stability_margins` wherever that is in doubt."""
+    def within(self, controller: Controller, bound: float) -> bool:
+        """Whether the bound holds, by the exact peak wherever that is in doubt."""
         if self.bands(controller).max() > bound * (1 + _DOUBT):
             return False
         quick = self(controller)
         if abs(quick / bound - 1) > _DOUBT:
             return bool(quick < bound)
-        return bool(self.margins(controller).peak_sensitivity.max() <= bound)
+        return all(loops.exact_peak(i) <= bound for loops, i in self._contenders(controller))
 
-    def margins(self, controller: Any) -> Margins:
-        law, found = linear_law(controller), []
-        for point, peaks in zip(self.points, self._peaks(law), strict=True):
-            counted = _counted(peaks)
-            # The two highest draws that count may be in either order by their exact peaks.
-            for i in sorted({0, *counted[-2:].tolist()}):
-                name = f"{point.name}, drawn parameters ({QUANTILE:.0%})" if i else point.name
-                found.append((peaks[i], (point.model, *point.drawn)[i], name))
-        highest = max(peak for peak, _, _ in found)
-        margins = [
-            dataclasses.replace(
-                _no_margins(model) if np.isinf(peak) else stability_margins(model, law), at=name
-            )
-            for peak, model, name in found
-            if peak >= highest * (1 - _DOUBT)
-        ]
-        return max(margins, key=lambda each: each.peak_sensitivity.max())
+    def worst(self, controller: Controller) -> Worst:
+        """Where the peak sensitivity is highest. It is infinite for an unstable loop."""
+        loops, i = max(self._contenders(controller), key=lambda pair: pair[0].exact_peak(pair[1]))
+        point = loops.responses.point
+        model, unstable = point.member(i), np.isinf(loops.peaks[i])
+        margins = _none(model) if unstable else stability_margins(model, linear_law(controller))
+        name = f"{point.name}, drawn parameters ({QUANTILE:.0%})" if i else point.name
+        return Worst(dataclasses.replace(margins, at=name), model)
 
-    def bands(self, controller: Any, unstable: Sequence[np.ndarray] | None = None) -> np.ndarray:
+    def bands(self, controller: Controller, unstable: Unstable = ()) -> np.ndarray:
         """The highest sensitivity for each point, input and band of frequencies, as one vector.
 
         These are smooth constraints, but blind to stability. `unstable` marks the draws to
         leave out first.
         """
-        parts = []
-        for i, (sweep, law) in enumerate(self._with_laws(controller)):
-            bands = sweep.bands(law)
-            peaks = np.where(False if unstable is None else unstable[i], np.inf, bands.max(axis=1))
-            parts.append(bands[_counted(peaks)].max(axis=0))
-        return np.concatenate(parts)
+        pairs = zip_longest(self._loops(controller), unstable)
+        return np.concatenate([loops.bands(flags) for loops, flags in pairs])
 
-    def unstable(self, controller: Any) -> list[np.ndarray]:
-        """For each point, whether the loop is unstable on its model and on each draw."""
-        return [np.isinf(peaks) for peaks in self._peaks(controller)]
+    def bands_near(
+        self, controller: Controller, unstable: Unstable = ()
+    ) -> Callable[[Controller], np.ndarray]:
+        """`bands` for slopes: far quicker, but only for controllers very near this one."""
+        pairs = zip_longest(self._loops(controller), unstable)
+        followers = [loops.follower(flags) for loops, flags in pairs]
+        return lambda near: np.concatenate(
+            [follow(each.law) for follow, each in zip(followers, self._closed(near), strict=True)]
+        )
 
-    def radius(self, controller: Any) -> float:
+    def unstable(self, controller: Controller) -> Unstable:
+        return [np.isinf(each.peaks) for each in self._loops(controller)]
+
+    def radius(self, controller: Controller) -> float:
         """The size of the largest closed-loop pole, over the points' own models."""
-        return max(_radius(sweep.models[0], law) for sweep, law in self._with_laws(controller))
+        return max(each.radius for each in self._loops(controller))
 
-    def _peaks(self, controller: Any) -> list[np.ndarray]:
-        return [sweep.peaks(law) for sweep, law in self._with_laws(controller)]
+    def _contenders(self, controller: Controller) -> list[tuple[PointLoops, int]]:
+        lowest = self(controller) * (1 - _DOUBT)
+        every = ((loops, i) for loops in self._loops(controller) for i in loops.candidates)
+        return [(loops, i) for loops, i in every if loops.peaks[i] >= lowest]
 
-    def _with_laws(self, controller: Any) -> list[tuple["_Sweep", Law]]:
+    def _loops(self, controller: Controller) -> list[PointLoops]:
+        identity = fingerprint(linear_law(controller))
+        self._kept[identity] = self._kept.pop(identity, []) or self._closed(controller)
+        if len(self._kept) > _MOST_KEPT:
+            del self._kept[next(iter(self._kept))]
+        return self._kept[identity]
+
+    def _closed(self, controller: Controller) -> list[PointLoops]:
         models = {float(point.model.sample_time): point.model for point in self.points}
         laws = {step: law_matrices(model, linear_law(controller)) for step, model in models.items()}
-        return [(sweep, laws[float(sweep.models[0].sample_time)]) for sweep in self._sweeps]
+        return [PointLoops(r, laws[float(r.point.model.sample_time)]) for r in self._responses]
 
 
-class _Sweep:
-    """The responses of a point's model and of its draws, at shared angles."""
+class SensitivityBound(NamedTuple):
+    sensitivity: PeakSensitivity
+    at_most: float
 
-    def __init__(self, models: tuple[LinearModel, ...]) -> None:
-        self.models = models
-        responses = [model_response(model) for model in models]
-        poles = np.unique(np.concatenate([each.poles for each in responses]).round(7))
-        stand_ins = np.append(np.zeros(max(len(model.A) for model in models)), 1 - _SLOWEST)
-        coarse = resolving_angles(stand_ins, poles)
-        # The closed loop's poles are not known yet, so look twice as closely.
-        self.angles = np.union1d(coarse, (coarse[1:] + coarse[:-1]) / 2)
-        self.angles[0] = self.angles[1] / 100  # an integrator's pole is at 0
-        self.values = np.stack([each(self.angles) for each in responses])
-        self._latest: tuple[bytes, np.ndarray] | None = None
-
-    def bands(self, law: Law) -> np.ndarray:
-        """(models, bands times inputs)."""
-        law_values = law_response(law)(self.angles)
-        sizes = np.abs(input_sensitivity(self.values, law_values)).swapaxes(1, 2)
-        starts = np.arange(0, len(self.angles), _BAND)
-        # The squared distance from -1 is nearly a parabola, even where the peak is sharp.
-        nearness = _with_summits(self.angles, -(np.maximum(sizes, 1e-3) ** -2))
-        tops = np.maximum(-np.maximum.reduceat(nearness, starts, axis=-1), 1e-12) ** -0.5
-        return tops.reshape(len(self.models), -1)
-
-    def peaks(self, law: Law) -> np.ndarray:
-        """(models,), infinite where the loop is unstable."""
-        identity = b"".join(matrix.tobytes() for matrix in law)
-        if self._latest is None or self._latest[0] != identity:
-            stable = [_radius(model, law) < 1 - 1e-10 for model in self.models]
-            self._latest = identity, np.where(stable, self.bands(law).max(axis=1), np.inf)
-        return self._latest[1]
+    def checked_peak(self, controller: Controller, remedy: str) -> float:
+        """A tuner's final peak, with a warning if it is above the bound."""
+        margins = self.sensitivity.worst(controller).margins
+        peak = float(margins.peak_sensitivity.max())
+        if peak > self.at_most:
+            warn(
+                f"max_sensitivity = {self.at_most:g} was not met: the nearest found is a peak "
+                f"sensitivity of {peak:.4g}, for input {margins.peak_sensitivity.argmax()} at "
+                f"{margins.at}. {remedy}"
+            )
+        return peak
 
 
-def _counted(peaks: np.ndarray) -> np.ndarray:
-    """The point's own model, which is first, then the draws within the quantile, lowest first.
-
-    A few more count, by 1.645 standard errors, so that the share holds with 95% confidence.
-    """
-    expected = QUANTILE * (len(peaks) - 1)
-    count = math.ceil(expected + 1.645 * math.sqrt(expected * (1 - QUANTILE)))
-    return np.append(0, 1 + np.argsort(peaks[1:])[:count])
-
-
-def _radius(model: LinearModel, law: Law) -> float:
-    A, B, K = as_state_feedback(model.A, model.B, model.C, law)
-    return float(np.abs(np.linalg.eigvals(A - B @ K)).max())
+def as_max_sensitivity(value: object) -> float:
+    bound = float(as_numbers("max_sensitivity", value, 0))
+    if not bound > 1:
+        raise ValueError(
+            f"max_sensitivity must be above 1, got {value}; 1.2 is cautious and 2 is aggressive"
+        )
+    return bound
 
 
-def _with_summits(angles: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Negative `values`, with each maximum on the last axis raised to the top of a parabola."""
-    steps = np.diff(angles)
-    slopes = np.diff(values) / steps
-    # Beside a zero of the sensitivity the values plunge, and no parabola fits.
-    gentle = (values[..., :-2] + values[..., 2:] > 3 * values[..., 1:-1] - 0.05) & (
-        values[..., 1:-1] > -4
-    )
-    *rows, i = np.nonzero((slopes[..., :-1] > 0) & (slopes[..., 1:] <= 0) & gentle)
-    rise, fall = slopes[(*rows, i)], slopes[(*rows, i + 1)]
-    bend = (rise - fall) / (steps[i] + steps[i + 1])
-    raised = values.copy()
-    raised[(*rows, i + 1)] += (rise - bend * steps[i]) ** 2 / (4 * bend)
-    return raised
+def sensitivity_bound(
+    value: float | None, scenarios: Sequence[Scenario], controller: Controller
+) -> SensitivityBound | None:
+    """A tuner's `max_sensitivity`, checked, with the means to judge it."""
+    if value is None:
+        return None
+    at_most = as_max_sensitivity(value)
+    return SensitivityBound(PeakSensitivity(operating_points(scenarios, controller)), at_most)
 
 
-def _no_margins(model: LinearModel) -> Margins:
+def _none(model: LinearModel) -> Margins:
     ones = np.ones(model.u.size)
     together = (1.0, 0.0) if ones.size > 1 else (None, None)
     return Margins(ones, ones, 0 * ones, 0 * ones, np.inf * ones, "", *together)

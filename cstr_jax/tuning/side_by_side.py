@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,13 +11,15 @@ import numpy as np
 
 from cstr_jax.control.protocol import Controller
 from cstr_jax.drawing.axes import Panels
+from cstr_jax.host.aliases import Numbers, Seed
 from cstr_jax.host.checks import as_count, as_key
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.statistics import Estimate, estimate, paired_difference
 from cstr_jax.tuning.gradient import GradientResult, tune_gradient
 from cstr_jax.tuning.grid import GridResult, checked_grid, tune_grid
 from cstr_jax.tuning.in_turn import SweepSequence, tune_in_turn
-from cstr_jax.tuning.problem import Problem
+from cstr_jax.tuning.problem import Problem, Scenarios
+from cstr_jax.tuning.risk import Goal
 from cstr_jax.tuning.tunables import Parameters
 from cstr_jax.tuning.tuner_summary import tuner_table
 
@@ -64,16 +66,16 @@ class TunerComparison:
 
 
 def compare_tuners(
-    scenario: Scenario | Sequence[Scenario],
+    scenario: Scenarios,
     controller: Controller,
-    objective: Any,
-    key: Any,
-    grid: Mapping[str, Any],
+    objective: Goal,
+    key: Seed,
+    grid: Mapping[str, Numbers],
     runs: int = 10_000,
     *,
-    joint_grid: Mapping[str, Any] | None = None,
+    joint_grid: Mapping[str, Numbers] | None = None,
     scenarios: Mapping[str, Scenario] | None = None,
-    weights: Any = None,
+    weights: Numbers | None = None,
     fresh_runs: int = 10_000,
     progress: bool = True,
 ) -> TunerComparison:

@@ -4,7 +4,7 @@ import pytest
 
 import cstr_jax as cj
 from cstr_jax.control.feedback_form import law_matrices
-from cstr_jax.control.frequency import input_sensitivity, law_response, model_response
+from cstr_jax.control.frequency import input_sensitivity, model_response
 
 
 def test_margins_agree_with_python_control():
@@ -135,8 +135,9 @@ def test_the_loop_survives_its_delay_margin_and_no_more():
 @pytest.mark.parametrize("law", [cj.PI([0.1, 0.2], [0.01, 0.02]), cj.PI([0.1, 0.2])])
 def test_sensitivities_from_the_two_responses_are_python_controls(law):
     model, angles = awkward_loop("two loops", 0)[0], np.linspace(0.01, 3, 30)
-    responses = model_response(model), law_response(law_matrices(model, law))
-    found = input_sensitivity(*(response(angles) for response in responses))
+    found = input_sensitivity(
+        model_response(model)(angles), law_matrices(model, law).response(angles)
+    ).T
     for z, row in zip(np.exp(1j * angles), found, strict=True):
         loop = np.diag(law.kp + law.ki * z / (z - 1)) @ model.to_control()(z)
-        np.testing.assert_allclose(row, np.diag(np.linalg.inv(np.eye(2) + loop)), rtol=1e-9)
+        np.testing.assert_allclose(row, abs(np.diag(np.linalg.inv(np.eye(2) + loop))), rtol=1e-9)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import cstr_jax as cj
-from cstr_jax.designing.first_pi import choose_start
 from cstr_jax.designing.first_pi.load_error import load_errors
 from cstr_jax.designing.first_pi.pairing import is_controllable, ranked_pairings
+from tests.support import first_pi
 
 ANY_COST = cj.TrackingCost()
 WOOD_BERRY = ([[12.8, -18.9], [6.6, -19.4]], [[16.7, 21], [10.9, 14.4]], [[1, 3], [7, 3]])
@@ -57,7 +57,7 @@ def test_a_zero_at_rest_cannot_be_held():
 @pytest.mark.parametrize(("gain", "lag"), [(2.0, 10.0), (-1e-4, np.inf), (1.0, -20.0)])
 def test_the_start_is_stable_and_uses_the_whole_bound(gain, lag):
     scenario = table(gain, lag)
-    pi = choose_start(scenario, objective=ANY_COST).controller
+    pi = first_pi(scenario, objective=ANY_COST).controller
     assert 1.58 < peak(scenario, pi) <= 1.6
     assert 2 < pi.integral_time < 20
     assert 0 < pi.kaw * scenario.sample_time <= 1
@@ -65,33 +65,33 @@ def test_the_start_is_stable_and_uses_the_whole_bound(gain, lag):
 
 def test_noise_holds_the_gain_down():
     scenario, limits = table(2.0, 10.0, measurement_cov=0.01), {"u_min": -1, "u_max": 1}
-    start = choose_start(scenario, objective=ANY_COST, limits=limits)
-    assert 0.1 * start.tuning["bounds"]["kp"][1] == pytest.approx(0.02 * 2, rel=0.2)
+    start = first_pi(scenario, objective=ANY_COST, **limits)
+    assert 0.1 * start.bounds["kp"][1] == pytest.approx(0.02 * 2, rel=0.2)
     assert any("noise" in note for note in start.notes)
 
 
 def test_what_cannot_be_done_is_named():
     with pytest.raises(ValueError, match="2 inputs but only 1 measurements"):
-        choose_start(table([[1.0, 2.0]], 10.0))
+        first_pi(table([[1.0, 2.0]], 10.0))
     with pytest.raises(ValueError, match="above 1"):
-        choose_start(table(2.0, 10.0), max_sensitivity=1)
+        first_pi(table(2.0, 10.0), max_sensitivity=1)
 
 
 @pytest.mark.slow
 def test_an_unstable_plant_with_a_long_delay_comes_near_or_is_refused():
     scenario = table(1.0, -3.0)
-    start = choose_start(scenario, objective=ANY_COST)
+    start = first_pi(scenario, objective=ANY_COST)
     least = min(peak(scenario, cj.PI(-kp)) for kp in np.linspace(1.2, 2, 17))
     assert 1.6 < least < peak(scenario, start.controller) < 1.08 * least
     assert any("within the bound" in note for note in start.notes)
     with pytest.raises(ValueError, match="no PI was found that is stable"):
-        choose_start(table(1.0, -0.8), objective=ANY_COST)
+        first_pi(table(1.0, -0.8), objective=ANY_COST)
 
 
 @pytest.mark.slow
 def test_each_of_several_loops_keeps_the_bound_alone():
     scenario = table(*WOOD_BERRY, setpoint=[1, 0])
-    pi = choose_start(scenario, objective=ANY_COST).controller
+    pi = first_pi(scenario, objective=ANY_COST).controller
     for closed in ([1, 1], [1, 0], [0, 1]):
         assert peak(scenario, cj.PI(pi.kp * closed, pi.ki * closed)) <= 1.601
 
@@ -101,12 +101,16 @@ def test_the_cost_ignores_units_and_spare_sensors():
     costs = []
     for unit, spare in ((1.0, 3.0), (1e3, 50.0)):
         scenario = table([[spare], [0.02 * unit**2]], [[2.0], [9.0]], setpoint=[0, unit])
-        start = choose_start(scenario)
+        start = first_pi(scenario)
         assert start.controller.pairing == (1,)
         slower = start.controller.replace(kp=start.controller.kp / 2)
-        costs.append(start.objective(cj.simulate(scenario, slower, 0)))
+        costs.append(start.problem.figures.objectives[0](cj.simulate(scenario, slower, 0)))
         # A given controller is kept, and its gains do not change the cost.
-        given = choose_start(scenario, controller=slower)
+        given = first_pi(scenario, controller=slower)
         assert given.controller is slower
-        np.testing.assert_allclose(given.objective.move_weight, start.objective.move_weight, 1e-3)
+        np.testing.assert_allclose(
+            given.problem.figures.objectives[0].move_weight,
+            start.problem.figures.objectives[0].move_weight,
+            1e-3,
+        )
     np.testing.assert_allclose(*costs, rtol=0.01)

@@ -3,10 +3,11 @@ import numpy as np
 import pytest
 
 import cstr_jax as cj
-from cstr_jax.designing.mpc_choice import check_settings, choose_mpc, explain
+from cstr_jax.designing.mpc_choice.choice import choose_mpc
+from cstr_jax.designing.mpc_choice.diagnosis import explain
 from cstr_jax.designing.mpc_choice.filter_and_back_off import Setting, _least_back_off
 from cstr_jax.designing.mpc_choice.reach import Reach
-from cstr_jax.designing.mpc_choice.settings import Candidates
+from cstr_jax.designing.mpc_choice.settings import Candidates, MPCRequest, check_settings
 from cstr_jax.designing.mpc_choice.trials import Outcome
 from cstr_jax.evidence.comparison import compare
 from cstr_jax.simulation.statistics import Estimate
@@ -76,7 +77,8 @@ def test_the_inputs_share_a_departure_whatever_their_units(bounded, x64):
 )
 def test_bad_settings_are_named(limits, settings, message):
     with pytest.raises(ValueError, match=message):
-        check_settings(LAG, PI, limits and cj.TimeOutOfRange(*limits), **{"options": {}} | settings)
+        wanted = MPCRequest(limits and cj.TimeOutOfRange(*limits), None, None, {})
+        check_settings(LAG, PI, wanted._replace(**settings))
 
 
 def test_a_faster_filter_is_the_one_that_its_disturbance_cov_gives():
@@ -120,10 +122,10 @@ def designed(
     model = cj.linearize(plant, [0], [0], 1)
     limits, (key, fresh) = cj.TimeOutOfRange(None, z_max), jax.random.split(jax.random.key(0))
     problem = Problem.of(scenario, pi, cj.TrackingCost(), None)
-    settings = {"back_off": back_off, "at_most": at_most, "options": {"horizon": 4} | options}
-    choice = choose_mpc(problem, model, pi, limits, key=key, runs=512, progress=False, **settings)
+    wanted = MPCRequest(limits, back_off, at_most, {"horizon": 4} | options)
+    choice = choose_mpc(problem, model, pi, wanted, key, runs=512, progress=False)
     comparison = compare(problem, (pi, choice.mpc), limits, fresh, 512, False)
-    why = explain(problem, model, choice.mpc, limits, comparison, at_most, fresh)
+    why = explain(problem, choice.mpc, wanted, comparison, fresh)
     return choice, comparison.out_of_range, why
 
 

@@ -96,7 +96,7 @@ def test_drawn_slopes_are_log_normal_with_their_correlation():
 @pytest.mark.parametrize("at", ["input", "output"])
 def test_margins_are_judged_at_rest_and_where_the_curve_is_steepest(at):
     scenario = fit_of(curved(at)).scenario()
-    points = operating_points(scenario, cj.PI(-0.01, -0.001, u_bias=20, u_min=0, u_max=100))
+    points = operating_points([scenario], cj.PI(-0.01, -0.001, u_bias=20, u_min=0, u_max=100))
     models = [point.model for point in points]
     gains = [(m.C @ np.linalg.solve(np.eye(len(m.A)) - m.A, m.B)).item() for m in models]
     at_rest = np.interp(20, KNOTS, SLOPES) if at == "input" else np.sqrt(400 - 399 / 3)

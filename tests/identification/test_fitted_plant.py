@@ -78,8 +78,9 @@ def test_a_drawn_dead_time_reaches_the_simulation_and_the_margins():
     delays = np.ravel(cj.monte_carlo(scenario, step, lambda run: 20 - run.y[-1, 0], 0, 2000).values)
     np.testing.assert_allclose([delays.mean(), delays.std()], [8, 2], rtol=0.05)
     assert delays.max() > 13
-    (point,) = operating_points(scenario, cj.PI(0.05, 0.001))
-    assert np.std([len(model.A) for model in point.drawn]) == pytest.approx(2, rel=0.2)
+    (point,) = operating_points([scenario], cj.PI(0.05, 0.001))
+    oldest = [np.flatnonzero(A[0]).max() for A in point.drawn.A]  # of the past inputs that act
+    assert np.std(oldest) == pytest.approx(2, rel=0.2)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,6 @@ import pytest
 
 import cstr_jax as cj
 from cstr_jax.cli import main
-from cstr_jax.designing.first_pi.opening import choose_start
 from cstr_jax.identification.fitted_plant import plant_of
 from cstr_jax.identification.verdict import Doubt
 from cstr_jax.study_file.from_fit import study_bytes
@@ -19,7 +18,7 @@ from cstr_jax.study_file.plants import read_plant
 from cstr_jax.study_file.sections import read_study, read_tables
 from tests.export import tools
 from tests.identification.by_hand import fit_of, independent, model_of
-from tests.support import DATA, compilations
+from tests.support import DATA, compilations, first_pi
 
 USUAL = {"lag": 20, "delay": 3, "noise": 0.05, "y_rest": 20}
 ROOM = model_of(
@@ -152,7 +151,7 @@ def test_the_study_has_the_signals_that_can_be_given_loops_and_names_the_others(
 def test_a_stable_pi_is_found_for_the_study_of_every_shape(name, tmp_path):
     arguments = read_study(study_of(fit_of(SHAPES[name][0])), tmp_path / "study.toml")[1]
     limits = {name: arguments[name] for name in ("u_min", "u_max")}
-    start = choose_start(arguments["scenario"], objective=cj.TrackingCost(), limits=limits)
+    start = first_pi(arguments["scenario"], objective=cj.TrackingCost(), **limits)
     assert (start.controller.ki > 0).all()
     assert not any("cannot hold" in note or "No PI" in note for note in start.notes)
 

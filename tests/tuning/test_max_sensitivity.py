@@ -127,7 +127,7 @@ def test_two_loops_beat_a_random_search_and_matrix_gains_beat_them():
     tuned = cj.tune_gradient(scenario, cj.PI([1, 1], [0.1, 0.1]), cost, 0, **QUICK)
     assert peak(scenario, tuned.controller) <= 1.6
     pi, rng = tuned.controller, np.random.default_rng(0)
-    quick = PeakSensitivity(operating_points(scenario, pi))
+    quick = PeakSensitivity(operating_points([scenario], pi))
     factors = np.exp(0.2 * rng.normal(size=(200, 2, 2)))
     others = [cj.PI(pi.kp * a, pi.ki * b) for a, b in factors]
     problem = Problem.of(scenario, pi, cost, None)

@@ -5,7 +5,7 @@ import pytest
 
 import cstr_jax as cj
 from cstr_jax.tuning.operating_points import model_at, operating_points
-from cstr_jax.tuning.robustness import PeakSensitivity, worst_margins
+from cstr_jax.tuning.robustness import PeakSensitivity
 
 # A tank: at level h, the pole is at -outlet / (2 √h). The second sensor reads the outflow.
 TANK = cj.Plant(
@@ -23,13 +23,20 @@ def holding(levels, **options):
     return cj.Scenario(TANK, 1, setpoint, 1, len(levels) - 1, **options)
 
 
+def worst_margins(points, pi):
+    return PeakSensitivity(points).worst(pi).margins
+
+
 def test_each_held_setpoint_is_a_point_and_a_ramp_adds_none():
     levels = np.r_[[1] * 10, np.linspace(1.01, 3.99, 300), [4] * 10, [1] * 10]
     points = operating_points([holding(levels)], PI)
     assert [point.name for point in points] == ["setpoint 1", "setpoint 4"]
     np.testing.assert_allclose([p.model.A[0, 0] for p in points], np.exp([-1 / 2, -1 / 4]))
-    assert operating_points([holding(levels)], PI.replace(kp=[2.0])) is points
-    assert len(operating_points(holding(np.repeat(np.linspace(1, 4, 200), 2)), PI)) == 24
+    for point, same in zip(
+        points, operating_points([holding(levels)], PI.replace(kp=[2.0])), strict=True
+    ):
+        np.testing.assert_array_equal(point.model.A, same.model.A)
+    assert len(operating_points([holding(np.repeat(np.linspace(1, 4, 200), 2))], PI)) == 24
 
 
 def test_scheduled_parameters_are_as_they_are_then():

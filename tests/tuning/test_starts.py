@@ -8,8 +8,8 @@ import pytest
 import cstr_jax as cj
 from benchmarks.start_plants import FAMILIES, random_case
 from benchmarks.starts import outcome
-from cstr_jax.designing.first_pi import choose_start
 from cstr_jax.tuning.operating_points import model_at, operating_points, survey
+from tests.support import first_pi
 
 ANY_COST = cj.TrackingCost()
 # At rest, the level is the square of the input.
@@ -48,28 +48,28 @@ def test_steady_state_needs_no_good_guess():
 
 def test_a_setpoint_beyond_the_limits_is_named_with_what_they_hold():
     with pytest.warns(UserWarning, match=r"cannot hold setpoint 16 \(it needs u = 4;.* 0 to 9\)"):
-        (point,) = operating_points(filling(16), SHUT)
+        (point,) = operating_points([filling(16)], SHUT)
     assert point.model.u == pytest.approx(4)
-    assert survey(filling(16, disturbance={"u": np.full(10, 1.5)}), SHUT).holds_any
+    assert survey([filling(16, disturbance={"u": np.full(10, 1.5)})], SHUT).holds_any
 
 
 def test_a_later_setpoint_of_a_linear_plant_is_checked_against_the_limits_too():
     scenario = cj.Scenario(cj.plants.gain_lag_delay(2, 5, 1), 0, [1] * 5 + [10] * 5, 1, 9)
-    assert survey(scenario, SHUT).beyond_limits == (
+    assert survey([scenario], SHUT).beyond_limits == (
         "setpoint 10 (it needs u = 5; they hold from 0 to 6)",
     )
 
 
 def test_a_root_with_negative_amounts_is_no_steady_state():
     case = random_case("washed-out fermenter", 0)  # the feed makes at most 1.6 of biomass
-    points, (gap,), *_ = survey(case.scenario.replace(setpoint=1.8), case.pi)
+    points, (gap,), *_ = survey([case.scenario.replace(setpoint=1.8)], case.pi)
     assert not points and gap.endswith("from 0 to 1.6)")
 
 
 def test_an_idle_setpoint_is_skipped():
     scenario = filling([0] * 3 + [4] * 3 + [0] * 4)
     with pytest.warns(UserWarning, match="setpoint 0 .*a slope is 0 or infinite"):
-        assert [point.name for point in operating_points(scenario, SHUT)] == ["setpoint 4"]
+        assert [point.name for point in operating_points([scenario], SHUT)] == ["setpoint 4"]
     assert model_at(TANK, scenario, 0, SHUT).u == pytest.approx(2)
 
 
@@ -87,7 +87,7 @@ def test_a_conserved_amount_does_not_make_a_steady_state_degenerate():
         lambda t, x, u, p: (u[0] * x[0] - x[1] ** 2) * jnp.array([-1, 1]),
         measurement=lambda t, x, p: x[1],
     )
-    (point,) = operating_points(cj.Scenario(plant, [1, 1], 1.1, 1, 9), SHUT.replace(u_bias=1))
+    (point,) = operating_points([cj.Scenario(plant, [1, 1], 1.1, 1, 9)], SHUT.replace(u_bias=1))
     assert point.model.u * point.model.x[0] == pytest.approx(1.1**2)
 
 
@@ -96,7 +96,7 @@ def test_the_gains_suit_the_branch_that_the_loop_reaches():
     for seed in (0, 6, 12, 18):  # mid-range is beyond the peak of the yield
         case = random_case("two flows for one yield", seed)
         limits = {"u_min": 0, "u_max": case.pi.u_max}
-        pi = choose_start(case.scenario, objective=ANY_COST, limits=limits).controller
+        pi = first_pi(case.scenario, objective=ANY_COST, **limits).controller
         run = cj.simulate(case.scenario.replace(steps=1000), pi, 0)
         np.testing.assert_allclose(run.u[-1], case.u, rtol=1e-2)
 
@@ -106,8 +106,8 @@ def test_a_loop_that_cannot_leave_its_start_gets_a_warning():
     case = random_case("washed-out fermenter", 0)
     limits = {"u_min": 0, "u_max": case.pi.u_max}
     with pytest.warns(UserWarning, match=r"does not move measurements \[0\]"):
-        choose_start(case.scenario, limits=limits)
-    choose_start(case.scenario.replace(x0=[0.1, 4]), limits=limits)
+        first_pi(case.scenario, **limits)
+    first_pi(case.scenario.replace(x0=[0.1, 4]), **limits)
 
 
 @pytest.mark.slow
@@ -117,8 +117,8 @@ def test_every_draw_has_a_point_from_a_cold_start():
 
     plant = cj.plants.cstr().replace(x_nominal=None, u_nominal=None)
     scenario = cj.Scenario(plant, COLD, 332.454339, 1, 9, draw_params=draw)
-    (point,) = operating_points(scenario, cj.PI(-1e-3, -1e-4, u_min=0, u_max=1 / 60))
-    flows = np.array([model.u[0] for model in point.drawn]) / 0.0105  # in proportion to k0
+    (point,) = operating_points([scenario], cj.PI(-1e-3, -1e-4, u_min=0, u_max=1 / 60))
+    flows = point.drawn.u[:, 0] / 0.0105  # in proportion to k0
     assert len(flows) == 200 and 0.799 < flows.min() < 0.82 and 1.18 < flows.max() < 1.201
 
 

@@ -1,13 +1,13 @@
 """What the scenario and the limits say about the inputs: their number, rest and room for noise."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from cstr_jax.control.input_limits import move_limits
 from cstr_jax.control.pid import PI
 from cstr_jax.control.protocol import followed_by
+from cstr_jax.host.aliases import Keywords
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.local import local_model
 from cstr_jax.simulation.scenario import Scenario, measurement_count
@@ -16,7 +16,9 @@ NOISE_SHARE = 0.02  # of an input's span, as a standard deviation
 _RATE_SHARE = 0.5  # of the largest move, likewise
 
 
-def first_guess(scenario: Scenario, limits: Mapping[str, Any], pairing: Any) -> np.ndarray:
+def first_guess(
+    scenario: Scenario, limits: Keywords, pairing: tuple[int, ...] | None
+) -> np.ndarray:
     """An input near which to look for steady states."""
     known = [u for u in (scenario.plant.u_nominal, scenario.u0) if u is not None]
     given = [value for value in (*known, pairing, *limits.values()) if value is not None]

@@ -1,6 +1,6 @@
 """The PI with the least error after load steps, within a bound on its peak sensitivity."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,6 @@ from cstr_jax.control.protocol import followed_by
 from cstr_jax.designing.first_pi.load_error import load_errors
 from cstr_jax.designing.first_pi.pairing import ANGLES
 from cstr_jax.designing.first_pi.stabilising import Gains, stabilising_gains
-from cstr_jax.tuning.operating_points import OperatingPoint
 from cstr_jax.tuning.robustness import PeakSensitivity
 
 _INSIDE = 0.998  # of the bound, so that rounding leaves the result within it
@@ -21,6 +20,7 @@ _SHORTEST = 0.1  # integral time, in samples
 _NEAR = 0.05  # where the bound cannot be met, the share of the peak that buys integral action
 _NOISE_PRICE = 5.0  # above what a gain earns, and below the price of the peak
 _UNSTABLE = 1e3
+_STEP = 1e-4  # for slopes, in the logarithms
 _MOST_HALVINGS = 12
 _BAND = 20  # angles that share a constraint
 
@@ -31,7 +31,7 @@ class Optimum(NamedTuple):
 
 
 def linear_optimum(
-    points: Sequence[OperatingPoint], blank: PI, bound: float, most_gain: np.ndarray
+    peak: PeakSensitivity, blank: PI, bound: float, most_gain: np.ndarray
 ) -> Optimum | None:
     """`blank` with the best gains, or None if no stable ones are found.
 
@@ -39,7 +39,7 @@ def linear_optimum(
     loop's answer to one reading, as far as the bound allows. A loop that can work alone keeps
     the bound alone too, since the others open whenever their inputs reach a limit.
     """
-    peak, rows = PeakSensitivity(points), followed_by(blank, points[0].model.y.size).tolist()
+    rows = followed_by(blank, peak.points[0].model.y.size).tolist()
     price = max(1 / _NEAR, 4 * bound / (bound - 1))
     for gains in _starts(peak, blank, rows, bound):
         search = _Search(peak, blank, gains, bound, most_gain)
@@ -112,14 +112,34 @@ class _Search:
 
         lowest = np.repeat([-np.inf, np.log(_SHORTEST * self.sample_time)], len(self.signs))
         low = np.maximum(place - reach, np.minimum(lowest, place))
+
+        def slopes(v: np.ndarray) -> np.ndarray:
+            bands = self.peak.bands_near(self._controller(v[:-1]))
+            here, *ahead = (
+                self._excess(v[:-1] + step, bands)
+                for step in _STEP * np.eye(len(v), len(place), -1)
+            )
+            return np.transpose([*((here - np.array(ahead)) / _STEP), np.ones(len(here))])
+
+        def cost_slopes(v: np.ndarray) -> np.ndarray:
+            here, *ahead = (
+                self._cost(v[:-1] + step) for step in _STEP * np.eye(len(v), len(place), -1)
+            )
+            return np.append((np.array(ahead) - here) / _STEP, price)
+
         # The last unknown is the excess, which the constraints hold above every band's.
         return minimize(
             lambda v: self._cost(v[:-1]) + price * v[-1],
             np.append(place, self._excess(place).max(initial=0.0)),
+            jac=cost_slopes,
             method="SLSQP",
             bounds=[*zip(low, place + reach, strict=True), (0, None)],
-            constraints={"type": "ineq", "fun": lambda v: v[-1] - self._excess(v[:-1])},
-            options={"maxiter": 20, "ftol": 1e-4, "eps": 1e-4},
+            constraints={
+                "type": "ineq",
+                "fun": lambda v: v[-1] - self._excess(v[:-1]),
+                "jac": slopes,
+            },
+            options={"maxiter": 20, "ftol": 1e-4},
         ).x[:-1]
 
     def _alone(self, start: Gains) -> list[tuple[int, np.ndarray, np.ndarray]]:
@@ -143,8 +163,10 @@ class _Search:
         kp, ki = self._gains(place)
         return self.blank.replace(kp=kp, ki=ki)
 
-    def _excess(self, place: np.ndarray) -> np.ndarray:
-        (kp, ki), peaks = self._gains(place), [self.peak.bands(self._controller(place))]
+    def _excess(
+        self, place: np.ndarray, bands: Callable[[PI], np.ndarray] | None = None
+    ) -> np.ndarray:
+        (kp, ki), peaks = self._gains(place), [(bands or self.peak.bands)(self._controller(place))]
         for i, by_kp, by_ki in self.alone:
             distances = np.abs(1 + kp[i] * by_kp + ki[i] * by_ki)
             peaks.append(1 / distances.reshape(-1, _BAND).min(axis=1))

@@ -7,6 +7,7 @@ import numpy as np
 
 from cstr_jax.control.pid import PI
 from cstr_jax.control.protocol import followed_by
+from cstr_jax.host.warning import warn
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.simulate import simulate
@@ -43,12 +44,11 @@ def _warn_if_stuck(runs: Sequence[Run], followed: np.ndarray) -> None:
         error = np.abs(setpoint - y)[len(y) // 2 :].min(axis=0)
         far = error > 1e-3 * np.abs(setpoint).max(axis=0)
         if run.ok and (stuck := followed & far & (np.ptp(y, axis=0) < 1e-3 * error)).any():
-            warnings.warn(
+            warn(
                 f"the first PI does not move measurements {np.flatnonzero(stuck).tolist()} from "
                 f"their start, and ends at u = {np.asarray(run.u[-1])}. At x0 the input may have "
                 "no effect, or one of the other sign than at the setpoint. Start from a state in "
-                "which the plant responds, or lengthen the scenario",
-                stacklevel=5,
+                "which the plant responds, or lengthen the scenario"
             )
             return
 

@@ -1,22 +1,25 @@
 """The controller, objective and bounds from which `design` tunes, where the user gave none."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cstr_jax.control.pid import PI
 from cstr_jax.control.protocol import followed_by
 from cstr_jax.designing.first_pi.chosen_loops import Loops, choose_loops
+from cstr_jax.designing.first_pi.input_room import resting_input
 from cstr_jax.designing.first_pi.objective import unit_free_cost
-from cstr_jax.host.checks import as_numbers, require_concrete, require_type
+from cstr_jax.designing.first_pi.steering import why_not_held
+from cstr_jax.designing.operation import Operation
+from cstr_jax.designing.request import USUAL_BOUND, Request
+from cstr_jax.drawing.text import listed
 from cstr_jax.model.parameters import named_parameters
 from cstr_jax.model.signals import LOAD
-from cstr_jax.simulation.scenario import Scenario, measurement_count
-from cstr_jax.tuning.operating_points import OperatingPoint, survey
+from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.tuning.gradient import Bounds
+from cstr_jax.tuning.problem import Problem
 
-USUAL_BOUND = 1.6
 _LIMITS = ("u_min", "u_max", "rate_min", "rate_max")
 # The least ki that tuning may leave, as a share of the best for a load step.
 _WITHOUT_LOAD, _WITH_LOAD, _WITH_OBJECTIVE = 0.9, 0.5, 0.1
@@ -25,83 +28,55 @@ _NOISY = 0.9  # of the gain that noise allows
 
 
 class Start(NamedTuple):
-    """Arguments for `tune_gradient`, and a sentence for each choice. `tuning` holds its bounds."""
+    """What the tuning starts from, its `bounds` on a chosen PI, and a sentence for each choice."""
 
     controller: PI
-    objective: Any
-    scenarios: tuple[Scenario, ...]
-    weights: Any
-    tuning: dict[str, Any]
+    problem: Problem
+    bounds: Bounds
     notes: tuple[str, ...]
 
 
-def choose_start(
-    scenario: Scenario | Sequence[Scenario],
-    points: Sequence[OperatingPoint] | None = None,
-    *,
-    objective: Any = None,
-    controller: PI | None = None,
-    pairing: Any = None,
-    limits: Mapping[str, Any] | None = None,
-    max_sensitivity: float | None = USUAL_BOUND,
-    weights: Any = None,
-) -> Start:
-    """Choose whichever of `controller` and `objective` is None.
-
-    `pairing` and `limits` shape a chosen controller; a given one has its own. The scenarios and
-    `weights` come back as they are: a bound on ki stands in for a load that they lack.
-    """
-    scenarios: Any = tuple(scenario) if isinstance(scenario, list | tuple) else (scenario,)
-    for each in scenarios or (None,):
-        require_type("scenario", each, Scenario)
-    require_concrete("design", scenarios, controller, limits)
-    given = USUAL_BOUND if max_sensitivity is None else max_sensitivity
-    bound = float(as_numbers("max_sensitivity", given, 0))
-    if not bound > 1:
-        raise ValueError(f"max_sensitivity must be above 1, such as {USUAL_BOUND}, got {bound}")
-    tuning: dict[str, Any] = {}
+def choose_start(request: Request, operation: Operation) -> Start:
+    """A bound on ki stands in for a load that the scenarios lack."""
+    controller, objective, scenarios = request.controller, request.objective, request.scenarios
+    bound = request.max_sensitivity or USUAL_BOUND
+    bounds: Bounds = {}
     notes: list[str] = []
-    reference = controller
     if controller is None:
-        loops = choose_loops(scenarios, points, pairing, limits or {}, bound)
-        # The points were sought from a guess of the input, but the loop starts from its u_bias.
-        reached = survey(scenarios, loops.controller)
-        if points is None and _on_another_branch(reached.points, loops.points):
-            loops = choose_loops(scenarios, reached.points, pairing, limits or {}, bound)
+        loops = choose_loops(operation.sensitivity, operation.law, bound, request.pairing is None)
         floor = _WITH_LOAD if any(map(_has_load, scenarios)) else _WITHOUT_LOAD
         floor = floor if objective is None else _WITH_OBJECTIVE
-        controller = reference = loops.controller
-        step = max(float(scenario.sample_time) for scenario in scenarios)
-        tuning, notes = {"bounds": _bounds(loops, floor, step)}, _notes(loops, bound, floor, step)
-        if reached.beyond_limits:
-            notes.append(f"The input's limits cannot hold {'; '.join(reached.beyond_limits)}.")
-    elif objective is None:
-        require_type("controller", controller, PI)
-        # The cost should not depend on how good the user's first gains are.
-        with contextlib.suppress(ValueError):
-            if controller.kp.ndim < 2 and controller.ki.ndim < 2:
-                own = {name: getattr(controller, name) for name in _LIMITS}
-                rows = controller.pairing or _every_measurement(scenarios[0])
-                reference = choose_loops(scenarios, points, rows, own, bound).controller
+        controller, step = loops.controller, float(operation.model.sample_time)
+        bounds = _bounds(loops, floor, step)
+        notes = _notes(loops, operation.survey.points[0].model.y.size, bound, floor, step)
+        if beyond := operation.survey.beyond_limits:
+            notes.append(f"The input's limits cannot hold {'; '.join(beyond)}.")
     if objective is None:
-        objective = unit_free_cost(scenarios, reference or controller)
+        reference = controller if request.controller is None else _reference(operation, bound)
+        objective = unit_free_cost(scenarios, reference)
         notes.append(
             "The cost is each loop's squared error over its usual size, plus the input's moves: "
-            f"TrackingCost({_text(objective.output_weight)}, {_text(objective.move_weight)}, "
+            f"TrackingCost({listed(objective.output_weight)}, {listed(objective.move_weight)}, "
             'signal="y").'
         )
-    return Start(controller, objective, scenarios, weights, tuning, tuple(notes))
+    problem = Problem.of(scenarios, controller, objective, request.weights)
+    return Start(controller, problem, bounds, tuple(notes))
 
 
-def _on_another_branch(points: Sequence[OperatingPoint], others: Sequence[OperatingPoint]) -> bool:
-    inputs = {point.name: point.model.u for point in others}
-    size = np.abs(list(inputs.values())).max(axis=0)
-    shared = (point for point in points if point.name in inputs)
-    return any((np.abs(each.model.u - inputs[each.name]) > 1e-3 * size).any() for each in shared)
-
-
-def _every_measurement(scenario: Scenario) -> tuple[int, ...]:
-    return tuple(range(measurement_count(scenario.plant, scenario.x0)))
+def _reference(operation: Operation, bound: float) -> PI:
+    """The cost should not depend on how good the user's first gains are."""
+    given, held = operation.law, operation.survey
+    if given.kp.ndim == 2 or given.ki.ndim == 2 or why_not_held(held, given):
+        return given
+    first = held.points[0]
+    rows = followed_by(given, first.model.y.size)
+    if len(set(rows)) == len(rows) and first.hold is not None:
+        with contextlib.suppress(ValueError):
+            own = {name: getattr(given, name) for name in (*_LIMITS, "pairing")}
+            blank = PI(0 * first.model.u, 0 * first.model.u, u_bias=given.u_bias, **own)
+            blank = blank.replace(u_bias=resting_input(first.hold.scenario, first.model, blank))
+            return choose_loops(operation.sensitivity, blank, bound, may_pair=False).controller
+    return given
 
 
 def _has_load(scenario: Scenario) -> bool:
@@ -113,7 +88,7 @@ def _noise_limited(loops: Loops, step: float) -> np.ndarray:
     return np.abs(loops.controller.kp + step * loops.controller.ki) > _NOISY * loops.most_gain
 
 
-def _bounds(loops: Loops, floor: float, step: float) -> dict[str, Any]:
+def _bounds(loops: Loops, floor: float, step: float) -> Bounds:
     """Each gain keeps its sign, ki stays near its best for a load, and noise caps kp."""
     pi = loops.controller
     kp, ki = np.abs(pi.kp), np.abs(pi.ki)
@@ -127,15 +102,16 @@ def _bounds(loops: Loops, floor: float, step: float) -> dict[str, Any]:
             np.minimum(ranges["kp"][1], _POLISH * kp),
         )
         ranges["ki"] = (floor * ki, _POLISH * ki)
-    return {name: tuple(np.sort(np.sign(pi.ki) * ends, axis=0)) for name, ends in ranges.items()}
+    signed = {name: np.sort(np.sign(pi.ki) * ends, axis=0) for name, ends in ranges.items()}
+    return {name: (low, high) for name, (low, high) in signed.items()}
 
 
-def _notes(loops: Loops, bound: float, floor: float, step: float) -> list[str]:
-    pi, size = loops.controller, loops.points[0].model.y.size
+def _notes(loops: Loops, size: int, bound: float, floor: float, step: float) -> list[str]:
+    pi = loops.controller
     rows, notes = followed_by(pi, size).tolist(), []
     if loops.chosen is not None and len(rows) > 1:
         where = "at rest" if loops.chosen.at_rest else "at the loops' working frequency"
-        gains = _text(loops.chosen.relative_gains)
+        gains = listed(loops.chosen.relative_gains)
         notes.append(f"The inputs follow measurements {rows}, with relative gains {gains} {where}.")
     if loops.chosen is not None and len(rows) < size:
         notes.append(
@@ -143,8 +119,8 @@ def _notes(loops: Loops, bound: float, floor: float, step: float) -> list[str]:
             "are ignored. Give pairing= to steer others."
         )
     notes.append(
-        f"Tuning starts at gain {_text(pi.kp)} and integral time {_text(pi.integral_time)}, which "
-        f"leave the least error after a load step at a peak sensitivity of {loops.peak:.2f}."
+        f"Tuning starts at gain {listed(pi.kp)} and integral time {listed(pi.integral_time)}, "
+        f"which leave the least error after a load step at a peak sensitivity of {loops.peak:.2f}."
     )
     if loops.peak > bound:
         notes.append(f"No PI with integral action was found within the bound of {bound:g}.")
@@ -160,10 +136,7 @@ def _notes(loops: Loops, bound: float, floor: float, step: float) -> list[str]:
             f"Tuning raises no gain by more than {_POLISH - 1:.0%}, so that a loop stays robust "
             "while another's input is at a limit."
         )
-    notes.append(f"u_bias is {_text(pi.u_bias)}, and the anti-windup gain kaw is {_text(pi.kaw)}.")
+    notes.append(
+        f"u_bias is {listed(pi.u_bias)}, and the anti-windup gain kaw is {listed(pi.kaw)}."
+    )
     return notes
-
-
-def _text(values: Any) -> str:
-    numbers = ", ".join(f"{number:.3g}" for number in np.ravel(values))
-    return numbers if np.size(values) == 1 else f"[{numbers}]"

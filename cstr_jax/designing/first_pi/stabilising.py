@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cstr_jax.control.frequency import model_response
+from cstr_jax.control.frequency import model_response, squared_distances
 from cstr_jax.designing.first_pi.load_error import load_errors
 from cstr_jax.designing.first_pi.pairing import ANGLES
 from cstr_jax.model.linearization import LinearModel
@@ -13,6 +13,7 @@ from cstr_jax.model.linearization import LinearModel
 Gains = tuple[np.ndarray, np.ndarray]
 
 _CORNERS = np.array([0.01, 0.05, 0.2, 0.6, 2.0, 10.0])  # 1 / integral time, over the crossover
+_AT_ONCE = 64  # responses, few enough to stay in the cache
 _MOST_FLIPPED = 4  # loops, for trying each sign
 
 
@@ -64,16 +65,16 @@ def _best_stable(
     bound: float,
 ) -> Gains | None:
     """The most integral action within the bound, or failing that the least peak sensitivity."""
-    steps = np.array([float(model.sample_time) for model in models])
-    summed = (steps[:, None] / -np.expm1(-1j * ANGLES))[..., None]
-
-    def demerit(gains: Gains) -> tuple[float, float]:
-        difference = np.eye(len(rows)) + (gains[0] + gains[1] * summed)[..., None] * values
-        inverse = 1 / difference if len(rows) == 1 else np.linalg.inv(difference)
-        peak = np.abs(np.diagonal(inverse, axis1=-2, axis2=-1)).max()
-        return max(peak, bound), -abs(gains[1][0])
-
-    for gains in sorted(candidates, key=demerit):
+    kp, ki = np.moveaxis(np.array(candidates), 1, 0)[:, :, None]
+    nearest = np.full(len(candidates), np.inf)
+    for model, response in zip(models, values, strict=True):
+        summed = float(model.sample_time) / -np.expm1(-1j * ANGLES)
+        for some in np.array_split(np.arange(len(kp)), 1 + len(kp) * len(rows) ** 2 // _AT_ONCE):
+            laws = -(kp[some] + ki[some] * summed[:, None])[..., None] * np.eye(len(rows))
+            distances = squared_distances(response, laws).min(axis=(0, 2))
+            nearest[some] = np.minimum(nearest[some], distances)
+    order = np.lexsort([-np.abs(ki[:, 0, 0]), -np.minimum(nearest, bound**-2)])
+    for gains in (candidates[i] for i in order):
         if all(np.isfinite(load_errors(model, inputs, rows, *gains)).all() for model in models):
             return gains
     return None

@@ -1,8 +1,8 @@
 """The MPC for a tuned PI, with the settings that the user left open chosen for its limits."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -14,11 +14,11 @@ from cstr_jax.designing.mpc_choice.reach import Reach
 from cstr_jax.designing.mpc_choice.rounds import Rounds
 from cstr_jax.designing.mpc_choice.saturation import can_clip, clips, does_better, following
 from cstr_jax.designing.mpc_choice.sentences import FOLLOWS, notes_on_settings, notes_on_share
-from cstr_jax.designing.mpc_choice.settings import as_back_off, limited_outputs, require_share
+from cstr_jax.designing.mpc_choice.settings import MPCRequest, as_back_off, limited_outputs
 from cstr_jax.designing.mpc_choice.trials import FEW_RUNS, TRIVIAL, Trials
+from cstr_jax.host.aliases import Keywords
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.simulation.workload import progress_bar
-from cstr_jax.tuning.objectives import TimeOutOfRange
 from cstr_jax.tuning.problem import Problem
 
 _MOST_VARIABLES = 200  # in the QP of a longer horizon that is only a try
@@ -36,29 +36,19 @@ def choose_mpc(
     problem: Problem,
     model: LinearModel,
     pi: PI,
-    limits: TimeOutOfRange | None,
-    *,
-    back_off: Any,
-    at_most: float | None,
+    wanted: MPCRequest,
     key: Array,
     runs: int,
-    options: Mapping[str, Any],
     progress: bool,
-    unit_free: bool = False,
 ) -> Choice:
-    """Match an MPC to `pi`, choosing whatever `options` for `matched_mpc` leave open.
-
-    A `back_off` of None is searched if there is an `at_most`, or if the MPC is out of range more
-    often than the PI, and is otherwise 0. No trial takes more than `runs` runs. `at_most` implies
-    `unit_free`, which replaces the SDP's Gamma.
-    """
-    require_share(at_most, limits)
+    """Match an MPC to `pi`, choosing what is left open. No trial takes more than `runs` runs."""
+    limits, back_off, at_most, options, _ = wanted
     room = as_back_off(back_off, limits, model.z.size)
     law = pi.replace(**{name: options[name] for name in _INPUT_LIMITS if name in options})
     reach = Reach.of(model, law, max(each.steps for each in problem.scenarios))
     given = {name: value for name, value in options.items() if value is not None}
-    chosen: dict[str, Any] = {}
-    if "Gamma" not in given and _takes_unit_free_gamma(model, unit_free, at_most):
+    chosen: dict[str, object] = {}
+    if "Gamma" not in given and _takes_unit_free_gamma(model, wanted):
         chosen["Gamma"] = reach.gamma
     few = min(runs, FEW_RUNS)
     if limits is None:
@@ -92,31 +82,25 @@ def choose_mpc(
     return Choice(best.mpc, tuple(notes))
 
 
-def first_to_be_tried(
-    problem: Problem,
-    draft: MPC,
-    limits: TimeOutOfRange | None,
-    options: Mapping[str, Any],
-    at_most: float | None,
-    unit_free: bool,
-) -> MPC | None:
+def first_to_be_tried(problem: Problem, draft: MPC, wanted: MPCRequest) -> MPC | None:
     """`draft` with the sizes that `choose_mpc` will start from; None if tuning may change them."""
+    limits, options = wanted.limits, wanted.options
     if limits is not None and options.get("horizon") is None:
         steps = max(each.steps for each in problem.scenarios)
         reach = Reach.of(draft.model, draft.controller, steps)
         if reach.horizon(limited_outputs(limits, draft.model.z.size)) != draft.horizon:
             return None
-    chosen = _takes_unit_free_gamma(draft.model, unit_free, at_most)
+    chosen = _takes_unit_free_gamma(draft.model, wanted)
     return dataclasses.replace(draft, own_gamma=chosen or options.get("Gamma") is not None)
 
 
-def _takes_unit_free_gamma(model: LinearModel, unit_free: bool, at_most: float | None) -> bool:
-    return model.u.size > 1 and (unit_free or at_most is not None)
+def _takes_unit_free_gamma(model: LinearModel, wanted: MPCRequest) -> bool:
+    return model.u.size > 1 and (wanted.unit_free or wanted.at_most is not None)
 
 
 def _remedies(
-    reach: Reach, limited: np.ndarray, given: Mapping[str, Any], unit_free: bool
-) -> Iterator[dict[str, Any]]:
+    reach: Reach, limited: np.ndarray, given: Keywords, unit_free: bool
+) -> Iterator[Keywords]:
     """Changes that each cost a compilation, and so wait until the limits are not kept."""
     inputs = reach.scale.size
     if inputs > 1 and not unit_free and "Gamma" not in given:

@@ -10,11 +10,10 @@ from jax import Array
 from cstr_jax.control.mpc import MPC
 from cstr_jax.designing.mpc_choice.reach import Reach
 from cstr_jax.designing.mpc_choice.saturation import clips, following, time_at_limits
-from cstr_jax.designing.mpc_choice.settings import bounds
+from cstr_jax.designing.mpc_choice.settings import MPCRequest, bounds
 from cstr_jax.designing.mpc_choice.shortfalls import percent, verdict_on_cost, verdict_on_limits
-from cstr_jax.designing.mpc_choice.trials import FEW_RUNS, Paths, Trials
-from cstr_jax.evidence.comparison import Comparison
-from cstr_jax.model.linearization import LinearModel
+from cstr_jax.designing.mpc_choice.trials import FEW_RUNS, Trials
+from cstr_jax.evidence.comparison import Comparison, Paths
 from cstr_jax.model.scaling import rank
 from cstr_jax.tuning.objectives import TimeOutOfRange
 from cstr_jax.tuning.problem import Problem
@@ -74,22 +73,16 @@ class Blame(NamedTuple):
 
 
 def explain(
-    problem: Problem,
-    model: LinearModel,
-    mpc: MPC,
-    limits: TimeOutOfRange | None,
-    comparison: Comparison,
-    at_most: float | None,
-    key: Array,
+    problem: Problem, mpc: MPC, wanted: MPCRequest, comparison: Comparison, key: Array
 ) -> tuple[str, ...]:
     """Nothing if the MPC does its job; else how it falls short, and the likely causes."""
     if not np.isfinite(comparison.cost.mpc.mean):  # the comparison has warned of the failed runs
         return ()
-    out_too_often = verdict_on_limits(comparison, at_most)
+    out_too_often = verdict_on_limits(comparison, wanted.at_most)
     verdicts = (*out_too_often, *verdict_on_cost(comparison))
     if not verdicts:
         return ()
-    trials = Trials(problem, model, limits, key)
+    trials = Trials(problem, mpc.model, wanted.limits, key)
     # A rare violation takes more runs to be seen at all.
     share = comparison.out_of_range.mpc.mean if comparison.out_of_range and out_too_often else 1.0
     runs = min(comparison.runs, max(FEW_RUNS, int(1 / share)))
@@ -97,7 +90,7 @@ def explain(
         return (*verdicts, anticipation)
     if out_too_often:
         return (*verdicts, *likely_causes(trials, mpc, runs))
-    return (*verdicts, _NO_LIMIT if limits is None else _FALSE_ALARMS)
+    return (*verdicts, _NO_LIMIT if wanted.limits is None else _FALSE_ALARMS)
 
 
 def _anticipation(trials: Trials, mpc: MPC, runs: int, out_too_often: bool) -> str | None:

@@ -101,7 +101,7 @@ def cheapest_setting(
         if room is not None:
             return attempt(room)
         if speed not in units:
-            units[speed] = _usual_excess(trials, candidates, speed, min(runs, FEW_RUNS))
+            units[speed] = _usual_excess(trials, candidates, speed, few)
         known = found[speed].room if speed in found else start
         low, high = bounds(trials.limits, start.size)
         rivals = [each for other, each in found.items() if other != speed and good(each.outcome)]
@@ -152,7 +152,7 @@ def _usual_excess(trials: Trials, candidates: Candidates, speed: Speed, runs: in
     low, high = bounds(trials.limits, outputs)
     paths = trials.paths(candidates.mpc(speed, np.zeros(outputs)), runs)
     excesses, noise = [np.zeros((0, outputs))], np.zeros(outputs)
-    for z, _ in (each for each in paths if len(each.z)):
+    for z in (each.z[:FEW_RUNS] for each in paths if len(each.z)):
         excess = np.maximum(np.maximum(low - z, z - high), 0)
         # No back-off mends a start outside the limits.
         excesses.append((excess * ~np.logical_and.accumulate(excess > 0, 1)).reshape(-1, outputs))

@@ -1,8 +1,7 @@
 """Each round tries the best MPC so far against another, with its own filter and back-off."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -26,12 +25,11 @@ from cstr_jax.designing.mpc_choice.trials import (
     Trials,
     enough_share,
 )
-
-Options = Mapping[str, object]  # of `matched_mpc`
+from cstr_jax.host.aliases import Keywords
 
 
 class Found(NamedTuple):
-    chosen: Options
+    chosen: Keywords
     candidates: Candidates
     setting: Setting
 
@@ -50,12 +48,12 @@ class Rounds:
 
     trials: Trials
     pi: PI
-    options: Options
+    options: Keywords
     back_off: np.ndarray | None
     at_most: float | None
     runs: int
 
-    @cached_property
+    @property
     def pi_share(self) -> float:
         share = self.trials.outcome(self.pi, self._few).share.mean
         return min(share, 1.0)  # infinite if a run failed
@@ -64,12 +62,12 @@ class Rounds:
     def enough(self) -> float:
         return enough_share(self.pi_share, self.at_most)
 
-    def search(self, chosen: Options) -> Found:
+    def search(self, chosen: Keywords) -> Found:
         model, limits = self.trials.model, self.trials.limits
         candidates = Candidates(model, self.pi, limits, self._room, {**self.options, **chosen})
         return self._search_among(chosen, candidates)
 
-    def remedied(self, best: Found, remedies: Sequence[Options]) -> Found:
+    def remedied(self, best: Found, remedies: Sequence[Keywords]) -> Found:
         for remedy in remedies:
             if best.share <= self.enough:
                 break
@@ -79,7 +77,7 @@ class Rounds:
                     best = other
         return best
 
-    def better_saturation(self, anticipates: Found, remedies: Sequence[Options]) -> Found:
+    def better_saturation(self, anticipates: Found, remedies: Sequence[Keywords]) -> Found:
         """A rare violation can decide this, so it takes all the runs."""
         candidates = anticipates.candidates.like(following(anticipates.candidates.base))
         follows = self._search_among({**anticipates.chosen, "saturation": "follow"}, candidates)
@@ -99,7 +97,7 @@ class Rounds:
         other = Found({**best.chosen, **why}, best.candidates, setting)
         return other if self._outcome(other).share.mean <= pi_share else best
 
-    def _search_among(self, chosen: Options, candidates: Candidates) -> Found:
+    def _search_among(self, chosen: Keywords, candidates: Candidates) -> Found:
         trials, room, runs = self.trials, self._room, self.runs
         if self.at_most is not None:
             setting = cheapest_setting(trials, candidates, self.back_off, self.enough, runs)
@@ -116,7 +114,7 @@ class Rounds:
     def _outcome(self, found: Found) -> Outcome:
         return self.trials.outcome(found.mpc, self.runs)
 
-    @cached_property
+    @property
     def _pi_outcome(self) -> Outcome:
         return self.trials.outcome(self.pi, self.runs)
 

@@ -7,6 +7,7 @@ import numpy as np
 from cstr_jax.designing.mpc_choice.filter_and_back_off import Setting
 from cstr_jax.designing.mpc_choice.reach import USUAL_HORIZON
 from cstr_jax.designing.mpc_choice.rounds import Found
+from cstr_jax.drawing.text import listed
 from cstr_jax.tuning.problem import Problem
 
 FOLLOWS = (
@@ -23,7 +24,7 @@ def notes_on_settings(found: Found) -> Iterator[str]:
     if "Gamma" in chosen:
         yield "The inputs share a departure from the PI in a way that does not depend on units."
     if best.speed is not None and best.speed != candidates.usual_speed:
-        cov = f"disturbance_cov = {_listed(candidates.disturbance_cov(best.speed))}"
+        cov = f"disturbance_cov = {listed(candidates.disturbance_cov(best.speed))}"
         if candidates.reads_state:
             yield f"A Kalman filter estimates loads and model error, with {cov}."
         else:
@@ -32,7 +33,7 @@ def notes_on_settings(found: Found) -> Iterator[str]:
         yield FOLLOWS
     if "back_off" in chosen:
         yield (
-            f"The back-off is {_listed(best.room)}. Without it, the MPC is out of range more often "
+            f"The back-off is {listed(best.room)}. Without it, the MPC is out of range more often "
             "than the PI."
         )
 
@@ -44,15 +45,10 @@ def notes_on_share(
         aim = "the cheapest found for"
         if best.outcome.share.mean > at_most:
             aim = "which came nearest to"
-        yield f"The back-off is {_listed(best.room)}, {aim} at_most = {at_most:g}."
+        yield f"The back-off is {listed(best.room)}, {aim} at_most = {at_most:g}."
     expected = at_most * sum(each.steps + 1 for each in problem.scenarios)
     if expected * runs < _FEWEST_SAMPLES and best.outcome.share.mean <= at_most:
         yield (
             f"{runs} runs are too few to be sure of so small a share: give runs = "
             f"{np.ceil(_FEWEST_SAMPLES / expected):.0f} or more."
         )
-
-
-def _listed(values: np.ndarray) -> str:
-    text = ", ".join(f"{value:.3g}" for value in values)
-    return text if len(values) == 1 else f"[{text}]"

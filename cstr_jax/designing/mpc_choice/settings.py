@@ -3,14 +3,15 @@
 import copy
 import dataclasses
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from cstr_jax.control.estimator import Estimator
+from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc import MPC, matched_mpc
 from cstr_jax.control.pid import PI
+from cstr_jax.host.aliases import Keywords, Numbers
 from cstr_jax.host.checks import as_positive, as_vector
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.tuning.objectives import TimeOutOfRange
@@ -20,25 +21,32 @@ from cstr_jax.tuning.objectives import TimeOutOfRange
 Speed = float | None
 
 
-def check_settings(
-    model: LinearModel,
-    pi: PI,
-    limits: TimeOutOfRange | None,
-    *,
-    back_off: Any = None,
-    at_most: Any = None,
-    options: Mapping[str, Any],
-) -> MPC:
+class MPCRequest(NamedTuple):
+    """What the user asked of the MPC. `options` are those of `matched_mpc`.
+
+    A `back_off` of None is searched if there is an `at_most`, or if the MPC is out of range more
+    often than the PI, and is otherwise 0. `at_most` implies `unit_free`, which replaces the SDP's
+    Gamma.
+    """
+
+    limits: TimeOutOfRange | None
+    back_off: Numbers | None
+    at_most: float | None
+    options: Keywords
+    unit_free: bool = False
+
+
+def check_settings(model: LinearModel, pi: PI, wanted: MPCRequest) -> MPC:
     """Raise for a mistake in the MPC's settings, so that it does not cost a whole tuning.
 
     The MPC that proves them is not matched.
     """
-    require_share(at_most, limits)
-    soft = soft_limits(limits, as_back_off(back_off, limits, model.z.size))
-    return _quickly_matched(model, pi, {**options, **soft})
+    _require_share(wanted.at_most, wanted.limits)
+    soft = soft_limits(wanted.limits, as_back_off(wanted.back_off, wanted.limits, model.z.size))
+    return _quickly_matched(model, pi, {**wanted.options, **soft})
 
 
-def require_share(at_most: Any, limits: TimeOutOfRange | None) -> None:
+def _require_share(at_most: float | None, limits: TimeOutOfRange | None) -> None:
     if at_most is None:
         return
     if as_positive("at_most", at_most) >= 1:
@@ -47,7 +55,9 @@ def require_share(at_most: Any, limits: TimeOutOfRange | None) -> None:
         raise ValueError("at_most needs a limit to count against: give z_min or z_max")
 
 
-def as_back_off(back_off: Any, limits: TimeOutOfRange | None, outputs: int) -> np.ndarray:
+def as_back_off(
+    back_off: Numbers | None, limits: TimeOutOfRange | None, outputs: int
+) -> np.ndarray:
     given = as_positive("back_off", 0.0 if back_off is None else back_off, 1, or_zero=True)
     room = np.asarray(as_vector("back_off", given, outputs))
     if limits is None:
@@ -56,7 +66,7 @@ def as_back_off(back_off: Any, limits: TimeOutOfRange | None, outputs: int) -> n
         return room
     low, high = bounds(limits, outputs)
     if np.any(high - low < 2 * room):
-        raise ValueError(f"back_off = {back_off} leaves no room between z_min and z_max")
+        raise ValueError(f"back_off = {back_off!s} leaves no room between z_min and z_max")
     return room
 
 
@@ -71,7 +81,7 @@ def limited_outputs(limits: TimeOutOfRange | None, outputs: int) -> np.ndarray:
     return np.asarray(np.isfinite(bounds(limits, outputs)).any(axis=0))
 
 
-def soft_limits(limits: TimeOutOfRange | None, room: np.ndarray) -> dict[str, Any]:
+def soft_limits(limits: TimeOutOfRange | None, room: np.ndarray) -> Keywords:
     if limits is None:
         return {}
     low, high = bounds(limits, room.size)
@@ -88,7 +98,7 @@ class Candidates:
         pi: PI,
         limits: TimeOutOfRange | None,
         room: np.ndarray,
-        options: Mapping[str, Any],
+        options: Keywords,
     ) -> None:
         self.limits, self.options = limits, options
         self.base = matched_mpc(model, pi, **{**options, **soft_limits(limits, room)})
@@ -131,7 +141,7 @@ class Candidates:
         return self._estimators[speed]
 
 
-def _quickly_matched(model: LinearModel, law: Any, options: Mapping[str, Any]) -> MPC:
+def _quickly_matched(model: LinearModel, law: LinearController, options: Keywords) -> MPC:
     """A Gamma skips the SDP, and the MPC that is kept repeats any warnings."""
     gamma = options.get("Gamma")
     with warnings.catch_warnings(action="ignore"):

@@ -1,13 +1,18 @@
 """Try controllers on common noise, with the program that the final comparison uses."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+from tqdm import tqdm
 
 from cstr_jax.control.protocol import Controller
-from cstr_jax.evidence.comparison import compared_figures
+from cstr_jax.evidence.comparison import Paths, compared_figures
+from cstr_jax.host.fingerprint import fingerprint
 from cstr_jax.model.linearization import LinearModel
+from cstr_jax.simulation.monte_carlo import Figures
 from cstr_jax.simulation.statistics import Estimate, estimate, paired_difference
 from cstr_jax.simulation.workload import measure_runs
 from cstr_jax.tuning.objectives import TimeOutOfRange
@@ -41,49 +46,47 @@ class Outcome(NamedTuple):
         return bool((self.shares <= other.shares).all()) or more.mean + MARGIN * more.stderr <= 0
 
 
-class Paths(NamedTuple):
-    """The runs of one scenario that did not fail, each (runs, samples, signals)."""
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """Run i has the same noise every time, so no controller's run is judged twice."""
 
-    z: np.ndarray
-    u: np.ndarray
-
-
-class Trials(NamedTuple):
     problem: Problem
     model: LinearModel
     limits: TimeOutOfRange | None
     key: Array
-    bar: Any = None
+    bar: tqdm | None = None
+    _values: dict[Hashable, np.ndarray] = field(default_factory=dict)
 
     def outcome(self, controller: Controller, runs: int) -> Outcome:
-        values = np.stack([each[:, : self._objectives] for each in self._results(controller, runs)])
+        identity = fingerprint(controller)
+        if identity not in self._values or self._values[identity].shape[1] < runs:
+            self._measured(controller, runs)
+        values = self._values[identity][:, :runs]
         if not np.isfinite(values).all():
             return Outcome(np.inf, Estimate(np.inf, np.inf))
         shares = np.zeros(runs) if self.limits is None else self.problem.shares(values)
         return Outcome(estimate(self.problem.costs(values)).mean, estimate(shares), shares)
 
     def paths(self, controller: Controller, runs: int) -> list[Paths]:
-        inputs, paths = self.model.u.size, []
-        for scenario, results in zip(
-            self.problem.scenarios, self._results(controller, runs), strict=True
-        ):
-            kept = results[np.isfinite(results[:, 0]), self._objectives :].astype(float)
-            samples = scenario.steps + 1
-            outputs = kept.shape[1] // samples - inputs
-            z, u = np.split(kept, [samples * outputs], axis=1)
-            paths.append(Paths(z.reshape(-1, samples, outputs), u.reshape(-1, samples, inputs)))
-        return paths
+        pairs = zip(self.problem.scenarios, self._measured(controller, runs), strict=True)
+        first, inputs = len(self._figures.objectives), self.model.u.size
+        found = (Paths.of(results, first, each.steps + 1, inputs) for each, results in pairs)
+        return [Paths(z.astype(float), u.astype(float)) for z, u in found]
 
     @property
-    def _objectives(self) -> int:
-        return len(compared_figures(self.problem, self.limits).objectives)
+    def _figures(self) -> Figures:
+        return compared_figures(self.problem, self.limits)
 
-    def _results(self, controller: Controller, runs: int) -> list[np.ndarray]:
-        figures = compared_figures(self.problem, self.limits)
+    def _measured(self, controller: Controller, runs: int) -> list[np.ndarray]:
+        figures, identity = self._figures, fingerprint(controller)
         results = [
             measure_runs(scenario, [controller], figures, self.key, range(runs))[0]
             for scenario in self.problem.scenarios
         ]
+        if identity not in self._values or self._values[identity].shape[1] < runs:
+            self._values[identity] = np.stack(
+                [each[:, : len(figures.objectives)] for each in results]
+            )
         if self.bar is not None:
             self.bar.update()
         return results
