@@ -10,6 +10,7 @@ from cstr_jax.drawing.text import one_line
 from cstr_jax.host.memory import explained_memory_error
 from cstr_jax.identification.estimation.estimate_outputs import Forms
 from cstr_jax.identification.identify import identify
+from cstr_jax.identification.process_fit import ProcessFit
 from cstr_jax.identification.reading import read_recording
 from cstr_jax.identification.recording import Recording
 from cstr_jax.report.fit_report import fit_files
@@ -34,16 +35,10 @@ def _read_and_fitted(arguments: Namespace, folder: Path, raised: list[str]) -> O
     )
     rows = sum(len(each.t) for each in (*fitted, *unseen))
     with explained_memory_error(f"to fit {rows:,} rows", "export fewer tags or a shorter time"):
-        return _fitted(arguments, fitted, unseen, folder, raised)
+        return _written(arguments, _fitted(arguments, fitted, unseen), folder, raised)
 
 
-def _fitted(
-    arguments: Namespace,
-    fitted: list[Recording],
-    unseen: list[Recording],
-    folder: Path,
-    raised: list[str],
-) -> Output:
+def _fitted(arguments: Namespace, fitted: list[Recording], unseen: list[Recording]) -> ProcessFit:
     first, before = fitted[0], arguments.u_before
     options = {
         "form": _forms(arguments.form or ["auto"], len(first.y_names), len(first._input_names)),
@@ -51,7 +46,10 @@ def _fitted(
         "validate": unseen or None,
         "curve": arguments.curve,
     }
-    fit = with_flags(identify(fitted, **options))
+    return with_flags(identify(fitted, **options))
+
+
+def _written(arguments: Namespace, fit: ProcessFit, folder: Path, raised: list[str]) -> Output:
     title, study = one_line(", ".join(path.name for path in arguments.files)), {}
     try:
         name = free_study_name(folder)

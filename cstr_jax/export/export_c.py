@@ -64,20 +64,28 @@ def export_c(
             f"{type(law_of(controller)).__name__}; for a gain K, export matched_mpc(model, K)"
         )
     checks.require_concrete("export_c", controller, sample_time)
+    loop, target = loop_at_rest(controller, sample_time, labels), writable_folder(folder)
+    names.require_no_neighbour(name, target)
+    files, cautions = c_files(loop, name, precision, labels, findings)
+    write_whole({target / file: content for file, content in files.items()})
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=2)
+    return tuple(target / file for file in files)
 
+
+def c_files(
+    loop: Loop, name: str, precision: str, labels: Labels, findings: FitFindings
+) -> tuple[dict[str, bytes], list[str]]:
+    """The three files, and what to warn of."""
+    controller = loop.controller
     with jax.enable_x64():
-        loop = _at_rest(controller, sample_time, labels)
-        target = writable_folder(folder)
-        names.require_no_neighbour(name, target)
         tables = tables_of(controller, loop.y, loop.sample_time, loop.init(loop.at_rest(), loop.u))
         tables.features.add(precision.upper())
         episodes = record(loop)
 
     def files(cautions: list[str]) -> dict[str, bytes]:
-        about, sizes = (
-            _about(name, loop, tables, labels, findings, cautions),
-            _sizes(name, loop, tables, precision),
-        )
+        about = _about(name, loop, tables, labels, findings, cautions)
+        sizes = _sizes(name, loop, tables, precision)
         data = c_text.data(tables, precision)
         recorded = c_text.data(_recorded(loop, episodes, precision), precision, " IN_FLASH")
         sources = {
@@ -95,14 +103,10 @@ def export_c(
         cautions += single_precision.doubts(loop, tables, episodes, _TOLERANCES["float"])
         if isinstance(controller, MPC) and not cautions:
             cautions = single_precision.doubts_from_the_c(files([]))
-    written = {target / file: content for file, content in files(cautions).items()}
-    write_whole(written)
-    for caution in (*findings.cautions, *cautions):
-        warnings.warn(caution, stacklevel=2)
-    return tuple(written)
+    return files(cautions), [*findings.cautions, *cautions]
 
 
-def _at_rest(controller: Exportable, sample_time: float | None, labels: Labels) -> Loop:
+def loop_at_rest(controller: Exportable, sample_time: float | None, labels: Labels) -> Loop:
     law, measured = law_of(controller), np.zeros(0)
     if isinstance(controller, MPC):
         model = controller.model

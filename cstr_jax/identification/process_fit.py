@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -34,12 +34,13 @@ class Validation(NamedTuple):
         return np.sqrt(np.nanmean((self.recording.y - self.predicted) ** 2, axis=0))
 
 
-def _number(name: str) -> Any:
-    return property(lambda fit: np.array(getattr(fit._estimation.model, name)))
+def _number(name: str) -> np.ndarray:
+    return cast(np.ndarray, property(lambda fit: np.array(getattr(fit._estimation.model, name))))
 
 
-def _interval(name: str) -> Any:
-    return property(lambda fit: tuple(map(np.array, fit._estimation.intervals[name])))
+def _interval(name: str) -> tuple[np.ndarray, ...]:
+    ends = property(lambda fit: tuple(map(np.array, fit._estimation.intervals[name])))
+    return cast(tuple[np.ndarray, ...], ends)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,24 +12,42 @@ from cstr_jax.identification.curves import (
 from cstr_jax.identification.process_model import ProcessModel
 
 
-def effects(model: ProcessModel, move: np.ndarray) -> np.ndarray:
-    """(ny, nu): each path's lasting response, or its rate, before any curve at the output."""
-    pushes, curve, inputs = move + np.zeros(model.gain.shape), model.curve, model.inputs
+def pushes(model: ProcessModel, move: np.ndarray) -> np.ndarray:
+    """(..., ny, nu): what each path gets of `move` (..., nu), behind any curve at the input."""
+    each, curve, inputs = move[..., None, :] + np.zeros(model.gain.shape), model.curve, model.inputs
     if curve is not None and curve.at == "input":
         knots = curve.knots - model.u_rest[:inputs, None]
-        pushes[:, :inputs] = through_input_curve(pushes[:, :inputs], knots, curve.slopes)
-    return model.gain * pushes
+        each[..., :inputs] = through_input_curve(each[..., :inputs], knots, curve.slopes)
+    return each
+
+
+def after_curve(model: ProcessModel, total: np.ndarray) -> np.ndarray:
+    """(..., ny): the outputs' change, for the `total` of each one's paths."""
+    if model.curve is None or model.curve.at == "input":
+        return total
+    return through_output_curve(
+        total, model.curve.knots - model.y_rest[:, None], model.curve.slopes
+    )
+
+
+def before_curve(model: ProcessModel, y: np.ndarray) -> np.ndarray:
+    """(..., ny): the total that gives the outputs `y`."""
+    if model.curve is None or model.curve.at == "input":
+        return y - model.y_rest
+    knots = model.curve.knots - model.y_rest[:, None]
+    return behind_output_curve(y - model.y_rest, knots, model.curve.slopes)
+
+
+def effects(model: ProcessModel, move: np.ndarray) -> np.ndarray:
+    """(ny, nu): each path's lasting response, or its rate, before any curve at the output."""
+    return model.gain * pushes(model, move)
 
 
 def change_of_outputs(
     model: ProcessModel, move: np.ndarray, time: np.ndarray | float = 0.0
 ) -> np.ndarray:
     """(ny,): where `move` leads. An integrating path is given `time` to act."""
-    total = (effects(model, move) * np.where(model.integrating, time, 1.0)).sum(axis=1)
-    if model.curve is None or model.curve.at == "input":
-        return total
-    knots = model.curve.knots - model.y_rest[:, None]
-    return through_output_curve(total, knots, model.curve.slopes)
+    return after_curve(model, (effects(model, move) * np.where(model.integrating, time, 1)).sum(1))
 
 
 def moves_to_knots(model: ProcessModel, i: int, j: int, move: np.ndarray) -> np.ndarray:
@@ -37,7 +55,7 @@ def moves_to_knots(model: ProcessModel, i: int, j: int, move: np.ndarray) -> np.
     assert model.curve is not None
     if model.curve.at == "input":
         return model.curve.knots[j] - model.u_rest[j]
-    wanted = np.array([_before_curve(model, y - model.y_rest)[i] for y in model.curve.knots.T])
+    wanted = np.array([before_curve(model, y)[i] for y in model.curve.knots.T])
     return move[j] + (wanted - effects(model, move)[i].sum()) / model.gain[i, j]
 
 
@@ -87,7 +105,7 @@ def holding_move(
     """
     lasting = lasting_paths(model, range(model.inputs))
     ramps = (lasting & model.integrating).any(axis=1)
-    wanted = np.where(ramps, 0.0, _before_curve(model, setpoint - model.y_rest))
+    wanted = np.where(ramps, 0.0, before_curve(model, setpoint))
 
     def excess(move: np.ndarray) -> np.ndarray:
         return ((effects(model, np.append(move, loads)) * lasting).sum(axis=1) - wanted)[list(rows)]
@@ -99,22 +117,12 @@ def reaching_move(
     model: ProcessModel, setpoint: np.ndarray, time: np.ndarray, span: np.ndarray
 ) -> np.ndarray:
     """The inputs' move that brings the outputs to `setpoint`, an integrating one within `time`."""
-    wanted, scale = (
-        _before_curve(model, setpoint - model.y_rest),
-        np.where(model.integrating, time, 1),
-    )
+    wanted, scale = before_curve(model, setpoint), np.where(model.integrating, time, 1)
 
     def excess(move: np.ndarray) -> np.ndarray:
         return (effects(model, np.pad(move, (0, model.disturbances))) * scale).sum(axis=1) - wanted
 
     return _least_move(excess, span, model.curve is None)
-
-
-def _before_curve(model: ProcessModel, change: np.ndarray) -> np.ndarray:
-    if model.curve is None or model.curve.at == "input":
-        return change
-    knots = model.curve.knots - model.y_rest[:, None]
-    return behind_output_curve(change, knots, model.curve.slopes)
 
 
 def _least_move(
@@ -132,7 +140,5 @@ def _least_move(
         return moves @ np.linalg.lstsq((swings[free] / size).T, -at_rest / size, rcond=1e-10)[0]
     from scipy.optimize import least_squares
 
-    return (
-        moves
-        @ least_squares(lambda v: excess(moves @ v) / size, np.zeros(free.sum()), gtol=1e-12).x
-    )
+    found = least_squares(lambda v: excess(moves @ v) / size, np.zeros(free.sum()), gtol=1e-12)
+    return moves @ found.x

@@ -63,7 +63,7 @@ class Page:
         from matplotlib.figure import Figure
 
         width, height = figure_size(rows, columns)
-        figure = Figure((max(width, 5.2 * min(columns, 2)), height), layout="constrained")
+        figure = Figure((max(width, 5.2 * min(columns, 2)), height), 110, layout="constrained")
         with fonts_deferred():
             yield figure.subplots(rows, columns, sharex=sharex and rows > 1, squeeze=False).ravel()
         source = _image_source(figure)
@@ -85,6 +85,7 @@ class Page:
 def _image_source(figure: "Figure") -> str:
     """A PNG, or, if no font here has all the characters, an SVG whose text the browser draws."""
     from matplotlib import rc_context
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     image = io.BytesIO()
     if add_fallbacks(figure.axes):
@@ -93,7 +94,8 @@ def _image_source(figure: "Figure") -> str:
             figure.savefig(image, format="svg", metadata={"Date": None})
     else:
         kind = "png"
-        figure.savefig(image, format="png", dpi=110)
+        # `savefig` would draw it twice, and compress it harder than is worth the time.
+        FigureCanvasAgg(figure).print_png(image, pil_kwargs={"compress_level": 3})
     return f"data:image/{kind};base64,{base64.b64encode(image.getvalue()).decode()}"
 
 

@@ -39,10 +39,6 @@ _NOT_STRUCTURE = re.compile(
 _DEEP_KEY = re.compile(rf"\.(?:[\w \t-]++\.){{{MOST_NESTING}}}")
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    return parse_toml(read_text(path))
-
-
 def read_text(path: Path) -> str:
     try:
         text = _decode(read_at_most(path, MOST_STUDY_BYTES))

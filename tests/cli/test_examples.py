@@ -6,8 +6,7 @@ import pytest
 
 import cstr_jax as cj
 from cstr_jax.cli import main
-from cstr_jax.study_file.sections import read_study
-from cstr_jax.study_file.toml_tables import read_toml
+from cstr_jax.study_file.sections import read_study, read_tables
 from tests.support import ROOT
 
 pytestmark = pytest.mark.slow
@@ -17,7 +16,7 @@ pytestmark = pytest.mark.slow
 def example(request, tmp_path_factory):
     path, folder = ROOT / "examples" / f"{request.param}.toml", tmp_path_factory.mktemp("out")
     assert main(["run", str(path), "--out", str(folder)]) == 0
-    (scenario,) = read_study(read_toml(path), path)[1]["scenario"]
+    (scenario,) = read_study(read_tables(path), path)[1]["scenario"]
     results = json.loads((folder / "results.json").read_text())
     return scenario, cj.load_design(folder / "design.json"), results
 

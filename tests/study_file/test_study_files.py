@@ -4,8 +4,7 @@ import equinox as eqx
 import numpy as np
 import pytest
 
-from cstr_jax.study_file.sections import read_study, run_study
-from cstr_jax.study_file.toml_tables import read_toml
+from cstr_jax.study_file.sections import read_study, read_tables, run_study
 from tests.support import DATA
 
 CLEAN = (DATA / "study-format-1.toml").read_text(encoding="utf-8")
@@ -20,7 +19,7 @@ def written(folder, content):
 
 
 def read(path):
-    return read_study(read_toml(path), path)
+    return read_study(read_tables(path), path)
 
 
 @pytest.mark.parametrize(

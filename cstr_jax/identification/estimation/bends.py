@@ -150,8 +150,8 @@ def fit_bend(
         return bend._replace(shape=shape), structure._replace(paths=moved), linear
 
     def misses(x: np.ndarray) -> np.ndarray:
-        curve, *linear = unpack(x)
-        return whitened(curve.run(problem, *linear) - problem.y, noise)  # type: ignore[arg-type]
+        curve, moved, linear = unpack(x)
+        return whitened(curve.run(problem, moved, linear) - problem.y, noise)
 
     def errors(x: np.ndarray, deviation: float) -> np.ndarray:
         return np.append(misses(x) / deviation, prior @ x[ends[-1] :])

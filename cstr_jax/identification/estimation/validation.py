@@ -5,11 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cstr_jax.identification.curves import (
-    behind_output_curve,
-    through_input_curve,
-    through_output_curve,
-)
 from cstr_jax.identification.estimation.held_response import (
     Poles,
     Timing,
@@ -20,18 +15,19 @@ from cstr_jax.identification.estimation.held_response import (
 from cstr_jax.identification.estimation.logged_rows import readings_of
 from cstr_jax.identification.estimation.regression import solve
 from cstr_jax.identification.process_model import ProcessModel
+from cstr_jax.identification.recording import Recording
+from cstr_jax.identification.statics import after_curve, before_curve, pushes
 from cstr_jax.identification.valid_ranges import latest_rows
 from cstr_jax.identification.verdict import Doubt
 
 if TYPE_CHECKING:
     from cstr_jax.identification.estimation.estimate_outputs import Estimation
-    from cstr_jax.identification.recording import Recording
 
 _POOR_SHARE = 0.1  # of an output's standard deviation, as the error of a free run
 _POOR_GROWTH = 2.0  # of that error, from the fit to the validation
 
 
-def input_before(recording: "Recording", u_before: ArrayLike | None) -> np.ndarray:
+def input_before(recording: Recording, u_before: ArrayLike | None) -> np.ndarray:
     """The inputs before the first row. Disturbances that are not given were as in that row."""
     first = np.asarray(recording._inputs[0], float)
     if u_before is None:
@@ -52,13 +48,13 @@ def _poles(model: ProcessModel, i: int, j: int) -> Poles:
     return poles_of(np.sqrt(lag * second), (lag + second) / (2 * np.sqrt(lag * second)))
 
 
-def sound_readings(recording: "Recording", i: int) -> np.ndarray:
+def sound_readings(recording: Recording, i: int) -> np.ndarray:
     """Those of output i that are fresh, and look like no fault."""
     found = readings_of(recording.t, recording.y[:, i])
     return found.fresh & ~found.spiky & ~found.pegged
 
 
-def false_readings(recording: "Recording") -> np.ndarray:
+def false_readings(recording: Recording) -> np.ndarray:
     """(n, ny): those that look like a fault, with their repeats."""
     columns = []
     for y in recording.y.T:
@@ -70,7 +66,7 @@ def false_readings(recording: "Recording") -> np.ndarray:
 
 def free_run(
     model: ProcessModel,
-    recording: "Recording",
+    recording: Recording,
     lead: np.ndarray | float = 0.0,
     offset: bool = False,
 ) -> np.ndarray:
@@ -79,33 +75,26 @@ def free_run(
     Only the start is fitted: the state of each lag, and the level of an integrating output.
     The offset stays the model's, unless `offset` asks to fit it too.
     """
-    t, curve, delays = recording.t - recording.t[0], model.curve, model.delay - lead
-    runs = np.zeros(recording.y.shape)
+    t, delays = recording.t - recording.t[0], model.delay - lead
+    inputs = pushes(model, recording._inputs - model.u_rest)
+    runs, wanted = np.zeros(recording.y.shape), before_curve(model, recording.y)
     for i, run in enumerate(runs.T):
         modes = [np.ones(len(t))] if offset or model.integrating[i].any() else []
         for j in map(int, np.flatnonzero(model.gain[i])):
             poles, integrating = _poles(model, i, j), model.integrating[i, j]
-            u = recording._inputs[:, j] - model.u_rest[j]
-            if curve and curve.at == "input" and j < len(curve.knots):
-                u = through_input_curve(u, curve.knots[j] - model.u_rest[j], curve.slopes[i, j])
+            u = inputs[:, i, j]
             timing = Timing(moves_of(t, u - u[0]), t - delays[i, j])
             value, rate = timing.respond(poles, integrating, rate=True)
             earlier = u[0] * (t if integrating else 1)
             run += model.gain[i, j] * (value + model.zero[i, j] * rate + earlier)
             modes += start_modes(t, poles, delays[i, j], integrating)
-        y, kept = recording.y[:, i] - model.y_rest[i], sound_readings(recording, i)
-        bent = None
-        if curve and curve.at == "output":
-            bent = curve.knots[i] - model.y_rest[i], curve.slopes[i]
-        if modes and kept.any():
-            rows, target = np.array(modes), behind_output_curve(y, *bent) if bent else y
-            run += solve(rows[:, kept], (target - run)[kept]) @ rows
-        run[:] = through_output_curve(run, *bent) if bent else run
-    return runs + model.y_rest
+        if modes and (kept := sound_readings(recording, i)).any():
+            run += solve(np.array(modes)[:, kept], (wanted[:, i] - run)[kept]) @ np.array(modes)
+    return after_curve(model, runs) + model.y_rest
 
 
 def judged(
-    found: "Estimation", recording: "Recording", predicted: np.ndarray, number: int
+    found: "Estimation", recording: Recording, predicted: np.ndarray, number: int
 ) -> tuple[list[Doubt], list[str]]:
     """Doubts and notes. Another offset is no fault of the model, since integral action meets it."""
     doubts, notes = [], []
