@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any, cast
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -44,6 +45,7 @@ _KNOWN_PARAMETERS = {
     "cond": {"branches", "branches_platforms"},
 }  # fmt: skip
 _LARGE_PRODUCT = 2**18  # multiplications; XLA's matrix library is then the faster
+_OBSTACLES = WeakKeyDictionary[object, dict[bool, list[str]]]()
 
 
 @jax.jit
@@ -68,11 +70,9 @@ def obstacles(equation: Any) -> Iterator[str]:
         elif name in ("scan", "while") and is_faster_by_xla(equation):
             yield WIDE_PRODUCTS
         for body in inner_jaxprs(equation):
-            for inner in body.eqns:
-                yield from obstacles(inner)
+            yield from _obstacles_in(body)
     elif (body := expansion(equation)) is not None:
-        for inner in body.eqns:
-            yield from obstacles(inner)
+        yield from _obstacles_in(body)
     elif name in SCALAR_RULES or name in _ARRAY_RULES:
         if unknown := set(_settings(equation)) - _keywords(name):
             yield f"{name} with {min(unknown)}"
@@ -88,6 +88,14 @@ def obstacles(equation: Any) -> Iterator[str]:
             yield name
     elif name not in _COPIES:
         yield name
+
+
+def _obstacles_in(body: Any) -> list[str]:
+    """Remembered, because each level of a nested program asks about all those below it."""
+    known, x64 = _OBSTACLES.setdefault(body, {}), jax.config.read("jax_enable_x64")
+    if x64 not in known:
+        known[x64] = list(dict.fromkeys(name for each in body.eqns for name in obstacles(each)))
+    return known[x64]
 
 
 def translate(graph: Graph, jaxpr: Any, operands: Sequence[Tensor]) -> list[Tensor]:

@@ -19,7 +19,7 @@ Function = Callable[..., Any]
 Kind = TypeVar("Kind", bound=type)
 
 _MOST_OBJECTS = 10_000  # in one search, since a function may refer to any amount of data
-_LIBRARIES = {"builtins", "equinox", "jax", "jaxlib", "numpy", "scipy"}
+_LIBRARIES = {"builtins", "cstr_jax", "equinox", "jax", "jaxlib", "numpy", "scipy"}
 
 
 class Static:
@@ -187,8 +187,7 @@ def _referred_to(item: object, modules: _Modules) -> Sequence[object]:
     if isinstance(item, ModuleType):
         return [] if _is_library(vars(item).get("__name__")) else modules.add_module(item)
     if isinstance(item, type):
-        skipped = _is_library(item.__module__) or is_ours(item)
-        return [] if skipped else [*vars(item).values(), item.__bases__]
+        return [] if _is_library(item.__module__) else [*vars(item).values(), item.__bases__]
     if isinstance(item, np.ndarray):
         return list(item.flat[:_MOST_OBJECTS])
     if isinstance(item, ContextVar):

@@ -126,6 +126,7 @@ def _solve_in_turn(
     return repeat(count, solve_lane, (jax.tree.map(for_every_lane, unconstrained), origin))[0]
 
 
+@partial(jax.jit, static_argnums=3, inline=True)  # so that batches of all sizes share its trace
 def _solve_one(rows: Rows, offset: Array, start: Iterate, max_pivots: int) -> tuple[Iterate, Array]:
     """Try from `start`, then from the origin. After two failures the point is the origin."""
 

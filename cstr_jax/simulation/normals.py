@@ -6,6 +6,7 @@ kernel covers them and no release of JAX changes a run's noise.
 """
 
 import math
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -27,6 +28,7 @@ def run_key(key: tuple[Words, Words], run: Words) -> tuple[Words, Words]:
     return threefry(key, (0 * run, run))
 
 
+@partial(jax.jit, static_argnums=(1, 2))  # so that it is traced once for all programs
 def normal_table(key: Pair, rows: int, columns: int) -> Array:
     """(rows, columns rounded up to even). Both precisions get the same draws, to rounding."""
 
