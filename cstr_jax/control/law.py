@@ -2,15 +2,16 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from cstr_jax.control import outage
+from cstr_jax.control.by_hand import OncePerController, called_by_hand, with_fixed
 from cstr_jax.control.law_step import LinearState, first_state, next_move
 from cstr_jax.control.protocol import LinearLaw, Move
-from cstr_jax.host.arrays import Placed, as_jax
+from cstr_jax.control.readings import as_signals
+from cstr_jax.host.arrays import as_jax, as_session
 from cstr_jax.host.checks import as_numbers, as_positive, is_traced
 
 # What bounds a law's input without changing its loop, so a match does not depend on it.
@@ -32,10 +33,17 @@ class LinearController(LinearLaw):
         held, or after `safe_after` goes to `u_safe`. `state` may come from before a `replace`: the
         new gains and limits take over without a bump.
         """
-        placed = Placed.of(self)
-        if not is_traced(placed, state):
-            self._require_sample_time(np.asarray(state.sample_time))
-        return next_move(placed, state, *as_signals(y, setpoint))
+        signals = as_signals(y, setpoint)
+        if not called_by_hand():
+            if not is_traced(self, state):
+                self._require_sample_time(np.asarray(state.sample_time))
+            return next_move(as_session(self), state, *signals)
+        by_hand, sample_time = _by_hand(self), np.asarray(state.sample_time)
+        if sample_time.item() != by_hand.sample_time:
+            self._require_sample_time(sample_time)
+            by_hand.sample_time = sample_time.item()
+        state, ok = by_hand.step(state, *signals)
+        return Move(state.u, state, ok)
 
     def _begin(
         self, y: Any, setpoint: Any, sample_time: Any, u: Any, may_change: bool
@@ -55,15 +63,16 @@ class LinearController(LinearLaw):
         return y
 
 
-def as_signals(y: Any, setpoint: Any) -> tuple[Array, Array]:
-    # Outside a trace, each of JAX's own operations would cost more than the step.
-    xp: Any = jnp if is_traced(y, setpoint) else np
-    with np.errstate(over="ignore"):
-        precision = jax.dtypes.canonicalize_dtype(float)
-        y, setpoint = (xp.array(value, dtype=precision) for value in (y, setpoint))
-    y = xp.atleast_1d(y)
-    if y.ndim != 1 or setpoint.shape not in ((), y.shape):
-        raise ValueError(
-            f"y and setpoint must be vectors of one size, got shapes {y.shape} and {setpoint.shape}"
-        )
-    return y, setpoint if setpoint.ndim else xp.full(y.shape, setpoint)
+class _ByHand:
+    def __init__(self, law: LinearLaw) -> None:
+        self.step = with_fixed(_next_state, law)
+        self.sample_time = np.nan  # the last that was checked
+
+
+def _next_state(
+    law: LinearLaw, state: LinearState, y: Array, setpoint: Array
+) -> tuple[LinearState, Array]:
+    return next_move(law, state, y, setpoint)[1:]  # the state has the move too
+
+
+_by_hand = OncePerController(_ByHand)

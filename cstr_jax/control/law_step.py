@@ -12,7 +12,6 @@ from cstr_jax.control.bumpless import FADE, Transfer, jump_of, tuning_of
 from cstr_jax.control.input_limits import move_limits, require_input_sizes
 from cstr_jax.control.protocol import LinearLaw, Move
 from cstr_jax.control.readings import spare_sensors
-from cstr_jax.host.arrays import Placed
 
 
 class LinearState(NamedTuple):
@@ -75,8 +74,7 @@ def first_state(
 
 
 @jax.jit
-def next_move(placed: Placed, state: LinearState, y: Array, setpoint: Array) -> Move:
-    law = placed.whole()
+def next_move(law: LinearLaw, state: LinearState, y: Array, setpoint: Array) -> Move:
     law._inputs(y.size)
     if y.shape != state.y.shape:
         raise ValueError(f"init was given {state.y.size} measurements, but step got {y.size}")

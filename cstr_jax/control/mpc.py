@@ -8,17 +8,18 @@ import jax
 import numpy as np
 from jax import Array
 
+from cstr_jax.control.by_hand import called_by_hand
 from cstr_jax.control.estimator import Estimator, design_estimator
 from cstr_jax.control.feedback_form import matched_cost, matched_gamma
 from cstr_jax.control.horizon import require_room, warn_of_limits_out_of_reach
-from cstr_jax.control.law import INPUT_LIMITS, LinearController, as_signals
+from cstr_jax.control.law import INPUT_LIMITS, LinearController
 from cstr_jax.control.matching import MatchedCost
-from cstr_jax.control.mpc_step import MPCState, first_state, move_from_python, move_in_a_trace
+from cstr_jax.control.mpc_step import MPCState, first_state, move_by_hand, move_in_a_trace
 from cstr_jax.control.protocol import BuiltIn, Move
-from cstr_jax.control.readings import as_measured, spare_sensors
+from cstr_jax.control.readings import as_measured, as_signals, spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
 from cstr_jax.host import checks
-from cstr_jax.host.arrays import Placed, as_jax
+from cstr_jax.host.arrays import as_jax, as_session
 from cstr_jax.host.checks import Numbers
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.plant import require_sample_time
@@ -67,10 +68,10 @@ class MPC(BuiltIn):
         dict by name or as one vector. For a NaN there the last good value is held, and a lost
         spare sensor is left out of the estimate. Control then goes on, but `ok` is False.
         """
-        placed, model = Placed.of(self), self.model
-        signals = (*_signals(model, y, setpoint), as_measured(model, measured))
-        traced = placed.structure.traced or checks.is_traced(state, signals)
-        return (move_in_a_trace if traced else move_from_python)(placed, state, *signals)
+        signals = (*_signals(self.model, y, setpoint), as_measured(self.model, measured))
+        if called_by_hand() and state.built_from is not None:
+            return move_by_hand(self, state, *signals)
+        return move_in_a_trace(as_session(self), state, *signals)
 
     def matched_cost(self) -> MatchedCost:
         """Solve the SDP for Q, R, S and P, on the model's state followed by the law's."""

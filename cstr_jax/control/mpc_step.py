@@ -1,16 +1,18 @@
 """The MPC from sample to sample: its state, and a QP that follows changes of its numbers."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.float64 import Wide, evaluate_wide
 from cstr_jax.compiler.kernels import by_xla
 from cstr_jax.control import outage, overload, readings
+from cstr_jax.control.by_hand import OncePerController, with_fixed
 from cstr_jax.control.clipped import about_a_plan, free_plan
 from cstr_jax.control.law_step import LinearState, finish_step, propose, screened
 from cstr_jax.control.prediction import (
@@ -22,7 +24,8 @@ from cstr_jax.control.prediction import (
     soft_rows,
 )
 from cstr_jax.control.protocol import Move
-from cstr_jax.host.arrays import Placed
+from cstr_jax.host.aliases import Leaf
+from cstr_jax.host.arrays import as_session
 from cstr_jax.qp.certificate import TOLERANCE
 from cstr_jax.qp.solve import Method, solve_leading
 
@@ -44,53 +47,77 @@ class MPCState(NamedTuple):
     measured: Array | None = None  # the history of the measured disturbances
 
 
+_Changes = tuple[LinearState, Array, Array | None, Array | bool]  # law, prior, measured and ok
+
+
+def first_state(mpc: Any, law: LinearState, y: Leaf, measured: Leaf | None) -> MPCState:
+    problem, numbers = _problem_and_numbers(mpc)
+    law, prior, history = _at_the_start(mpc, problem, law, y, measured)
+    return MPCState(law, prior, problem, None if law.transfer is None else numbers, history)
+
+
 @jax.jit
 @own_code
-def first_state(mpc: Any, law: LinearState, y: Array, measured: Array | None) -> MPCState:
-    model, problem = mpc.model, _build(mpc)
+def _problem_and_numbers(mpc: Any) -> tuple[Problem, Array]:
+    return _build(mpc), _numbers(mpc)
+
+
+@jax.jit
+@own_code
+def _at_the_start(
+    mpc: Any, problem: Problem, law: LinearState, y: Array, measured: Array | None
+) -> tuple[LinearState, Array, Array | None]:
+    model = mpc.model
     history = readings.first_history(model, measured)
     effects = readings.effects_of(mpc, history)
     y = jnp.where(readings.lost_spares(mpc.controller, y), model.y + effects.y, law.y)
     prior = mpc.estimator.start(y - model.y - effects.y, law.u - model.u, effects.state)
-    built_from = None if law.transfer is None else _numbers(mpc)
-    return MPCState(_checked(mpc, problem, law), prior, problem, built_from, history)
+    return _checked(mpc, problem, law), prior, history
 
 
 @jax.jit
 @own_code
-def move_in_a_trace(placed: Placed, state: MPCState, *signals: Any) -> Move:
+def move_in_a_trace(mpc: Any, state: MPCState, *signals: Any) -> Move:
     """The next state has the shapes of this one, as a `scan` needs."""
-    return _next_move(placed.whole(), state, *signals, partial(_follow_changes, keep_shapes=True))
+    problem = state.problem
+    if state.built_from is not None:
+        problem, state = _follow_changes(mpc, state)
+    return _next_move(mpc, problem, state, *signals)
 
 
-def move_from_python(placed: Placed, state: MPCState, *signals: Any) -> Move:
-    """A state that this very MPC left has the right QP, which need not be checked or copied."""
-    notes = placed.structure.notes
-    if state.built_from is not None and notes.get("built_from") is not state.built_from:
-        with jax.core.eval_context(), jax.debug_infs(False):
-            problem, built_from = _up_to_date(placed, state)
-        state = state._replace(problem=problem, built_from=built_from)
-        notes["built_from"] = built_from
-    u, (law, prior, measured), ok = _move_unchanged(placed, state, *signals)
-    return Move(u, MPCState(law, prior, state.problem, state.built_from, measured), ok)
+def move_by_hand(mpc: Any, state: MPCState, *signals: Any) -> Move:
+    """The QP is built once for each MPC, and neither passed in with the state nor copied out."""
+    step, numbers = _by_hand(mpc)
+    law, prior, problem, built_from, history = state
+    if np.asarray(built_from).tobytes() != numbers:  # another MPC left this state
+        problem, built_from = _built_now(mpc)
+    law, prior, history, ok = step(law, prior, history, *signals)
+    return Move(law.u, MPCState(law, prior, problem, built_from, history), ok)
 
 
-@jax.jit
-@own_code
-def _up_to_date(placed: Placed, state: MPCState) -> tuple[Problem, Any]:
-    state = _follow_changes(placed.whole(), state, keep_shapes=False)[1]
-    return state.problem, state.built_from
+@OncePerController
+def _by_hand(mpc: Any) -> tuple[Callable[..., _Changes], bytes]:
+    problem, numbers = _built_now(mpc)
+    step = with_fixed(_changes, (mpc, problem), one_kernel=mpc.solver == "active_set")
+    return step, np.asarray(numbers).tobytes()
 
 
-@jax.jit
-@own_code
-def _move_unchanged(placed: Placed, state: MPCState, *signals: Any) -> Any:
-    u, state, ok = _next_move(placed.whole(), state, *signals, lambda _, old: (old.problem, old))
-    return u, (state.law, state.prior, state.measured), ok
+def _built_now(mpc: Any) -> tuple[Problem, Array]:
+    with jax.debug_infs(False):  # the QP's bounds may be infinite
+        return _problem_and_numbers(as_session(mpc))
 
 
-def _next_move(mpc: Any, state: MPCState, *arguments: Any) -> Move:
-    y, setpoint, measured, problem_for = arguments
+def _changes(
+    fixed: tuple[Any, Problem], law: LinearState, prior: Array, history: Array | None, *signals: Any
+) -> _Changes:
+    mpc, problem = fixed
+    _, state, ok = _next_move(mpc, problem, MPCState(law, prior, problem, None, history), *signals)
+    return state.law, state.prior, state.measured, ok
+
+
+def _next_move(
+    mpc: Any, problem: Problem, state: MPCState, y: Array, setpoint: Array, measured: Array | None
+) -> Move:
     model, law = mpc.model, mpc.controller
     history, told = readings.next_history(model, state.measured, measured)
     effects = readings.effects_of(mpc, history)
@@ -102,9 +129,8 @@ def _next_move(mpc: Any, state: MPCState, *arguments: Any) -> Move:
     y, sensed = readings.with_lost_spares_replaced(mpc, y, state.prior, effects)
     # The law acts on the measurement. The estimate serves only the prediction.
     running, proposed = propose(law, state.law, y, setpoint)
-    problem, previous = state.problem, running.u
-    if state.built_from is not None:
-        problem, state = problem_for(mpc, state)
+    previous = running.u
+    if running.transfer is not None:  # the MPC may have changed
         running = _checked(mpc, problem, running)
         # A new limit on the input overrules its rate limit, or the two could contradict.
         previous = jnp.where(previous > law.u_max, law.u_max, previous)
@@ -193,16 +219,13 @@ def _numbers(mpc: Any) -> Array:
     return lax.stop_gradient(jnp.concatenate([jnp.array(sizes, float), *values]))
 
 
-def _follow_changes(mpc: Any, state: MPCState, keep_shapes: bool) -> tuple[Problem, MPCState]:
+def _follow_changes(mpc: Any, state: MPCState) -> tuple[Problem, MPCState]:
     """The problem for the MPC as it is, and the state that keeps it for the next step."""
     numbers, kept = _numbers(mpc), state.built_from
     assert kept is not None
-    if numbers.shape == kept.shape and qp_shape(mpc) == state.problem.qp.value.G.shape:
-        problem = _rebuilt_if((numbers != kept).any(), mpc, lax.stop_gradient(state.problem))
-    else:
-        problem = _build(mpc)
-        if keep_shapes:
-            return problem, state
+    if numbers.shape != kept.shape or qp_shape(mpc) != state.problem.qp.value.G.shape:
+        return _build(mpc), state
+    problem = _rebuilt_if((numbers != kept).any(), mpc, lax.stop_gradient(state.problem))
     return problem, state._replace(problem=lax.stop_gradient(problem), built_from=numbers)
 
 

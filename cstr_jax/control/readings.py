@@ -1,12 +1,16 @@
-"""What an MPC is told besides its loops' measurements: measured disturbances and spare sensors."""
+"""What a controller is told: measurements, setpoints, measured disturbances and spare sensors."""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cstr_jax.control.by_hand import called_by_hand
 from cstr_jax.control.protocol import LinearLaw, followed_by
+from cstr_jax.host.aliases import Leaf, Numbers
+from cstr_jax.host.checks import is_traced
 from cstr_jax.model.linearization import LinearModel
 
 # No law acts on these readings, so only their size can tell an overload value such as 9.9e37.
@@ -29,7 +33,27 @@ def effects_of(mpc: Any, history: Array | None) -> Effects:
     return Effects(jnp.pad(state, (0, len(mpc.estimator.A) - state.size)), y, z)
 
 
-def as_measured(model: LinearModel, given: Any) -> Array | None:
+def as_floats(value: Numbers) -> Leaf:
+    """In the session's precision. A reading that is too large for it becomes infinite."""
+    precision = jax.dtypes.canonicalize_dtype(float)
+    if not called_by_hand() and is_traced(value):
+        return jnp.array(value, precision)
+    # Outside a trace, each of JAX's own operations would cost more than the step.
+    with np.errstate(over="ignore"):
+        return np.array(value, precision)
+
+
+def as_signals(y: Numbers, setpoint: Numbers) -> tuple[Leaf, Leaf]:
+    y, setpoint = as_floats(y), as_floats(setpoint)
+    y = y if y.ndim else y[None]
+    if y.ndim != 1 or setpoint.shape not in ((), y.shape):
+        raise ValueError(
+            f"y and setpoint must be vectors of one size, got shapes {y.shape} and {setpoint.shape}"
+        )
+    return y, setpoint if setpoint.ndim else setpoint[None].repeat(y.size)
+
+
+def as_measured(model: LinearModel, given: Any) -> Leaf | None:
     if model.measured is None:
         if given is not None and not (isinstance(given, dict | list | tuple) and not given):
             raise ValueError(
@@ -42,7 +66,7 @@ def as_measured(model: LinearModel, given: Any) -> Array | None:
             f"this MPC predicts with measured {', '.join(model.measured.names)}: give init and "
             f"step their present values, as in measured={{{model.measured.names[0]!r}: value}}"
         )
-    return model.measured.flat(given)
+    return as_floats(model.measured.flat(given))
 
 
 def first_history(model: LinearModel, values: Array | None) -> Array | None:

@@ -1,9 +1,13 @@
 """The base of every immutable pytree in the package."""
 
 import dataclasses
-from typing import Any, Self
+from types import MethodType
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
+import jax
+
+_BOUND: dict[object, jax.tree_util.PyTreeDef] = {}  # each method, around one leaf for its object
 
 
 class Record(eqx.Module):
@@ -12,6 +16,19 @@ class Record(eqx.Module):
     def replace(self, **changes: Any) -> Self:
         """A copy with some constructor arguments changed, checked as a new one would be."""
         return dataclasses.replace(self, **changes)
+
+    if not TYPE_CHECKING:  # or any attribute would pass
+
+        def __getattribute__(self, name: str) -> object:
+            """Methods are pytrees, as in equinox, whose own way costs more than a PI's step."""
+            found = object.__getattribute__(self, name)
+            if type(found) is not MethodType or name[:2] == "__" or found.__self__ is not self:
+                return found
+            if (structure := _BOUND.get(found.__func__)) is None:
+                bound = super().__getattribute__(name)
+                structure = jax.tree.structure(bound, is_leaf=lambda node: node is self)
+                _BOUND[found.__func__] = structure
+            return structure.unflatten([self])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():  # an older pickle has bare functions

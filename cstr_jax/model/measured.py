@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from cstr_jax.host.checks import Numbers, one_of
+from cstr_jax.host.aliases import Leaf
+from cstr_jax.host.checks import Numbers, is_traced, one_of
 from cstr_jax.host.limits import MOST_MODEL_STATES, require_at_most
 from cstr_jax.host.record import Record
 from cstr_jax.model.local import parameter_slopes
@@ -40,10 +40,12 @@ class Measured(Record):
         if found != wanted:
             raise ValueError(f"measured values, B, C and Cz must have shapes {wanted}, got {found}")
 
-    def flat(self, given: Any) -> Array:
+    def flat(self, given: Any) -> Leaf:
         """Absolute values as `(nd,)`, from a vector or from a dict by name."""
+        # Outside a trace, each of JAX's own operations would cost more than an MPC's step.
+        xp = jnp if is_traced(given) else np
         if not isinstance(given, Mapping):
-            vector = jnp.atleast_1d(jnp.asarray(given, dtype=float))
+            vector = xp.atleast_1d(xp.asarray(given, dtype=float))
             if vector.shape != self.values.shape:
                 raise ValueError(
                     f"measured must be a dict, or have shape {self.values.shape} with "
@@ -56,13 +58,13 @@ class Measured(Record):
         for name, size in zip(self.names, self.sizes, strict=True):
             if given.get(name) is None:
                 raise ValueError(f"measured has no value for {name!r}; give NaN if it is lost")
-            part = jnp.asarray(given[name], dtype=float)
+            part = xp.asarray(given[name], dtype=float)
             if part.ndim and part.size != size:
                 raise ValueError(
                     f"measured[{name!r}] has {part.size} entries, but the model's has {size}"
                 )
-            parts.append(jnp.broadcast_to(part.ravel(), size))
-        return jnp.concatenate(parts)
+            parts.append(xp.broadcast_to(part.ravel(), size))
+        return xp.concatenate(parts)
 
 
 def measured_names(plant: Plant, given: Any) -> tuple[str, ...]:

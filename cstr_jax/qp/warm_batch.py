@@ -79,21 +79,40 @@ def batch_solver(request: Request) -> Callable[[Wide, Array, Array | None, Array
 def _solve_in_float64(
     request: Request, qp: Wide, thetas: Array, guesses: Array | None, needed: Array | None
 ) -> Solution:
-    rows = Rows.of(qp.join())
-    offsets = thetas.astype(jnp.float64) @ rows.qp.F.T
-    inside = (rows.qp.lower <= offsets) & (offsets <= rows.qp.upper) & jnp.isfinite(offsets)
+    wide = qp.join()
+    offsets = thetas.astype(jnp.float64) @ wide.F.T
+    inside = (wide.lower <= offsets) & (offsets <= wide.upper) & jnp.isfinite(offsets)
     if needed is not None:
         inside |= ~needed[:, None]
+
+    def solve(order: Array, count: Array) -> Solution:
+        in_turn = as_one_kernel(partial(_solve_in_turn, request, thetas.dtype))
+        return in_turn(Rows.of(qp.join()), offsets, order, count, guesses)
+
+    if len(thetas) > 1 or request.with_sensitivity:
+        return solve(*_queue(inside, offsets > wide.upper))
+    # For one QP, laying out the rows would take longer than the rest of a step within the limits.
+    leading, sides = (
+        jnp.zeros((1, n), thetas.dtype) for n in (request.leading, len(request.watched))
+    )
+    return lax.cond(
+        inside.all(),
+        lambda: Solution(leading, jnp.ones(1, bool), sides, None),
+        lambda: solve(jnp.zeros(1, jnp.int32), jnp.int32(1)),
+    )
+
+
+def _queue(inside: Array, above: Array) -> tuple[Array, Array]:
+    """The lanes in the order in which to solve them, and how many of them violate a row."""
     # The violated rows as the digits of a number, so that like patterns sort together.
-    digits = 2.0 ** (-jnp.arange(len(rows.lengths)) * min(1, 50 / len(rows.lengths)))
-    pattern = jnp.where(inside, 0.0, jnp.where(offsets > rows.qp.upper, 1.0, 1.001)) @ digits
+    rows = inside.shape[1]
+    digits = 2.0 ** (-jnp.arange(rows) * min(1, 50 / rows))
+    pattern = jnp.where(inside, 0.0, jnp.where(above, 1.0, 1.001)) @ digits
     # Each lane's number replaces its pattern's last bits, since one key sorts much faster than two.
     mask = 2 ** len(pattern).bit_length() - 1
     rank = -(lax.bitcast_convert_type(pattern, jnp.int64) & ~mask)
     order = (lax.sort(rank | lax.iota(jnp.int64, len(rank))) & mask).astype(jnp.int32)
-    count = (pattern > 0).sum(dtype=jnp.int32)
-    solve = partial(_solve_in_turn, request, thetas.dtype)
-    return as_one_kernel(solve)(rows, offsets, order, count, guesses)
+    return order, (pattern > 0).sum(dtype=jnp.int32)
 
 
 def _solve_in_turn(

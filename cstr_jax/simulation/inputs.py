@@ -133,7 +133,8 @@ def measured_values(scenario: Scenario, controller: Any) -> tuple[dict[str, Arra
         name: scenario.disturbance.get(name, jnp.full((scenario.steps + 1, *value.shape), value))
         for name, value in before.items()
     }
-    return {"measured": measured.flat(before)}, {"measured": jax.vmap(measured.flat)(rows)}
+    first, later = measured.flat(before), jax.vmap(measured.flat)(rows)
+    return {"measured": jnp.asarray(first)}, {"measured": jnp.asarray(later)}
 
 
 def _in_samples(delay: Array, scenario: Scenario) -> tuple[Array, Array]:
