@@ -15,6 +15,7 @@ NAMES = (
     "identification",
     "fit_census",
     "studies",
+    "growth",
     "sweep",
     "scaling",
     "mpc",

@@ -23,7 +23,7 @@ def _workloads(package: Path) -> Any:
 
 
 def main() -> None:
-    ours, released = _workloads(_HERE.parent), _workloads(release_folder())
+    ours, released = _workloads(_HERE.parent), _workloads(release_folder("0.1.0"))
     heading("Speed as a multiple of release 0.1.0's, all cores")
     for name, (seconds, answer) in ours.items():
         require_agreement(name, answer, released[name][1], 0.01 * abs(answer))

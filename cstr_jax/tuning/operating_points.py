@@ -232,13 +232,13 @@ def _is_drawn(scenario: Scenario) -> bool:
 
 
 def _draws(scenario: Scenario) -> DrawnPlants:
-    plant = scenario.plant
-    return DrawnPlants(plant, jax.tree.map(_unrounded, run_briefly(_drawn, scenario), plant.params))
+    plant, drawn = scenario.plant, run_briefly(_drawn, scenario, np.empty(DRAWS))
+    return DrawnPlants(plant, jax.tree.map(_unrounded, drawn, plant.params))
 
 
-def _drawn(scenario: Scenario) -> PyTree:
+def _drawn(scenario: Scenario, slots: jax.Array) -> PyTree:
     """The same draws every time, so that margins do not depend on a tuner's key."""
-    keys, draw = jax.random.split(jax.random.key(0), DRAWS), scenario.draw_params
+    keys, draw = jax.random.split(jax.random.key(0), len(slots)), scenario.draw_params
     assert draw is not None
     return jax.vmap(lambda key: call_users(draw, key, scenario.plant.params))(keys)
 

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import cstr_jax as cj
-from cstr_jax.tuning.operating_points import model_at, operating_points
+from cstr_jax.control.feedback_form import is_stable_loop
+from cstr_jax.model.drawn import DrawnModels, DrawnPlants
+from cstr_jax.tuning.operating_points import OperatingPoint, model_at, operating_points
 from cstr_jax.tuning.robustness import PeakSensitivity
 
 # A tank: at level h, the pole is at -outlet / (2 √h). The second sensor reads the outflow.
@@ -88,3 +90,60 @@ def test_the_quick_peak_is_right_to_three_digits():
             assert quick(pi) == pytest.approx(exact, rel=2e-3)
             compared += 1
     assert compared > 15
+
+
+def _drawn_tank(key, params):
+    gain, outlet = jnp.exp(0.8 * jax.random.normal(key, (2,)))
+    return {"gain": gain, "outlet": outlet}
+
+
+def test_each_draw_of_the_batch_has_the_rest_and_the_model_that_the_equations_give(monkeypatch):
+    monkeypatch.setattr(DrawnPlants, "one", None)  # none needs a search of its own
+    (point,) = operating_points([holding([4] * 5, draw_params=_drawn_tank)], PI)
+    keys = jax.random.split(jax.random.key(0), 200)
+    gain, outlet = jax.tree.leaves(jax.vmap(_drawn_tank, (0, None))(keys, None))
+    np.testing.assert_allclose(point.drawn.u[:, 0], 2 * outlet / gain, rtol=1e-6)
+    np.testing.assert_allclose(point.drawn.A[:, 0, 0], np.exp(-outlet / 4), rtol=1e-5)
+    held = -np.expm1(-outlet / 4) * 4 / outlet
+    np.testing.assert_allclose(point.drawn.A[:, 0, 1], gain * held, rtol=1e-5)
+
+
+def test_draws_that_cannot_rest_are_counted_and_left_out():
+    def draw(key, params):
+        return {"top": jax.random.uniform(key, minval=0.9, maxval=2.0)}
+
+    plant = cj.Plant(lambda t, x, u, p: p["top"] * jnp.tanh(u) - x, params={"top": 2.0})
+    tops = jax.vmap(draw, (0, None))(jax.random.split(jax.random.key(0), 200), None)["top"]
+    with pytest.warns(UserWarning, match=f"for {(tops <= 1).sum()} of 200 draws"):
+        (point,) = operating_points([cj.Scenario(plant, 0, 1, 1, 5, draw_params=draw)], cj.PI(1))
+    np.testing.assert_allclose(
+        point.drawn.u[:, 0], np.arctanh(1 / np.float64(tops[tops > 1])), 1e-6
+    )
+
+
+@pytest.mark.parametrize("inputs", [1, 2, 3])
+def test_a_stack_has_the_peaks_the_stability_and_the_slopes_of_its_members(inputs):
+    rng = np.random.default_rng(inputs)
+    A = np.diag([0.9, 0.8, 0.7, 0.0]) + 0.05 * rng.normal(size=(41, 4, 4))
+    B, C = 0.2 * np.eye(4, inputs) + 0.05 * rng.normal(size=(41, 4, inputs)), np.eye(inputs, 4)
+    drawn = DrawnModels(A[1:], B[1:], np.tile(C, (40, 1, 1)), np.zeros((40, inputs)))
+    point = OperatingPoint("here", cj.LinearModel(A[0], B[0], C, 1), drawn=drawn)
+    pi, quick = cj.PI(np.full(inputs, 3.0), np.full(inputs, 1.5)), PeakSensitivity([point])
+
+    def peak(model):
+        try:
+            return cj.stability_margins(model, pi).peak_sensitivity.max()
+        except ValueError:
+            return np.inf
+
+    strong = pi.replace(kp=2.5 * pi.kp)
+    stable = [is_stable_loop(point.member(i), strong) for i in range(41)]
+    assert 0 < sum(stable) < 41 and (quick.unstable(strong)[0] != stable).all()
+    exact = max(peak(point.member(i)) for i in range(41))  # of 40 draws, all count
+    assert quick(pi) == pytest.approx(exact, rel=2e-3)
+    assert quick.worst(pi).margins.peak_sensitivity.max() == pytest.approx(exact, rel=1e-9)
+    assert quick.within(pi, exact * (1 + 1e-6)) and not quick.within(pi, exact * (1 - 1e-6))
+    near = pi.replace(kp=pi.kp * (1 + 1e-7))
+    change = quick.bands(near) - quick.bands(pi)
+    np.testing.assert_allclose(quick.bands_near(pi)(near) - quick.bands(pi), change, atol=1e-12)
+    assert np.abs(change).max() > 1e-8
