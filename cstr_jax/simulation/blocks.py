@@ -18,11 +18,10 @@ from cstr_jax.compiler.programs import Program
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host.aliases import Leaf
-from cstr_jax.host.functions import is_ours
 from cstr_jax.host.machine import worker_devices
 from cstr_jax.host.memory import require_memory
 from cstr_jax.simulation.closed_loop import closed_loop
-from cstr_jax.simulation.draws import Drawn, Draws, drawn_for_runs
+from cstr_jax.simulation.draws import Drawer, Drawn, Draws
 from cstr_jax.simulation.noise import NoiseTable
 from cstr_jax.simulation.normals import run_key
 from cstr_jax.simulation.randomness import is_random
@@ -56,21 +55,15 @@ class Blocks:
         require_run_memory(self.size * one_run * len(worker_devices()), scenario)
         self._key = np.asarray(jax.random.key_data(key))
         draws = Draws.of(scenario)
-        # A fit's draws are little work, and optimising them would take ten times as long.
-        brief = scenario.draw_x0 is None and is_ours(scenario.draw_params)
-        self._draw = None if draws is None else Program(drawn_for_runs, draws, brief=brief)
+        self._drawer = None if draws is None else Drawer(draws)
 
     def of(self, runs: np.ndarray) -> Block:
         """The `Block` of up to `size` runs, given by number. The last fills it."""
-        runs = _filled(runs, self.size).astype("u4")
-        if self._draw is None:
+        runs = runs[np.minimum(np.arange(self.size), len(runs) - 1)].astype("u4")
+        if self._drawer is None:
             return Block(self._key, runs, None)
-        keys = np.stack(run_key((self._key[:1], self._key[1:]), runs), axis=1)
-        return Block(self._key, runs, self._draw(None, keys))
-
-
-def _filled(rows: np.ndarray, size: int) -> np.ndarray:
-    return rows[np.minimum(np.arange(size), len(rows) - 1)]
+        words = run_key((self._key[:1], self._key[1:]), runs)
+        return Block(self._key, runs, self._drawer.for_runs(words))
 
 
 def _runs_a_block(scenario: Scenario, controller: Controller) -> int:

@@ -1,23 +1,28 @@
 """The initial state and the parameters that a scenario draws anew for each run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
 from cstr_jax.compiler.boundary import call_users
+from cstr_jax.compiler.programs import Program
 from cstr_jax.host.aliases import Leaf, PyTree
 from cstr_jax.host.arrays import as_jax
-from cstr_jax.host.functions import arrays_and_skeleton, function_fields
+from cstr_jax.host.functions import arrays_and_skeleton, function_fields, is_ours
 from cstr_jax.host.record import Record
 from cstr_jax.model.plant import DELAY, split_dead_times
+from cstr_jax.simulation.normals import run_key
 from cstr_jax.simulation.scenario import Scenario
 
 Draw = Callable[[Array, PyTree], PyTree]
+
+_CHEAP_RUNS = 512
 
 
 @function_fields("draw_x0", "draw_params")
@@ -34,12 +39,12 @@ class Draws(Record):
             return None
         return cls((scenario.x0, scenario.plant.params), scenario.draw_x0, scenario.draw_params)
 
-    def __call__(self, key: Array) -> list[PyTree]:
-        """`x0` and `params` for the run with this key."""
+    def __call__(self, keys: Sequence[Array]) -> list[PyTree]:
+        """`x0` and `params`, from a key for each."""
         values = list(self.nominal)
         for i, name in enumerate(("draw_x0", "draw_params")):
             if (draw := getattr(self, name)) is not None:
-                value = call_users(draw, jax.random.fold_in(key, i), values[i])
+                value = call_users(draw, keys[i], values[i])
                 found, wanted = (jax.tree.map(jnp.shape, tree) for tree in (value, values[i]))
                 if found != wanted:
                     raise ValueError(f"{name} must return shapes {wanted}, got {found}")
@@ -52,7 +57,7 @@ def drawn(scenario: Scenario, key: Array | None) -> Scenario:
         return scenario
     if key is None:
         raise ValueError("this scenario draws x0 or params for each run, so Noise needs a key")
-    return _with(scenario, draws(key))
+    return _with(scenario, draws([jax.random.fold_in(key, i) for i in range(2)]))
 
 
 class Drawn(NamedTuple):
@@ -68,8 +73,44 @@ class Drawn(NamedTuple):
         return _with(scenario, skeleton.filled(arrays))
 
 
-def drawn_for_runs(draws: Draws, keys: Array) -> Drawn:
-    """`keys` is (runs, 2): the words of each run's key."""
+class Drawer:
+    """Draws for many runs at once, outside the programs that simulate them."""
+
+    def __init__(self, draws: Draws) -> None:
+        # A fit's draws are little work. Optimising them, or compiling for each size, takes longer.
+        self._cheap = draws.draw_x0 is None and is_ours(draws.draw_params)
+        self._program = Program(_drawn_with, draws, brief=self._cheap)
+
+    def for_runs(self, words: tuple[np.ndarray, np.ndarray]) -> Drawn:
+        """As `drawn` would give them, for the key of each run."""
+        folded = run_key((words[0][:, None], words[1][:, None]), np.arange(2, dtype="u4"))
+        return self.with_keys(np.stack(folded, axis=-1))
+
+    def with_keys(self, keys: np.ndarray) -> Drawn:
+        """`keys` is (runs, 2, 2): the words of the key for `x0`, and of that for `params`."""
+        if not self._cheap:
+            return self._program(None, keys)
+        runs = len(keys)
+        keys = np.resize(keys, (runs + -runs % _CHEAP_RUNS, 2, 2))
+        own, shared = jax.tree.map(np.asarray, self._program(None, keys))
+        return Drawn([None if rows is None else rows[:runs] for rows in own], shared)
+
+
+def drawn_params(scenario: Scenario, count: int) -> PyTree:
+    """Its `params`, with a row for each of `count` draws. They are the same every time."""
+    draws, zero = (
+        Draws((scenario.x0, scenario.plant.params), None, scenario.draw_params),
+        np.zeros(1, "u4"),
+    )
+    keys = np.stack(run_key((zero, zero), np.arange(count, dtype="u4")), axis=-1)
+    rows = [
+        np.repeat(np.asarray(shared)[None], count, 0) if own is None else own
+        for own, shared in zip(*Drawer(draws).with_keys(np.stack([keys, keys], 1)), strict=True)
+    ]
+    return arrays_and_skeleton(draws.nominal)[1].filled(rows)[1]
+
+
+def _drawn_with(draws: Draws, keys: Array) -> Drawn:
     differing: list[bool] = []
 
     @custom_vmap
@@ -82,8 +123,8 @@ def drawn_for_runs(draws: Draws, keys: Array) -> Drawn:
         return arrays, tuple(batched)
 
     def one_run(words: Array) -> tuple[list[Leaf | None], ...]:
-        key = jax.random.wrap_key_data(words, impl="threefry2x32")
-        arrays, skeleton = arrays_and_skeleton(draws(key))
+        keys = [jax.random.wrap_key_data(each, impl="threefry2x32") for each in words]
+        arrays, skeleton = arrays_and_skeleton(draws(keys))
         if skeleton != arrays_and_skeleton(list(draws.nominal))[1]:
             raise ValueError("draw_params may change only the numbers in params")
         _, *arrays = watched(words, *arrays)

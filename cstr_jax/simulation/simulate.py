@@ -3,16 +3,14 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cstr_jax.compiler.boundary import own_code
+from cstr_jax.compiler.brief import run_briefly
 from cstr_jax.compiler.kernels import accelerated
-from cstr_jax.compiler.programs import Program
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host.arrays import as_jax, as_session
-from cstr_jax.host.cache import store_in_use
 from cstr_jax.host.checks import as_key, is_traced
 from cstr_jax.host.functions import hidden_arrays
 from cstr_jax.simulation.blocks import require_run_memory, run_bytes
@@ -39,14 +37,17 @@ def simulate(scenario: Scenario, controller: Controller, key: Any) -> Run:
     # A program that was compiled earlier would have no derivative for what a function now holds.
     if is_traced(list(hidden_arrays(scenario, controller))):
         run = _simulate(as_jax(scenario), as_jax(controller), noise)
-    elif store_in_use() and not is_traced(scenario, controller, noise):
-        with jax.core.eval_context():
-            run = Program(_simulate, scenario, controller)(None, noise)
     else:
         run = _compiled(as_session(scenario), as_session(controller), noise)
     if not is_traced(run):
         inspected(scenario, controller)
     return run
+
+
+def simulate_once(scenario: Scenario, controller: Controller, key: Array) -> Run:
+    """`simulate` for checked, concrete arguments. It compiles quickly, and gives no warnings."""
+    require_run_memory(run_bytes(scenario, scenario.substeps), scenario)
+    return run_briefly(_simulate, scenario, controller, key)
 
 
 def _as_noise(key: Any) -> Noise | Array:

@@ -7,12 +7,9 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from cstr_jax.compiler.boundary import call_users
-from cstr_jax.compiler.brief import run_briefly
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.protocol import Controller, followed_by, inputs_of
-from cstr_jax.host.aliases import PyTree
 from cstr_jax.host.checks import require_type
 from cstr_jax.host.warning import warn
 from cstr_jax.model.drawn import DrawnModels, DrawnPlants, drawn_models
@@ -21,6 +18,7 @@ from cstr_jax.model.parameters import set_parameters
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.rest import Effort, Finding, Point, RestSearch, as_text, rest_at_input
 from cstr_jax.model.signals import LOAD
+from cstr_jax.simulation.draws import drawn_params
 from cstr_jax.simulation.scenario import Scenario, measurement_count
 
 DRAWS = 200
@@ -232,18 +230,11 @@ def _is_drawn(scenario: Scenario) -> bool:
 
 
 def _draws(scenario: Scenario) -> DrawnPlants:
-    plant, drawn = scenario.plant, run_briefly(_drawn, scenario, np.empty(DRAWS))
-    return DrawnPlants(plant, jax.tree.map(_unrounded, drawn, plant.params))
+    plant = scenario.plant
+    return DrawnPlants(plant, jax.tree.map(_unrounded, drawn_params(scenario, DRAWS), plant.params))
 
 
-def _drawn(scenario: Scenario, slots: jax.Array) -> PyTree:
-    """The same draws every time, so that margins do not depend on a tuner's key."""
-    keys, draw = jax.random.split(jax.random.key(0), len(slots)), scenario.draw_params
-    assert draw is not None
-    return jax.vmap(lambda key: call_users(draw, key, scenario.plant.params))(keys)
-
-
-def _unrounded(draws: jax.Array, nominal: np.ndarray) -> np.ndarray:
+def _unrounded(draws: np.ndarray, nominal: np.ndarray) -> np.ndarray:
     """What no draw changes keeps its float64 value, so that a rest point stays one."""
     rows = np.asarray(draws)
     if rows.shape[1:] == np.shape(nominal) and np.all(rows == np.asarray(nominal, rows.dtype)):

@@ -5,6 +5,7 @@ import pytest
 
 import cstr_jax as cj
 from cstr_jax.simulation.blocks import Blocks
+from cstr_jax.simulation.draws import drawn_params
 from cstr_jax.simulation.preflight import is_integrated_exactly
 from cstr_jax.simulation.randomness import is_random
 from cstr_jax.simulation.statistics import quantiles_of
@@ -98,6 +99,8 @@ def test_a_block_has_a_row_only_for_what_is_drawn():
     assert [row is not None for row in own] == [False, True, False, False, False]
     keys = [jax.random.fold_in(jax.random.fold_in(key, run), 1) for run in (7, 2)]
     assert own[1][:2].tolist() == [jax.random.uniform(each) for each in keys] and shared[3] == 3
+    keys = jax.random.split(jax.random.key(0), 3)
+    assert drawn_params(scenario, 3)["gain"].tolist() == jax.vmap(jax.random.uniform)(keys).tolist()
 
 
 @pytest.mark.parametrize("runs", [1, 2, 41, 500])

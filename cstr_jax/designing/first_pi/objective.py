@@ -1,16 +1,16 @@
 """A tracking cost that is the same in any units."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from cstr_jax.control.pid import PI
 from cstr_jax.control.protocol import followed_by
+from cstr_jax.host.checks import as_key
 from cstr_jax.host.warning import warn
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
-from cstr_jax.simulation.simulate import simulate
+from cstr_jax.simulation.simulate import simulate_once
 from cstr_jax.tuning.objectives import TrackingCost
 
 # A move costs as much as half the error that would cause it.
@@ -19,8 +19,7 @@ _MOVE_SHARE = 0.5
 
 def unit_free_cost(scenarios: Sequence[Scenario], reference: PI) -> TrackingCost:
     """Each followed measurement's error over its usual size under `reference`, and the moves."""
-    with warnings.catch_warnings(action="ignore"):  # the tuning repeats them
-        runs = [simulate(scenario, reference, 0) for scenario in scenarios]
+    runs = [simulate_once(scenario, reference, as_key(0)) for scenario in scenarios]
     errors = [np.asarray(run.y_true, float) - np.asarray(run.setpoint, float) for run in runs]
     # A run that diverged still tells the size of its first error.
     squares = [e**2 if run.ok else e[:1] ** 2 for e, run in zip(errors, runs, strict=True)]
