@@ -1,6 +1,7 @@
 """The PI with the least error after load steps, within a bound on its peak sensitivity."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -112,35 +113,39 @@ class _Search:
 
         lowest = np.repeat([-np.inf, np.log(_SHORTEST * self.sample_time)], len(self.signs))
         low = np.maximum(place - reach, np.minimum(lowest, place))
-
-        def slopes(v: np.ndarray) -> np.ndarray:
-            bands = self.peak.bands_near(self._controller(v[:-1]))
-            here, *ahead = (
-                self._excess(v[:-1] + step, bands)
-                for step in _STEP * np.eye(len(v), len(place), -1)
-            )
-            return np.transpose([*((here - np.array(ahead)) / _STEP), np.ones(len(here))])
-
-        def cost_slopes(v: np.ndarray) -> np.ndarray:
-            here, *ahead = (
-                self._cost(v[:-1] + step) for step in _STEP * np.eye(len(v), len(place), -1)
-            )
-            return np.append((np.array(ahead) - here) / _STEP, price)
-
+        nudges = _STEP * np.eye(len(place))
         # The last unknown is the excess, which the constraints hold above every band's.
-        return minimize(
-            lambda v: self._cost(v[:-1]) + price * v[-1],
-            np.append(place, self._excess(place).max(initial=0.0)),
-            jac=cost_slopes,
-            method="SLSQP",
-            bounds=[*zip(low, place + reach, strict=True), (0, None)],
-            constraints={
-                "type": "ineq",
-                "fun": lambda v: v[-1] - self._excess(v[:-1]),
-                "jac": slopes,
-            },
-            options={"maxiter": 20, "ftol": 1e-4},
-        ).x[:-1]
+        path = [np.append(place, self._excess(place).max(initial=0.0))]
+
+        def room(v: np.ndarray) -> np.ndarray:
+            return v[-1] - self._excess(v[:-1])
+
+        def room_slopes(v: np.ndarray) -> np.ndarray:
+            here, near = self._excess(v[:-1]), self.peak.bands_near(self._controller(v[:-1]))
+            slopes = [(here - self._excess(v[:-1] + nudge, near)) / _STEP for nudge in nudges]
+            return np.transpose([*slopes, np.ones(len(here))])
+
+        def priced(v: np.ndarray) -> float:
+            return self._cost(v[:-1]) + price * v[-1]
+
+        def stop_at_a_kink(v: np.ndarray) -> None:
+            path.append(v)
+            # Where the worst draw changes, SLSQP would creep on to its last iteration.
+            if np.abs(v - path[-2]).max() < _STEP and room(v).min() > -_STEP:
+                raise StopIteration
+
+        with suppress(StopIteration):
+            found = minimize(
+                priced,
+                path[0],
+                method="SLSQP",
+                bounds=[*zip(low, place + reach, strict=True), (0, None)],
+                constraints={"type": "ineq", "fun": room, "jac": room_slopes},
+                options={"maxiter": 20, "ftol": 1e-4, "eps": _STEP},
+                callback=stop_at_a_kink,
+            )
+            path.append(found.x)
+        return path[-1][:-1]
 
     def _alone(self, start: Gains) -> list[tuple[int, np.ndarray, np.ndarray]]:
         """Each loop that needs no other, with its loop gain for a unit kp and for a unit ki."""
