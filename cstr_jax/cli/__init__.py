@@ -1,10 +1,10 @@
 """The `cstr-jax` command."""
 
-import argparse
 import gc
 import io
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -16,15 +16,15 @@ _INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 0, 2 for a mistake in the input, 130 for Ctrl-C."""
-    return _status(command_parser().parse_args(argv), owns_process=False)
+    return _status(command_parser().parse_args(argv, Namespace(owns_process=False)))
 
 
-def _status(arguments: argparse.Namespace, owns_process: bool) -> int:
+def _status(arguments: Namespace) -> int:
     messages = Messages()
     try:
         # Only now, so that each command loads no more than it uses.
         command = import_module(f"cstr_jax.cli.{arguments.command}_command")
-        if owns_process:
+        if arguments.owns_process:
             # Importing and tracing make millions of small objects. At Python's usual pace, looking
             # through them for garbage takes a sixth of a study's time.
             gc.freeze()
@@ -47,7 +47,7 @@ def run() -> None:
             stream.reconfigure(errors="backslashreplace")
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # only profilers read them
     gc.disable()
-    status = _status(command_parser().parse_args(), owns_process=True)
+    status = _status(command_parser().parse_args(None, Namespace(owns_process=True)))
     gc.freeze()
     if status == _INTERRUPTED:
         os._exit(status)  # a normal exit would wait for whatever XLA is compiling

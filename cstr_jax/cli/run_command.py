@@ -1,11 +1,14 @@
 """`cstr-jax run`: from a study file to a design and its report."""
 
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 from cstr_jax.cli.output import REPORT, Messages, Output
+from cstr_jax.cli.second_core import drawing_aside
 from cstr_jax.cli.session import in_session
 from cstr_jax.design_file.writing import design_bytes
+from cstr_jax.host.machine import usable_cores
 from cstr_jax.report.design_report import study_files
 from cstr_jax.study_file.sections import run_study
 
@@ -13,8 +16,10 @@ from cstr_jax.study_file.sections import run_study
 def carry_out(arguments: Namespace, messages: Messages) -> None:
     def work() -> Output:
         title, design = run_study(arguments.study)
-        files = study_files(title, design, messages.warnings)
+        files = draw(partial(study_files, title, design, messages.warnings))
         return Output(f"{title}\n\n{design!r}", files | {"design.json": design_bytes(design)})
 
     folder = arguments.out or Path("results", arguments.study.stem)
-    in_session(work, folder, (*REPORT, "design.json"), arguments, messages)
+    may_fork = arguments.owns_process and not arguments.distributed and usable_cores() > 1
+    with drawing_aside(may_fork) as draw:
+        in_session(work, folder, (*REPORT, "design.json"), arguments, messages)

@@ -1,7 +1,10 @@
 """Each command loads what it uses, since importing takes longer than most of their work."""
 
+import sys
+
 import pytest
 
+from cstr_jax.host.machine import usable_cores
 from tests.support import DATA, ROOT, output_of, start_python
 
 CODE = """
@@ -35,3 +38,12 @@ def test_export_loads_nothing_that_fits_tunes_or_draws(tmp_path):
     modules = loaded("export", DATA / "design-format-2-automatic.json", "--out", tmp_path)
     ours = {f"cstr_jax.{name}" for name in ("identification", "designing.pipeline", "paper")}
     assert "jax" in modules and not modules & {"matplotlib", *ours, *SOLVERS}
+
+
+@pytest.mark.slow
+def test_run_loads_nothing_that_fits_or_exports_and_draws_on_a_spare_core(tmp_path):
+    modules = loaded("run", DATA / "study-format-1.toml", "--out", tmp_path)
+    assert (tmp_path / "report.html").read_text("utf-8").count("data:image/png") == 3
+    ours = {f"cstr_jax.{name}" for name in ("identification.estimation", "export", "paper")}
+    assert not modules & ours
+    assert ("matplotlib" in modules) == (sys.platform != "linux" or usable_cores() == 1)
