@@ -7,6 +7,7 @@ from functools import cache, cached_property, lru_cache
 from typing import Generic, TypeVar, cast
 
 import jax
+import numpy as np
 from jax import Device
 from jax.extend.backend import register_backend_cache
 from jax.stages import Compiled, CompilerOptions, Traced, Wrapped
@@ -21,7 +22,7 @@ from cstr_jax.host.functions import Skeleton, arrays_and_skeleton
 Result = TypeVar("Result")
 Options = dict[str, str | bool | int]
 
-_CALLS_BEFORE_PLACING = 4
+_CALLS_BEFORE_PLACING = 16
 _OPTIONS: Options = {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters: as fast code, in 2/3 of the time
     "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits even where the processor has more
@@ -92,7 +93,8 @@ class Jitted(Generic[Result]):
 
 def _signature(args: tuple[object, ...]) -> Hashable:
     leaves, structure = jax.tree.flatten(args)
-    types = tuple((each.shape, each.dtype, each.weak_type) for each in map(jax.typeof, leaves))
+    typed = (leaf if type(leaf) is np.ndarray else jax.typeof(leaf) for leaf in leaves)
+    types = tuple((each.shape, each.dtype, getattr(each, "weak_type", False)) for each in typed)
     return structure, types, jax.config.read("jax_enable_x64")
 
 
@@ -102,8 +104,8 @@ class Program(Generic[Result]):
     def __init__(
         self, function: Callable[..., Result], *fixed: object, brief: bool = False
     ) -> None:
-        self.numbers, skeleton = arrays_and_skeleton(as_session(fixed))
-        self._jitted = _jitted(function, skeleton, brief)
+        self.numbers, self.form = arrays_and_skeleton(as_session(fixed))
+        self._jitted = _jitted(function, self.form, brief)
         self._placed: dict[Device, list[Leaf]] = {}
         self._calls = 0
 

@@ -23,9 +23,12 @@ def compile_ahead(problem: Problem, mpc: MPC, limits: TimeOutOfRange | None, key
     """
     if usable_cores() == 1 or jax.device_count() > 1:
         return
-    scenario, candidates = problem.scenarios[0], Candidates([mpc])
+    scenario, candidates = (
+        problem.scenarios[0],
+        Candidates([mpc], compared_figures(problem, limits)),
+    )
     with suppress(Exception):
-        program = candidates.program(scenario, compared_figures(problem, limits))
+        program = candidates.program(scenario)
         block = Blocks(scenario, mpc, key).of(np.zeros(1))
         examples = (candidates.batch(0, 1), block)
         program.shapes(*examples)  # traced here, or the two threads would take turns at it

@@ -18,6 +18,7 @@ from cstr_jax.compiler.programs import Program
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host.aliases import Leaf
+from cstr_jax.host.functions import is_ours
 from cstr_jax.host.machine import worker_devices
 from cstr_jax.host.memory import require_memory
 from cstr_jax.simulation.closed_loop import closed_loop
@@ -60,10 +61,8 @@ class Blocks:
     def of(self, runs: np.ndarray) -> Block:
         """The `Block` of up to `size` runs, given by number. The last fills it."""
         runs = runs[np.minimum(np.arange(self.size), len(runs) - 1)].astype("u4")
-        if self._drawer is None:
-            return Block(self._key, runs, None)
-        words = run_key((self._key[:1], self._key[1:]), runs)
-        return Block(self._key, runs, self._drawer.for_runs(words))
+        drawn = None if self._drawer is None else self._drawer.for_runs(self._key, runs)
+        return Block(self._key, runs, drawn)
 
 
 def _runs_a_block(scenario: Scenario, controller: Controller) -> int:
@@ -115,19 +114,24 @@ def figures_of(
 class Candidates:
     """Controllers of one structure, with their numbers stacked."""
 
-    def __init__(self, controllers: Sequence[Controller]) -> None:
-        self.template = controllers[0]
+    def __init__(self, controllers: Sequence[Controller], measure: Measure) -> None:
+        self.template, self._measure = controllers[0], measure
         rows = (filter(_is_number, jax.tree.leaves(controller)) for controller in controllers)
         self.stacked = [np.stack(column) for column in zip(*rows, strict=True)]
         self.count = len(controllers)
 
-    def program(self, scenario: Scenario, measure: Measure) -> Program[Array]:
+    def program(self, scenario: Scenario) -> Program[Array]:
         """Takes `batch(...)` and a `Block`; gives (most candidates, runs, figures)."""
-        return Program(_measure_candidates, scenario, self.template, measure)
+        return Program(_measure_candidates, scenario, self.template, self._measure)
 
     def batch(self, first: int, count: int) -> tuple[list[np.ndarray], np.ndarray]:
-        rows = first + np.minimum(np.arange(_CANDIDATES_A_CALL), count - 1)
+        most = 1 if _keeps_trajectories(self._measure) else _CANDIDATES_A_CALL
+        rows = first + np.minimum(np.arange(most), count - 1)
         return [column[rows] for column in self.stacked], np.array(count, np.int32)
+
+
+def _keeps_trajectories(measure: Measure) -> bool:
+    return is_ours(measure) and getattr(measure, "trajectories", False)
 
 
 def _is_number(leaf: object) -> bool:
@@ -156,7 +160,7 @@ def _measure_candidates(
 
         first = jnp.zeros_like(count)
         figures = candidate.eval_shape(first)
-        if figures.size >= 16:  # whole trajectories need the room
+        if figures.size >= 16 or _keeps_trajectories(measure):  # they need the room
             return candidate(first)[None]
         return lax.fori_loop(first, count, store, jnp.zeros((_CANDIDATES_A_CALL, figures.size)))
 

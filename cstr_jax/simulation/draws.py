@@ -1,6 +1,6 @@
 """The initial state and the parameters that a scenario draws anew for each run."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -23,6 +23,8 @@ from cstr_jax.simulation.scenario import Scenario
 Draw = Callable[[Array, PyTree], PyTree]
 
 _CHEAP_RUNS = 512
+_MOST_RECENT = 128
+_RECENT: dict[Hashable, "Drawn"] = {}
 
 
 @function_fields("draw_x0", "draw_params")
@@ -81,10 +83,19 @@ class Drawer:
         self._cheap = draws.draw_x0 is None and is_ours(draws.draw_params)
         self._program = Program(_drawn_with, draws, brief=self._cheap)
 
-    def for_runs(self, words: tuple[np.ndarray, np.ndarray]) -> Drawn:
-        """As `drawn` would give them, for the key of each run."""
-        folded = run_key((words[0][:, None], words[1][:, None]), np.arange(2, dtype="u4"))
-        return self.with_keys(np.stack(folded, axis=-1))
+    def for_runs(self, key: np.ndarray, runs: np.ndarray) -> Drawn:
+        """As `drawn` would give them for the numbered `runs` of the study with this `key`."""
+        if not self._cheap:
+            return self.with_keys(_keys_of(key, runs))
+        # A design asks for the same few blocks again and again.
+        arrays = [np.asarray(each) for each in (key, runs, *self._program.numbers)]
+        numbers = tuple((each.shape, each.dtype, each.tobytes()) for each in arrays)
+        identity = (self._program.form, numbers, jax.threefry_partitionable.value)
+        if (found := _RECENT.get(identity)) is None:
+            if len(_RECENT) >= _MOST_RECENT:
+                _RECENT.clear()
+            found = _RECENT[identity] = self.with_keys(_keys_of(key, runs))
+        return found
 
     def with_keys(self, keys: np.ndarray) -> Drawn:
         """`keys` is (runs, 2, 2): the words of the key for `x0`, and of that for `params`."""
@@ -94,6 +105,11 @@ class Drawer:
         keys = np.resize(keys, (runs + -runs % _CHEAP_RUNS, 2, 2))
         own, shared = jax.tree.map(np.asarray, self._program(None, keys))
         return Drawn([None if rows is None else rows[:runs] for rows in own], shared)
+
+
+def _keys_of(key: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    words = run_key((key[:1], key[1:]), runs[:, None])
+    return np.stack(run_key(words, np.arange(2, dtype="u4")), axis=-1)
 
 
 def drawn_params(scenario: Scenario, count: int) -> PyTree:

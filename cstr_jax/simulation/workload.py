@@ -43,7 +43,7 @@ def measure_runs(
     checkpoint: Checkpoint | None = None,
 ) -> np.ndarray:
     """(candidates, runs, figures), infinite where a run failed. `progress` labels the bar."""
-    batch = _Batch(scenario, Candidates(controllers), measure, key, runs)
+    batch = _Batch(scenario, Candidates(controllers, measure), key, runs)
     results = batch.results
     store = None if checkpoint is None else checkpoint.next_batch()
     if store is not None:
@@ -84,19 +84,15 @@ def require_result_memory(candidates: float, runs: int, figures: int = 1) -> Non
 
 
 class _Batch:
-    def __init__(
-        self,
-        scenario: Scenario,
-        candidates: Candidates,
-        measure: Measure,
-        key: Array,
-        runs: range,
-    ) -> None:
+    def __init__(self, scenario: Scenario, candidates: Candidates, key: Array, runs: range) -> None:
         require_result_memory(candidates.count, len(runs))
         self.candidates, self.key, self.runs = candidates, key, runs
         self.blocks = Blocks(scenario, candidates.template, key)
-        self.program = candidates.program(scenario, measure)
-        self._examples = (candidates.batch(0, 1), self.blocks.of(np.zeros(1)))
+        self.program = candidates.program(scenario)
+        self._examples = (
+            candidates.batch(0, 1),
+            self.blocks.of(np.asarray(runs[: self.blocks.size])),
+        )
         figures = self.program.shapes(*self._examples)
         require_result_memory(candidates.count, len(runs), figures.shape[-1])
         shape = (candidates.count, len(runs), figures.shape[-1])
@@ -166,5 +162,5 @@ class _Batch:
             self._at_once = min(max(affordable, 1), len(values))
             shape = (count, len(runs), values.shape[-1])
             values = np.broadcast_to(values[:count, : len(runs)], shape)
-            yield Piece(first, unit.runs.start, values.copy())
+            yield Piece(first, unit.runs.start, values)
             first += count

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import cstr_jax as cj
+from cstr_jax.identification.draws import draw_params
+from cstr_jax.identification.process_model import PARAMETERS
 from cstr_jax.simulation.blocks import Blocks
-from cstr_jax.simulation.draws import drawn_params
+from cstr_jax.simulation.draws import Drawer, Draws, drawn_params
 from cstr_jax.simulation.preflight import is_integrated_exactly
 from cstr_jax.simulation.randomness import is_random
 from cstr_jax.simulation.statistics import quantiles_of
@@ -101,6 +103,21 @@ def test_a_block_has_a_row_only_for_what_is_drawn():
     assert own[1][:2].tolist() == [jax.random.uniform(each) for each in keys] and shared[3] == 3
     keys = jax.random.split(jax.random.key(0), 3)
     assert drawn_params(scenario, 3)["gain"].tolist() == jax.vmap(jax.random.uniform)(keys).tolist()
+
+
+def test_remembered_draws_serve_only_the_same_numbers_key_and_runs():
+    nominal = dict.fromkeys(PARAMETERS, np.ones((1, 1)))
+    nominal["spread"] = np.full((len(PARAMETERS), 1, 1, 1), 0.1)
+
+    def gains(gain, seed, run):
+        draws = Draws(
+            (np.zeros(1), nominal | {"gain": np.full((1, 1), 1.0 * gain)}), None, draw_params
+        )
+        own = Drawer(draws).for_runs(np.array([0, seed], "u4"), np.array([run], "u4")).own
+        return own[1 + sorted(nominal).index("gain")].item()
+
+    found = [gains(*case) for case in ((1, 0, 0), (2, 0, 0), (1, 1, 0), (1, 0, 1), (1, 0, 0))]
+    assert len(set(found)) == 4 and found[0] == found[-1] == pytest.approx(found[1] - 1)
 
 
 @pytest.mark.parametrize("runs", [1, 2, 41, 500])
