@@ -17,9 +17,9 @@ from cstr_jax.control.fixed import law_of
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host.machine import worker_devices
 from cstr_jax.simulation.closed_loop import closed_loop
-from cstr_jax.simulation.draws import drawn
 from cstr_jax.simulation.noise import NoiseShape, entries
 from cstr_jax.simulation.preflight import is_integrated_exactly, is_too_stiff
+from cstr_jax.simulation.run_draws import drawn
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.start import noise_shape
 

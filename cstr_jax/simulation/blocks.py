@@ -22,11 +22,11 @@ from cstr_jax.host.functions import is_ours
 from cstr_jax.host.machine import worker_devices
 from cstr_jax.host.memory import require_memory
 from cstr_jax.simulation.closed_loop import closed_loop
-from cstr_jax.simulation.draws import Drawer, Drawn, Draws
 from cstr_jax.simulation.noise import NoiseTable
 from cstr_jax.simulation.normals import run_key
 from cstr_jax.simulation.randomness import is_random
 from cstr_jax.simulation.run import Run
+from cstr_jax.simulation.run_draws import Drawer, Drawn, Draws
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.start import noise_shape, sizes_of
 

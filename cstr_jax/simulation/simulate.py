@@ -15,11 +15,11 @@ from cstr_jax.host.checks import as_key, is_traced
 from cstr_jax.host.functions import hidden_arrays
 from cstr_jax.simulation.blocks import require_run_memory, run_bytes
 from cstr_jax.simulation.closed_loop import closed_loop
-from cstr_jax.simulation.draws import drawn
 from cstr_jax.simulation.noise import Noise, NoiseTable, table_of
 from cstr_jax.simulation.normals import words_of
 from cstr_jax.simulation.preflight import inspected, require_loop
 from cstr_jax.simulation.run import Run
+from cstr_jax.simulation.run_draws import drawn
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.start import noise_shape
 

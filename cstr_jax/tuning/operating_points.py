@@ -18,7 +18,7 @@ from cstr_jax.model.parameters import set_parameters
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.rest import Effort, Finding, Point, RestSearch, as_text, rest_at_input
 from cstr_jax.model.signals import LOAD
-from cstr_jax.simulation.draws import drawn_params
+from cstr_jax.simulation.run_draws import drawn_params
 from cstr_jax.simulation.scenario import Scenario, measurement_count
 
 DRAWS = 200

@@ -7,9 +7,9 @@ import cstr_jax as cj
 from cstr_jax.identification.draws import draw_params
 from cstr_jax.identification.process_model import PARAMETERS
 from cstr_jax.simulation.blocks import Blocks
-from cstr_jax.simulation.draws import Drawer, Draws, drawn_params
 from cstr_jax.simulation.preflight import is_integrated_exactly
 from cstr_jax.simulation.randomness import is_random
+from cstr_jax.simulation.run_draws import Drawer, Draws, drawn_params
 from cstr_jax.simulation.statistics import quantiles_of
 from tests.support import COST, PI, lag, lag_mpc
 
