@@ -44,21 +44,21 @@ def iterate(rows: Rows, offset: Array, point: Iterate, limit: int) -> Iterate:
     def unfinished(carry: tuple[Iterate, Entering]) -> Array:
         return (jnp.abs(carry[1].excess) > 0) & (carry[0].pivots < limit)
 
-    def satisfy_one(carry: tuple[Iterate, Entering]) -> tuple[Iterate, Entering]:
-        point, entering = carry
-        opened = _open_segment(rows, point, entering)
-        point, _ = lax.while_loop(unfinished, lambda c: _pivot(rows, *c), (opened, entering))
-        return point, _most_violated(rows, offset, point)
+    def satisfy_one(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        entering = _most_violated(rows, offset, carry[0])
+        wanted = unfinished((carry[0], entering))
+        opened = _open_segment(rows, carry[0], entering, wanted)
+        return lax.while_loop(unfinished, lambda c: _pivot(rows, *c), (opened, entering))[0], wanted
 
-    return lax.while_loop(unfinished, satisfy_one, (point, _most_violated(rows, offset, point)))[0]
+    return lax.while_loop(lambda carry: carry[1], satisfy_one, (point, jnp.bool_(True)))[0]
 
 
-def _open_segment(rows: Rows, point: Iterate, entering: Entering) -> Iterate:
-    """Free the entering multiplier to move as far as the next cut point."""
+def _open_segment(rows: Rows, point: Iterate, entering: Entering, wanted: Array) -> Iterate:
+    """If `wanted`, free the entering multiplier to move as far as the next cut point."""
     sign = jnp.sign(entering.excess)
     start, linear = sign * point.multiplier, rows.qp.linear
     end = sign * jnp.where(start < 0, 0.0, jnp.where(start < linear, linear, jnp.inf))
-    chosen = is_row(rows, entering.row)
+    chosen = is_row(rows, entering.row) & wanted
     return point._replace(
         low=jnp.where(chosen, jnp.minimum(point.multiplier, end), point.low),
         high=jnp.where(chosen, jnp.maximum(point.multiplier, end), point.high),

@@ -6,7 +6,7 @@ factorising `G @ G.T`, keeps the digits that a stiff slack penalty would otherwi
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -30,14 +30,16 @@ def empty(variables: int, rows: int) -> Array:
 def project_out(basis: Basis, metric: Array, vector: Array) -> tuple[Array, Array]:
     """The part of `vector` orthogonal to the basis, and its squared length."""
 
-    def one_pass(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def one_pass(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         vector = _add_multiples(basis, carry[0], lambda vector: -metric * vector)
-        return vector, dot(vector, metric * vector)
+        return vector, dot(vector, metric * vector), carry[2] + 1
+
+    def wanted(carry: tuple[Array, Array, Array]) -> Array:
+        # What is left after heavy cancellation is partly rounding, which a second pass removes.
+        return carry[2] < 1 + (carry[1] < _CANCELLED * before).astype(jnp.int32)
 
     before = dot(vector, metric * vector)
-    projected = one_pass(None, (vector, before))
-    # What is left after heavy cancellation is partly rounding, which a second pass removes.
-    return repeat(projected[1] < _CANCELLED * before, one_pass, projected)
+    return lax.while_loop(wanted, one_pass, (vector, before, jnp.int32(0)))[:2]
 
 
 def correction(basis: Basis, residual: Array) -> Array:

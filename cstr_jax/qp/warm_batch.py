@@ -87,7 +87,8 @@ def _solve_in_float64(
 
     def solve(order: Array, count: Array) -> Solution:
         in_turn = as_one_kernel(partial(_solve_in_turn, request, thetas.dtype))
-        return in_turn(Rows.of(qp.join()), offsets, order, count, guesses)
+        rows = Rows.of(qp.join()._replace(F=jnp.zeros(0)))  # the offsets have all that F says
+        return in_turn(rows, offsets, order, count, guesses)
 
     if len(thetas) > 1 or request.with_sensitivity:
         return solve(*_queue(inside, offsets > wide.upper))
@@ -146,6 +147,7 @@ def _solve_in_turn(
 
 
 @partial(jax.jit, static_argnums=3, inline=True)  # so that batches of all sizes share its trace
+@partial(jax.jit, static_argnums=3)  # so that it is traced once, for batches of all sizes
 def _solve_one(rows: Rows, offset: Array, start: Iterate, max_pivots: int) -> tuple[Iterate, Array]:
     """Try from `start`, then from the origin. After two failures the point is the origin."""
 
