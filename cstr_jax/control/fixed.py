@@ -6,7 +6,9 @@ from cstr_jax.control.law import LinearController, LinearState
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.mpc_step import MPCState
 from cstr_jax.control.pid import PI, PID
+from cstr_jax.control.prediction import soft_rows
 from cstr_jax.control.protocol import Controller, Move
+from cstr_jax.control.readings import spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
 
 _State = TypeVar("_State")
@@ -27,6 +29,14 @@ class Fixed(NamedTuple):
 def fixed_controller(controller: Any) -> Controller:
     """The same moves for less work. A user's controller, even a subclass, is left as it is."""
     return Fixed(controller) if type(controller) in (PI, PID, StateFeedback, MPC) else controller
+
+
+def simplest(controller: Controller) -> Controller:
+    """An MPC's law in its place, if it can never depart from it and watches no other reading."""
+    if type(controller) is not MPC or controller.saturation != "follow" or soft_rows(controller):
+        return controller
+    law, model = controller.controller, controller.model
+    return controller if model.measured or spare_sensors(law, model.y.size).any() else law
 
 
 def with_plain_sums(state: _State) -> _State | LinearState | MPCState:

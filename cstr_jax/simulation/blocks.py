@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from cstr_jax.compiler.kernels import accelerated
 from cstr_jax.compiler.programs import Program
+from cstr_jax.control.fixed import simplest
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host.aliases import Leaf
@@ -115,6 +116,7 @@ class Candidates:
     """Controllers of one structure, with their numbers stacked."""
 
     def __init__(self, controllers: Sequence[Controller], measure: Measure) -> None:
+        controllers = [simplest(controller) for controller in controllers]
         self.template, self._measure = controllers[0], measure
         rows = (filter(_is_number, jax.tree.leaves(controller)) for controller in controllers)
         self.stacked = [np.stack(column) for column in zip(*rows, strict=True)]

@@ -5,7 +5,8 @@ import pytest
 
 import cstr_jax as cj
 from benchmarks.condensed import CondensedMPC, feedback_form
-from tests.support import COST, PI, central_difference, lag, lag_mpc
+from cstr_jax.control.fixed import simplest
+from tests.support import COST, PI, central_difference, compilations, lag, lag_mpc
 
 PLANT = cj.plants.gain_lag_delay([[2, -1.4], [1.2, 2]], [[8, 10], [6, 7]], 1, measurement_cov=1e-4)
 SATURATING = cj.Scenario(PLANT, PLANT.x_nominal, [1.6, 0.4], 1, 40, 2)
@@ -119,3 +120,17 @@ def test_the_gradient_passes_through_the_clipping_and_the_solver(x64):
 def test_an_unknown_way_to_saturate_is_refused():
     with pytest.raises(ValueError, match="saturation.*anticipate.*follow"):
         lag_mpc(saturation="clip", Gamma=1.0)
+
+
+def test_without_output_limits_it_is_simulated_as_its_law():
+    mpc = lag_mpc(PI.replace(u_max=0.6), z_max=None, saturation="follow")
+    alone = cj.monte_carlo(lag(), mpc.controller, COST, 0, 4, progress=False)
+    with compilations() as compiled:
+        following = cj.monte_carlo(lag(), mpc, COST, 0, 4, progress=False)
+    assert not compiled and following.mean == alone.mean
+    for other in (mpc.replace(z_max=0.9), mpc.replace(saturation="anticipate")):
+        assert simplest(other) is other
+    state, own = (each.init(0.0, 1.0, 0.5) for each in (mpc, mpc.controller))
+    for y in (0.0, 0.3, np.nan, 1.4, 9.9e37, 0.9):
+        (u, state, ok), (wanted, own, good) = mpc.step(state, y, 1), mpc.controller.step(own, y, 1)
+        assert ok == good and abs(u - wanted) < 1e-6
