@@ -42,7 +42,8 @@ def _print_seconds(kind: str, states: int) -> None:
 def _against_the_sdp(model: cj.LinearModel, pi: cj.PI) -> np.ndarray:
     exact = cj.matched_mpc(model, pi).Gamma
     with mock.patch.object(matching, "_suits_the_sdp", return_value=False):
-        return np.linalg.eigvals(np.linalg.solve(exact, cj.matched_mpc(model, pi).Gamma)).real
+        large = cj.matched_mpc(model, pi).matched_cost().Gamma  # which is solved afresh
+    return np.linalg.eigvals(np.linalg.solve(exact, large)).real
 
 
 def main() -> None:

@@ -45,7 +45,9 @@ def _against_peers(title: str, scenario: cj.Scenario, mpc: cj.MPC, least: dict[s
 def _horizons() -> None:
     heading("The reactor's MPC by horizon, one core")
     scenario, mpc = problems.reactor()
-    design = timed(lambda: cj.matched_mpc(mpc.model, mpc.controller, 20, mpc.z_min))
+    # The same law would not be matched twice.
+    laws = (mpc.controller.replace(kaw=kaw) for kaw in np.linspace(0.11, 0.12, 5))
+    design = timed(lambda: cj.matched_mpc(mpc.model, next(laws), 20, mpc.z_min))
     row("Design", [1e3 / design().rate for _ in range(5)], "ms")
     jax.clear_caches()
     for horizon in (5, 10, 20, 50, 100):

@@ -5,11 +5,10 @@ is fixed for a controller goes in as one array, which is made at its first step.
 """
 
 import math
-import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, lru_cache, partial
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,6 @@ from jax.tree_util import PyTreeDef
 from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.xla_loops import as_one_kernel
 
-_Owner = TypeVar("_Owner")
 _Result = TypeVar("_Result")
 
 _KERNEL_OPTIONS: CompilerOptions = {
@@ -35,21 +33,6 @@ with jax.core.eval_context():
 def called_by_hand() -> bool:
     """Whether this is outside `jit`, `vmap`, `grad` and the like, so that nothing is traced."""
     return bool(get_opaque_trace_state() == _NO_TRACE)
-
-
-class OncePerController(Generic[_Owner, _Result]):
-    """Keeps a function's result in each precision, for as long as its immutable argument lives."""
-
-    def __init__(self, function: Callable[[_Owner], _Result]) -> None:
-        self._function = function
-        self._results: dict[tuple[int, bool], _Result] = {}
-
-    def __call__(self, controller: _Owner) -> _Result:
-        key = (id(controller), jax.enable_x64.value)
-        if key not in self._results:
-            self._results[key] = self._function(controller)
-            weakref.finalize(controller, self._results.pop, key, None)
-        return self._results[key]
 
 
 def with_fixed(

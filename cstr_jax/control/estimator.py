@@ -11,6 +11,7 @@ from jax import Array
 
 from cstr_jax.control.causes import flat_measurement
 from cstr_jax.host.checks import Numbers, covariance_matrix, is_traced, one_of, require_concrete
+from cstr_jax.host.record import OncePerRecord
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.scaling import describe_pole, pseudo_inverse, rank, unreachable_pole
 
@@ -91,14 +92,7 @@ def _kalman_filter(
     model: LinearModel, process_cov: Any, measurement_cov: Any, disturbance_cov: Any
 ) -> Estimator:
     outputs, states = model.C.shape
-    if (pole := unreachable_pole(model.A.T, model.C.T)) is not None:
-        if cause := flat_measurement(model):
-            raise ValueError(f"{cause}. As it is, nothing shows the pole at {describe_pole(pole)}")
-        raise ValueError(
-            f"the model is not detectable: its pole at {describe_pole(pole)} does not decay and "
-            "shows in no measurement. Add a measurement that sees it, or remove that state"
-        )
-    A, C, Cz = _with_disturbances(model)
+    A, C, Cz, at_rest, reach = _extended(model)
     B, offset = np.pad(model.B, ((0, outputs), (0, 0))), np.pad(model.offset, (0, outputs))
     process = model.process_cov
     if process_cov is not None:
@@ -107,10 +101,6 @@ def _kalman_filter(
     if measurement_cov is not None:
         noise = covariance_matrix("measurement_cov", measurement_cov, outputs)
 
-    # Unstable growth is discounted, or it would make any disturbance look large.
-    tamed = A / np.abs(np.linalg.eigvals(A)).max()
-    responses = accumulate(repeat(tamed, _RESPONSE_SAMPLES + states - 1), np.matmul, initial=C)
-    reach = np.max([np.abs(response[:, states:]) for response in responses], axis=0)
     variance = np.diag(noise + model.C @ process @ model.C.T)
     # With no noise at all, only the measurements' relative sizes matter.
     spread = np.where(variance > 0, np.sqrt(np.abs(variance)), 1e-2 * reach.max(axis=1))
@@ -121,8 +111,29 @@ def _kalman_filter(
     process[states:, states:] = covariance_matrix("disturbance_cov", disturbance_cov, outputs)
 
     gain = _steady_gain(A, C, process, noise)
-    at_rest = pseudo_inverse(np.vstack([np.eye(len(A)) - A, C]))
     return Estimator(A, B, C, Cz, offset, gain, at_rest, process, noise)
+
+
+@OncePerRecord
+def _extended(model: LinearModel) -> tuple[np.ndarray, ...]:
+    """The estimator's A, C, Cz and `at_rest`, and how far each disturbance moves each measurement.
+
+    They are the same for any covariances, of which a design tries many.
+    """
+    states = len(model.A)
+    if (pole := unreachable_pole(model.A.T, model.C.T)) is not None:
+        if cause := flat_measurement(model):
+            raise ValueError(f"{cause}. As it is, nothing shows the pole at {describe_pole(pole)}")
+        raise ValueError(
+            f"the model is not detectable: its pole at {describe_pole(pole)} does not decay and "
+            "shows in no measurement. Add a measurement that sees it, or remove that state"
+        )
+    A, C, Cz = _with_disturbances(model)
+    # Unstable growth is discounted, or it would make any disturbance look large.
+    tamed = A / np.abs(np.linalg.eigvals(A)).max()
+    responses = accumulate(repeat(tamed, _RESPONSE_SAMPLES + states - 1), np.matmul, initial=C)
+    reach = np.max([np.abs(response[:, states:]) for response in responses], axis=0)
+    return A, C, Cz, pseudo_inverse(np.vstack([np.eye(len(A)) - A, C])), reach
 
 
 def _with_disturbances(model: LinearModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

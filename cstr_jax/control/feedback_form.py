@@ -14,7 +14,7 @@ from cstr_jax.compiler.brief import brief_jit
 from cstr_jax.control.causes import require_stabilising
 from cstr_jax.control.frequency import FrequencyResponse
 from cstr_jax.control.law import LinearController
-from cstr_jax.control.matching import MatchedCost, match
+from cstr_jax.control.matching import MatchedCost, gamma_of, match
 from cstr_jax.host.arrays import as_jax, as_session
 from cstr_jax.host.checks import is_traced
 from cstr_jax.model.linearization import LinearModel
@@ -100,7 +100,7 @@ def matched_gamma(model: LinearModel, controller: LinearController) -> Any:
     """The SDP's Gamma. For traced numbers it is a host callback, and NaN if there is no match."""
     if is_traced(model, controller):
         return _traced_gamma(*as_jax((model, controller)))
-    return matched_cost(model, controller).Gamma
+    return gamma_of(*stable_feedback(model, law_matrices(model, controller)))
 
 
 def _differentiate(model: _Point | LinearModel, controller: LinearController) -> Law:
@@ -142,7 +142,7 @@ def _traced_gamma(model: LinearModel, controller: LinearController) -> Array:
 def _gamma_or_nan(matrices: Any) -> np.ndarray:
     A, B, C, law = jax.tree.map(lambda matrix: np.asarray(matrix, np.float64), matrices)
     try:
-        gamma = match(*as_state_feedback(A, B, C, _without_idle_memory(law))).Gamma
+        gamma = gamma_of(*as_state_feedback(A, B, C, _without_idle_memory(law)))
     except ValueError:
         gamma = np.full((B.shape[1],) * 2, np.nan)
     return gamma.astype(matrices[0].dtype)

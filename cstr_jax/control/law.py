@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.control import outage
-from cstr_jax.control.by_hand import OncePerController, called_by_hand, with_fixed
+from cstr_jax.control.by_hand import called_by_hand, with_fixed
 from cstr_jax.control.law_step import LinearState, first_state, next_move
 from cstr_jax.control.protocol import LinearLaw, Move
 from cstr_jax.control.readings import as_signals
 from cstr_jax.host.arrays import as_jax, as_session
 from cstr_jax.host.checks import as_numbers, as_positive, is_traced
+from cstr_jax.host.record import OncePerRecord
 
 # What bounds a law's input without changing its loop, so a match does not depend on it.
 SAFETY = ("u_safe", "safe_after")
@@ -75,4 +76,4 @@ def _next_state(
     return next_move(law, state, y, setpoint)[1:]  # the state has the move too
 
 
-_by_hand = OncePerController(_ByHand)
+_by_hand = OncePerRecord(_ByHand)

@@ -1,8 +1,9 @@
 """Controller matching: the quadratic cost for which a given gain is optimal (Zanon, Bemporad)."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,18 @@ def match(A: Any, B: Any, K: Any) -> MatchedCost:
     )
 
 
+def gamma_of(A: np.ndarray, B: np.ndarray, K: np.ndarray) -> np.ndarray:
+    """`match(A, B, K).Gamma`. A design asks again for each limit and filter that it tries."""
+    numbers = np.concatenate([A, B, K], axis=None, dtype=float)
+    return _gamma_of(numbers.tobytes(), *B.shape).copy()
+
+
+@lru_cache(maxsize=16)
+def _gamma_of(numbers: bytes, states: int, inputs: int) -> np.ndarray:
+    A, B, K = np.split(np.frombuffer(numbers), [states**2, states * (states + inputs)])
+    return match(A.reshape(states, -1), B.reshape(states, -1), K.reshape(inputs, -1)).Gamma
+
+
 class _Rejected(Exception):
     """One attempt failed; the message says how."""
 
@@ -106,13 +119,16 @@ def _balanced_units(A: np.ndarray, B: np.ndarray, K: np.ndarray) -> np.ndarray:
     np.fill_diagonal(coupling, 0.0)
     units = np.ones(len(coupling))
     for _ in range(100):
+        before = units.copy()
         for i in range(len(units)):
-            driven = np.linalg.norm(coupling[i] * units) / units[i]
-            driving = np.linalg.norm(coupling[:, i] / units) * units[i]
+            row, column = coupling[i] * units, coupling[:, i] / units
+            driven, driving = math.sqrt(row @ row) / units[i], math.sqrt(column @ column) * units[i]
             if driven and driving:
-                units[i] *= np.sqrt(driven / driving)
+                units[i] *= math.sqrt(driven / driving)
             elif driven or driving:
                 units[i] *= driven or 1 / driving
+        if np.abs(units / before - 1).max() < 1e-12:
+            break
     return units / np.exp(np.log(units).mean())
 
 

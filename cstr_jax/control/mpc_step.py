@@ -12,7 +12,7 @@ from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.float64 import Wide, evaluate_wide
 from cstr_jax.compiler.kernels import by_xla
 from cstr_jax.control import outage, overload, readings
-from cstr_jax.control.by_hand import OncePerController, with_fixed
+from cstr_jax.control.by_hand import with_fixed
 from cstr_jax.control.clipped import about_a_plan, free_plan
 from cstr_jax.control.law_step import LinearState, finish_step, propose, screened
 from cstr_jax.control.prediction import (
@@ -26,6 +26,7 @@ from cstr_jax.control.prediction import (
 from cstr_jax.control.protocol import Move
 from cstr_jax.host.aliases import Leaf
 from cstr_jax.host.arrays import as_session
+from cstr_jax.host.record import OncePerRecord
 from cstr_jax.qp.certificate import TOLERANCE
 from cstr_jax.qp.solve import Method, solve_leading
 
@@ -95,7 +96,7 @@ def move_by_hand(mpc: Any, state: MPCState, *signals: Any) -> Move:
     return Move(law.u, MPCState(law, prior, problem, built_from, history), ok)
 
 
-@OncePerController
+@OncePerRecord
 def _by_hand(mpc: Any) -> tuple[Callable[..., _Changes], bytes]:
     problem, numbers = _built_now(mpc)
     step = with_fixed(_changes, (mpc, problem), one_kernel=mpc.solver == "active_set")

@@ -1,12 +1,16 @@
 """The base of every immutable pytree in the package."""
 
 import dataclasses
+import weakref
+from collections.abc import Callable
 from types import MethodType
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
 
+_Record = TypeVar("_Record", bound="Record")
+_Result = TypeVar("_Result")
 _BOUND: dict[object, jax.tree_util.PyTreeDef] = {}  # each method, around one leaf for its object
 
 
@@ -33,3 +37,18 @@ class Record(eqx.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():  # an older pickle has bare functions
             object.__setattr__(self, name, value)
+
+
+class OncePerRecord(Generic[_Record, _Result]):
+    """Keeps a function's result in each precision, for as long as its immutable argument lives."""
+
+    def __init__(self, function: Callable[[_Record], _Result]) -> None:
+        self._function = function
+        self._results: dict[tuple[int, bool], _Result] = {}
+
+    def __call__(self, record: _Record) -> _Result:
+        key = (id(record), jax.enable_x64.value)
+        if key not in self._results:
+            self._results[key] = self._function(record)
+            weakref.finalize(record, self._results.pop, key, None)
+        return self._results[key]

@@ -75,6 +75,15 @@ def test_threads_get_the_answers_that_one_thread_gets():
     np.testing.assert_array_equal(together, [cj.match(*loop).Gamma for loop in loops])
 
 
+def test_the_same_loop_is_matched_once_and_another_afresh(monkeypatch):
+    solved, solve = [], matching.match
+    monkeypatch.setattr(matching, "match", lambda *loop: solved.append(loop) or solve(*loop))
+    model, pi = cj.LinearModel(0.87, 0.3, 1.0, 1.0), cj.PI(0.71, 0.13, 0.5)
+    first, again = (cj.matched_mpc(model, pi, z_max=limit) for limit in (1, 2))
+    assert len(solved) == 1 and first.Gamma == again.Gamma == solve(*solved[0]).Gamma
+    assert cj.matched_mpc(model, pi.replace(kaw=0.4)).Gamma != first.Gamma
+
+
 def test_a_solver_that_stops_early_is_replaced_without_a_warning(monkeypatch, recwarn):
     def impatient(settings=clarabel.DefaultSettings):
         chosen = settings()
@@ -156,7 +165,7 @@ def test_a_large_unstable_loop_is_matched_in_any_units(decades):
 def test_the_large_methods_gamma_is_near_the_sdps(loop, factor, monkeypatch):
     exact = cj.matched_mpc(*loop).Gamma
     monkeypatch.setattr(matching, "_suits_the_sdp", lambda A, B: False)
-    ratios = np.linalg.eigvals(np.linalg.solve(exact, cj.matched_mpc(*loop).Gamma))
+    ratios = np.linalg.eigvals(np.linalg.solve(exact, cj.matched_mpc(*loop).matched_cost().Gamma))
     assert 0 < np.abs(np.log(ratios)).max() < np.log(factor)
 
 
