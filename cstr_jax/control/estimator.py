@@ -2,7 +2,7 @@
 
 import warnings
 from itertools import accumulate, repeat
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.control.causes import flat_measurement
-from cstr_jax.host.checks import Numbers, covariance_matrix, is_traced, one_of, require_concrete
+from cstr_jax.host.aliases import Leaf, Numbers
+from cstr_jax.host.checks import covariance_matrix, is_traced, one_of, require_concrete
 from cstr_jax.host.record import OncePerRecord
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.scaling import describe_pole, pseudo_inverse, rank, unreachable_pole
@@ -29,18 +30,18 @@ class Estimator(NamedTuple):
     `prior + gain (dy - C prior)`, and the next prior is `A estimate + B du + offset`.
     """
 
-    A: Numbers
-    B: Numbers
-    C: Numbers
-    Cz: Numbers
-    offset: Numbers
-    gain: Numbers
-    at_rest: Numbers  # from (B du + offset, dy) to the state that rests with them
-    process_cov: Numbers | None  # None where the state is read from the measurement
-    measurement_cov: Numbers | None
+    A: Leaf
+    B: Leaf
+    C: Leaf
+    Cz: Leaf
+    offset: Leaf
+    gain: Leaf
+    at_rest: Leaf  # from (B du + offset, dy) to the state that rests with them
+    process_cov: Leaf | None  # None where the state is read from the measurement
+    measurement_cov: Leaf | None
 
     def start(self, dy: Array, du: Array, drive: Array | float = 0.0) -> Array:
-        return self.at_rest @ jnp.concatenate([self.B @ du + self.offset + drive, dy])
+        return jnp.matmul(self.at_rest, jnp.concatenate([self.B @ du + self.offset + drive, dy]))
 
     def correct(self, prior: Array, dy: Array) -> Array:
         return prior + self.gain @ (dy - self.C @ prior)
@@ -50,7 +51,7 @@ class Estimator(NamedTuple):
 
 
 def design_estimator(
-    model: LinearModel, kind: str, has_spares: bool = False, **covariances: Any
+    model: LinearModel, kind: str, has_spares: bool = False, **covariances: Numbers | None
 ) -> Estimator:
     """Read the state from the measurement where that is possible, unless a filter is asked for."""
     one_of("estimator", kind, ("auto", "kalman"))
@@ -89,7 +90,10 @@ def why_too_slow_for_float32(estimator: Estimator) -> str:
 
 
 def _kalman_filter(
-    model: LinearModel, process_cov: Any, measurement_cov: Any, disturbance_cov: Any
+    model: LinearModel,
+    process_cov: Numbers | None,
+    measurement_cov: Numbers | None,
+    disturbance_cov: Numbers | None,
 ) -> Estimator:
     outputs, states = model.C.shape
     A, C, Cz, at_rest, reach = _extended(model)
@@ -165,7 +169,9 @@ def _with_disturbances(model: LinearModel) -> tuple[np.ndarray, np.ndarray, np.n
     )
 
 
-def _steady_gain(A: np.ndarray, C: np.ndarray, process: np.ndarray, noise: np.ndarray) -> Any:
+def _steady_gain(
+    A: np.ndarray, C: np.ndarray, process: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
     """The steady-state gain, found with states and measurements in units of their noise."""
     from scipy.linalg import solve_discrete_are
 

@@ -1,6 +1,6 @@
 """Controllers for a loop in which they never change."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 from cstr_jax.control.law import LinearController, LinearState
 from cstr_jax.control.mpc import MPC
@@ -10,6 +10,7 @@ from cstr_jax.control.prediction import soft_rows
 from cstr_jax.control.protocol import Controller, Move
 from cstr_jax.control.readings import spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
+from cstr_jax.host.aliases import Leaf, Numbers, PyTree
 
 _State = TypeVar("_State")
 
@@ -19,16 +20,24 @@ class Fixed(NamedTuple):
 
     controller: LinearController | MPC
 
-    def init(self, y: Any, setpoint: Any, sample_time: Any, u: Any = None, **told: Any) -> Any:
+    def init(
+        self,
+        y: Numbers,
+        setpoint: Numbers,
+        sample_time: Numbers,
+        u: Numbers | None = None,
+        **told: Leaf,
+    ) -> PyTree:
         return self.controller._begin(y, setpoint, sample_time, u, may_change=False, **told)
 
-    def step(self, state: Any, y: Any, setpoint: Any, **told: Any) -> Move:
+    def step(self, state: PyTree, y: Numbers, setpoint: Numbers, **told: Leaf) -> Move:
         return self.controller.step(state, y, setpoint, **told)
 
 
-def fixed_controller(controller: Any) -> Controller:
+def fixed_controller(controller: Controller) -> Controller:
     """The same moves for less work. A user's controller, even a subclass, is left as it is."""
-    return Fixed(controller) if type(controller) in (PI, PID, StateFeedback, MPC) else controller
+    ours = type(controller) in (PI, PID, StateFeedback, MPC)
+    return Fixed(cast(LinearController | MPC, controller)) if ours else controller
 
 
 def simplest(controller: Controller) -> Controller:

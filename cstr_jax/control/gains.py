@@ -1,14 +1,13 @@
 """The ways to spell a PID's gains: their shapes, their pairing, and times in place of gains."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
-from cstr_jax.host.checks import Numbers, as_numbers, is_traced
+from cstr_jax.host.aliases import Leaf, Numbers
+from cstr_jax.host.checks import as_numbers, is_traced
 
 
-def alike(**given: Any) -> list[Numbers]:
+def alike(**given: Numbers) -> list[Leaf]:
     """Gains that fit together. Beside a matrix that is not square, a scalar 0 is a zero matrix."""
     gains = {name: as_numbers(name, value) for name, value in given.items()}
     shapes = {name: (gain.shape * 2)[:2] for name, gain in gains.items() if gain.ndim}
@@ -24,7 +23,7 @@ def alike(**given: Any) -> list[Numbers]:
     return list(gains.values())
 
 
-def as_pairing(pairing: Any) -> tuple[int, ...] | None:
+def as_pairing(pairing: object) -> tuple[int, ...] | None:
     if pairing is None:
         return None
     if not is_traced(pairing):
@@ -38,7 +37,7 @@ def as_pairing(pairing: Any) -> tuple[int, ...] | None:
     )
 
 
-def integral_gain(gain: Any, integral_time: Any) -> Numbers:
+def integral_gain(gain: Numbers, integral_time: Numbers) -> Leaf:
     gain = as_numbers("gain", gain)
     time = as_numbers("integral_time", integral_time, infinite=True)
     if not is_traced(time) and np.any(time <= 0):
@@ -49,14 +48,14 @@ def integral_gain(gain: Any, integral_time: Any) -> Numbers:
     return gain / time
 
 
-def require_like_gain(name: str, time: Numbers, gain: Numbers) -> None:
+def require_like_gain(name: str, time: Leaf, gain: Leaf) -> None:
     if time.shape not in ((), gain.shape) and (gain.ndim or time.ndim == 2):
         raise ValueError(
             f"{name} must be a scalar or have the gain's shape {gain.shape}, got {time.shape}"
         )
 
 
-def ratio(above: Numbers, below: Numbers, otherwise: float) -> Numbers:
+def ratio(above: Leaf, below: Leaf, otherwise: float) -> Leaf:
     """One gain over another, which is infinite over 0. `otherwise` stands for 0 / 0."""
     xp = jnp if is_traced(above, below) else np
     if 2 in (above.ndim, below.ndim):  # beside a matrix, a scalar or a vector is a diagonal

@@ -1,7 +1,7 @@
 """Checks that an MPC's horizon is neither too long to build nor too short to matter."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,11 +11,13 @@ from cstr_jax.host.limits import MOST_HORIZON, require_at_most
 from cstr_jax.host.memory import require_memory
 from cstr_jax.model.linearization import LinearModel
 
+if TYPE_CHECKING:
+    from cstr_jax.control.mpc import MPC
 _SHORTER = "use a shorter horizon, with a longer sample time if it must cover the same time"
 _ROUNDING = 1e-9  # of a response's peak
 
 
-def require_room(mpc: Any) -> None:
+def require_room(mpc: "MPC") -> None:
     require_at_most("horizon", mpc.horizon, MOST_HORIZON, _SHORTER)
     rows, variables = qp_shape(mpc)
     # The solver's rows and basis, and the slopes of the prediction, each with its working copies.
@@ -23,7 +25,7 @@ def require_room(mpc: Any) -> None:
     require_memory(8 * numbers, f"the QP for horizon={mpc.horizon}", _SHORTER)
 
 
-def warn_of_limits_out_of_reach(mpc: Any, before: Any = None) -> None:
+def warn_of_limits_out_of_reach(mpc: "MPC", before: "MPC | None" = None) -> None:
     """Warn of limits that no move can affect, unless the MPC that this replaces had them too."""
     if is_traced(mpc, before):
         return
@@ -56,7 +58,7 @@ def samples_to_reach(model: LinearModel) -> np.ndarray:
     return np.where(felt.any(axis=0), felt.argmax(axis=0) + 1, np.inf)
 
 
-def _limited(mpc: Any) -> np.ndarray:
+def _limited(mpc: "MPC") -> np.ndarray:
     limited = np.zeros(mpc.model.z.size, bool)
     for limit in (mpc.z_min, mpc.z_max):
         if limit is not None:

@@ -1,15 +1,16 @@
 """The hard limits on a law's input, and on its rate of change."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from cstr_jax.control.protocol import LinearLaw
+from cstr_jax.host.aliases import Leaf, Numbers
 from cstr_jax.host.checks import as_limits, is_traced
 
 
-def input_limits(u_min: Any, u_max: Any, rate_min: Any, rate_max: Any) -> tuple[Any, ...]:
+def input_limits(
+    u_min: Numbers | None, u_max: Numbers | None, rate_min: Numbers | None, rate_max: Numbers | None
+) -> tuple[Leaf, Leaf, Leaf | None, Leaf | None]:
     """The four limits, checked. A rate limit that is not given stays None."""
     low, high = as_limits("rate", rate_min, rate_max)
     if not is_traced(low, high) and ((low > 0).any() or (high < 0).any()):
@@ -27,7 +28,7 @@ def move_limits(law: LinearLaw, sample_time: Array) -> tuple[Array, Array] | Non
     high = jnp.inf if law.rate_max is None else law.rate_max
     low = -high if law.rate_min is None else law.rate_min
 
-    def per_sample(rate: Any) -> Array:
+    def per_sample(rate: Leaf | float) -> Array:
         # An infinite rate stays out of the product, whose derivative would be NaN.
         finite = jnp.isfinite(rate)
         return jnp.where(finite, jnp.where(finite, rate, 0.0) * sample_time, rate)
@@ -35,7 +36,7 @@ def move_limits(law: LinearLaw, sample_time: Array) -> tuple[Array, Array] | Non
     return per_sample(low), per_sample(high)
 
 
-def require_input_sizes(law: LinearLaw, inputs: int, **others: Any) -> None:
+def require_input_sizes(law: LinearLaw, inputs: int, **others: Leaf | None) -> None:
     names = ("u_bias", "u_min", "u_max", "rate_min", "rate_max", "u_safe")
     for name, value in ({name: getattr(law, name) for name in names} | others).items():
         if value is not None and value.shape not in ((), (inputs,)):

@@ -1,7 +1,5 @@
 """A linear law as a controller: `init` and `step`, with the checks of what they are given."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +9,7 @@ from cstr_jax.control.by_hand import called_by_hand, with_fixed
 from cstr_jax.control.law_step import LinearState, first_state, next_move
 from cstr_jax.control.protocol import LinearLaw, Move
 from cstr_jax.control.readings import as_signals
+from cstr_jax.host.aliases import Numbers
 from cstr_jax.host.arrays import as_jax, as_session
 from cstr_jax.host.checks import as_numbers, as_positive, is_traced
 from cstr_jax.host.record import OncePerRecord
@@ -23,11 +22,13 @@ INPUT_LIMITS = ("u_min", "u_max", "rate_min", "rate_max", *SAFETY)
 class LinearController(LinearLaw):
     """A `LinearLaw` that runs by itself, as a `Controller`."""
 
-    def init(self, y: Any, setpoint: Any, sample_time: Any, u: Any = None) -> LinearState:
+    def init(
+        self, y: Numbers, setpoint: Numbers, sample_time: Numbers, u: Numbers | None = None
+    ) -> LinearState:
         """The state before the first step. Given the present input `u`, the start is bumpless."""
         return self._begin(y, setpoint, sample_time, u, may_change=True)
 
-    def step(self, state: LinearState, y: Any, setpoint: Any) -> Move:
+    def step(self, state: LinearState, y: Numbers, setpoint: Numbers) -> Move:
         """The move for `y` (ny,) and `setpoint` (ny,).
 
         For a NaN or an overload in a sensor that a loop follows, `ok` is False, and the input is
@@ -47,7 +48,12 @@ class LinearController(LinearLaw):
         return Move(state.u, state, ok)
 
     def _begin(
-        self, y: Any, setpoint: Any, sample_time: Any, u: Any, may_change: bool
+        self,
+        y: Numbers,
+        setpoint: Numbers,
+        sample_time: Numbers,
+        u: Numbers | None,
+        may_change: bool,
     ) -> LinearState:
         sample_time = as_positive("sample_time", sample_time)
         self._require_sample_time(sample_time)
@@ -59,7 +65,7 @@ class LinearController(LinearLaw):
         signals = as_signals(y, setpoint)
         return first_state(as_jax(self), *signals, as_jax(sample_time), present, may_change)
 
-    def _needed(self, y: Any) -> Any:
+    def _needed(self, y: Numbers) -> Numbers:
         """`_followed` for a reading as the user gave it."""
         return y
 

@@ -183,7 +183,7 @@ def _resumed(law: LinearLaw, state: LinearState, y: Array, setpoint: Array) -> L
 
 
 def _has_given_up(law: LinearLaw, missed: Array | None, sample_time: Array) -> Array:
-    assert missed is not None
+    assert missed is not None and law.safe_after is not None
     return missed >= outage.patience(law.safe_after, sample_time)
 
 

@@ -1,17 +1,24 @@
 """Controller matching: the quadratic cost for which a given gain is optimal (Zanon, Bemporad)."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from cstr_jax.control.causes import require_stabilising
 from cstr_jax.control.large_matching import bounded_real_match
 from cstr_jax.control.sdp import best_conditioned
+from cstr_jax.host.aliases import Numbers
 from cstr_jax.host.checks import as_matrix, as_square, require_concrete
+
+if TYPE_CHECKING:
+    from cvxpy import Expression
+
+_Matrix = TypeVar("_Matrix", np.ndarray, "Expression")
+_GammaAndP = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +41,7 @@ class MatchedCost:
     rescaled: bool
 
 
-def match(A: Any, B: Any, K: Any) -> MatchedCost:
+def match(A: Numbers, B: Numbers, K: Numbers) -> MatchedCost:
     """The best-conditioned cost whose LQR for `x' = A x + B u` is `u = -K x`, by an SDP.
 
     A is (nx, nx), B is (nx, nu) and K is (nu, nx). The answer is verified: it is positive
@@ -89,7 +96,9 @@ class _Rejected(Exception):
     """One attempt failed; the message says how."""
 
 
-def _attempts(A: np.ndarray, B: np.ndarray, K: np.ndarray) -> Iterator[tuple[Any, Any, bool]]:
+def _attempts(
+    A: np.ndarray, B: np.ndarray, K: np.ndarray
+) -> Iterator[tuple[np.ndarray, Callable[..., _GammaAndP], bool]]:
     """Units to solve in, how to find Gamma and P in them, and whether beta changes."""
     units, ones = _balanced_units(A, B, K), np.ones(sum(B.shape))
     large = not _suits_the_sdp(A, B)
@@ -132,16 +141,14 @@ def _balanced_units(A: np.ndarray, B: np.ndarray, K: np.ndarray) -> np.ndarray:
     return units / np.exp(np.log(units).mean())
 
 
-def _hessian(A: np.ndarray, B: np.ndarray, K: np.ndarray, Gamma: Any, P: Any) -> Any:
+def _hessian(A: np.ndarray, B: np.ndarray, K: np.ndarray, Gamma: _Matrix, P: _Matrix) -> _Matrix:
     deviation, following = np.hstack([K, np.eye(len(K))]), np.hstack([A, B])
     present = np.eye(*following.shape)
     H = deviation.T @ Gamma @ deviation + present.T @ P @ present - following.T @ P @ following
     return (H + H.T) / 2
 
 
-def _solve_sdp(
-    A: np.ndarray, B: np.ndarray, K: np.ndarray, identity: np.ndarray
-) -> tuple[Any, Any]:
+def _solve_sdp(A: np.ndarray, B: np.ndarray, K: np.ndarray, identity: np.ndarray) -> _GammaAndP:
     answer = best_conditioned(partial(_hessian, A, B, K), B.shape[::-1], identity)
     if not answer.matrices or not all(np.isfinite(each).all() for each in answer.matrices):
         raise _Rejected(f"Clarabel reports {answer.status}")
@@ -155,9 +162,7 @@ def _solve_sdp(
     return Gamma, P
 
 
-def _solve_riccati(
-    A: np.ndarray, B: np.ndarray, K: np.ndarray, identity: np.ndarray
-) -> tuple[Any, Any]:
+def _solve_riccati(A: np.ndarray, B: np.ndarray, K: np.ndarray, identity: np.ndarray) -> _GammaAndP:
     try:
         with np.errstate(over="ignore", invalid="ignore"):  # the answer is checked instead
             return bounded_real_match(A, B, K, identity)
@@ -165,7 +170,7 @@ def _solve_riccati(
         raise _Rejected(str(error)) from None
 
 
-def _closed_form(A: np.ndarray, B: np.ndarray, K: np.ndarray) -> tuple[Any, Any]:
+def _closed_form(A: np.ndarray, B: np.ndarray, K: np.ndarray) -> _GammaAndP:
     """A feasible point: P by Lyapunov's equation, and a Gamma that its Schur complement allows."""
     from scipy.linalg import solve_discrete_lyapunov
 
@@ -175,7 +180,9 @@ def _closed_form(A: np.ndarray, B: np.ndarray, K: np.ndarray) -> tuple[Any, Any]
     return B.T @ P @ B + 2 * coupling @ coupling.T + np.eye(len(K)), (P + P.T) / 2
 
 
-def _verified_hessian(A: np.ndarray, B: np.ndarray, K: np.ndarray, Gamma: Any, P: Any) -> Any:
+def _verified_hessian(
+    A: np.ndarray, B: np.ndarray, K: np.ndarray, Gamma: np.ndarray, P: np.ndarray
+) -> np.ndarray:
     from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
     H, states = _hessian(A, B, K, Gamma, P), len(A)

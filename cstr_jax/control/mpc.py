@@ -16,11 +16,11 @@ from cstr_jax.control.law import INPUT_LIMITS, LinearController
 from cstr_jax.control.matching import MatchedCost
 from cstr_jax.control.mpc_step import MPCState, first_state, move_by_hand, move_in_a_trace
 from cstr_jax.control.protocol import BuiltIn, Move
-from cstr_jax.control.readings import as_measured, as_signals, spare_sensors
+from cstr_jax.control.readings import MeasuredValues, as_measured, as_signals, spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
 from cstr_jax.host import checks
+from cstr_jax.host.aliases import Leaf, Numbers
 from cstr_jax.host.arrays import as_jax, as_session
-from cstr_jax.host.checks import Numbers
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.plant import require_sample_time
 from cstr_jax.model.scaling import rank
@@ -37,11 +37,11 @@ class MPC(BuiltIn):
     model: LinearModel
     controller: LinearController
     estimator: Estimator
-    Gamma: Numbers
-    z_min: Numbers | None
-    z_max: Numbers | None
-    slack_quadratic: Numbers | None
-    slack_linear: Numbers | None
+    Gamma: Leaf
+    z_min: Leaf | None
+    z_max: Leaf | None
+    slack_quadratic: Leaf | None
+    slack_linear: Leaf | None
     horizon: int = eqx.field(static=True)
     solver: str = eqx.field(static=True)
     max_iterations: int | None = eqx.field(static=True)
@@ -49,7 +49,12 @@ class MPC(BuiltIn):
     saturation: str = eqx.field(static=True, default="anticipate")
 
     def init(
-        self, y: Any, setpoint: Any, sample_time: Any, u: Any = None, measured: Any = None
+        self,
+        y: Numbers,
+        setpoint: Numbers,
+        sample_time: Numbers,
+        u: Numbers | None = None,
+        measured: MeasuredValues = None,
     ) -> MPCState:
         """The state before the first step. Given the present input `u`, a PI starts bumplessly.
 
@@ -57,7 +62,9 @@ class MPC(BuiltIn):
         """
         return self._begin(y, setpoint, sample_time, u, may_change=True, measured=measured)
 
-    def step(self, state: MPCState, y: Any, setpoint: Any, measured: Any = None) -> Move:
+    def step(
+        self, state: MPCState, y: Numbers, setpoint: Numbers, measured: MeasuredValues = None
+    ) -> Move:
         """The move for `y` (ny,) and `setpoint` (ny,).
 
         For a NaN or an overloaded sensor, `ok` is False, and the input is held or goes to the
@@ -98,12 +105,12 @@ class MPC(BuiltIn):
 
     def _begin(
         self,
-        y: Any,
-        setpoint: Any,
-        sample_time: Any,
-        u: Any,
+        y: Numbers,
+        setpoint: Numbers,
+        sample_time: Numbers,
+        u: Numbers | None,
         may_change: bool,
-        measured: Any = None,
+        measured: MeasuredValues = None,
     ) -> MPCState:
         self._require_sample_time(checks.as_positive("sample_time", sample_time))
         y, setpoint = _signals(self.model, y, setpoint)
@@ -114,7 +121,7 @@ class MPC(BuiltIn):
         with jax.debug_infs(False):  # the state holds the QP, whose bounds may be infinite
             return first_state(as_jax(self), law, y, values)
 
-    def _require_sample_time(self, sample_time: Numbers) -> None:
+    def _require_sample_time(self, sample_time: Leaf) -> None:
         require_sample_time("this MPC", self.model.sample_time, sample_time)
 
 
@@ -127,22 +134,22 @@ SATURATIONS = ("anticipate", "follow")
 
 def matched_mpc(
     model: LinearModel,
-    controller: Any,
+    controller: LinearController | Numbers,
     horizon: int = 20,
-    z_min: Any = None,
-    z_max: Any = None,
-    slack_quadratic: Any = None,
-    slack_linear: Any = None,
+    z_min: Numbers | None = None,
+    z_max: Numbers | None = None,
+    slack_quadratic: Numbers | None = None,
+    slack_linear: Numbers | None = None,
     *,
     saturation: str = "anticipate",
     solver: str = "active_set",
     max_iterations: int | None = None,
-    Gamma: Any = None,
+    Gamma: Numbers | None = None,
     estimator: str = "auto",
-    process_cov: Any = None,
-    measurement_cov: Any = None,
-    disturbance_cov: Any = None,
-    **limits: Any,
+    process_cov: Numbers | None = None,
+    measurement_cov: Numbers | None = None,
+    disturbance_cov: Numbers | None = None,
+    **limits: Numbers | None,
 ) -> MPC:
     """An MPC that makes exactly `controller`'s move whenever its prediction breaks no limit.
 
@@ -175,7 +182,7 @@ def matched_mpc(
         checks.one_of("argument", name, (*INPUT_LIMITS, *_SETTINGS))
     has_spares = False
     if isinstance(controller, LinearController):
-        controller._inputs(model.y.size)
+        controller._inputs(model.y.size)  # or a pairing could name a measurement that is not there
         has_spares = bool(spare_sensors(controller, model.y.size).any())
     observer = design_estimator(
         model,
@@ -199,13 +206,13 @@ def matched_mpc(
     return mpc
 
 
-def _without_limits(law: LinearController) -> dict[str, Any]:
+def _without_limits(law: LinearController) -> dict[str, object]:
     """What the match depends on."""
     names = (field.name for field in dataclasses.fields(law) if field.name not in INPUT_LIMITS)
     return {name: getattr(law, name) for name in names}
 
 
-def _signals(model: LinearModel, y: Any, setpoint: Any) -> tuple[Array, Array]:
+def _signals(model: LinearModel, y: Numbers, setpoint: Numbers) -> tuple[Leaf, Leaf]:
     y, setpoint = as_signals(y, setpoint)
     if y.shape != model.y.shape:
         raise ValueError(f"the MPC's model has {model.y.size} measurements, got {y.size}")
@@ -213,7 +220,12 @@ def _signals(model: LinearModel, y: Any, setpoint: Any) -> tuple[Array, Array]:
 
 
 def _assemble(
-    model: LinearModel, law: Any, estimator: Estimator, gamma: Any, known: Any, **settings: Any
+    model: LinearModel,
+    law: LinearController,
+    estimator: Estimator,
+    gamma: Numbers | None,
+    known: Leaf | None,
+    **settings: Any,
 ) -> MPC:
     """Check the settings, then match, unless the user gave `gamma` or the answer is `known`."""
     inputs = law._inputs(model.y.size)

@@ -1,7 +1,7 @@
 """The MPC from sample to sample: its state, and a QP that follows changes of its numbers."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,8 @@ from cstr_jax.host.record import OncePerRecord
 from cstr_jax.qp.certificate import TOLERANCE
 from cstr_jax.qp.solve import Method, solve_leading
 
+if TYPE_CHECKING:
+    from cstr_jax.control.mpc import MPC
 _MOST_ROUNDING = 1e-2  # in a move, as a share of the input's span
 _UNKNOWN_SPAN = 1e4  # generous, since an input that rests at 0 says nothing of its units
 
@@ -51,7 +53,7 @@ class MPCState(NamedTuple):
 _Changes = tuple[LinearState, Array, Array | None, Array | bool]  # law, prior, measured and ok
 
 
-def first_state(mpc: Any, law: LinearState, y: Leaf, measured: Leaf | None) -> MPCState:
+def first_state(mpc: "MPC", law: LinearState, y: Leaf, measured: Leaf | None) -> MPCState:
     problem, numbers = _problem_and_numbers(mpc)
     law, prior, history = _at_the_start(mpc, problem, law, y, measured)
     return MPCState(law, prior, problem, None if law.transfer is None else numbers, history)
@@ -59,14 +61,14 @@ def first_state(mpc: Any, law: LinearState, y: Leaf, measured: Leaf | None) -> M
 
 @jax.jit
 @own_code
-def _problem_and_numbers(mpc: Any) -> tuple[Problem, Array]:
+def _problem_and_numbers(mpc: "MPC") -> tuple[Problem, Array]:
     return _build(mpc), _numbers(mpc)
 
 
 @jax.jit
 @own_code
 def _at_the_start(
-    mpc: Any, problem: Problem, law: LinearState, y: Array, measured: Array | None
+    mpc: "MPC", problem: Problem, law: LinearState, y: Array, measured: Array | None
 ) -> tuple[LinearState, Array, Array | None]:
     model = mpc.model
     history = readings.first_history(model, measured)
@@ -78,15 +80,17 @@ def _at_the_start(
 
 @jax.jit
 @own_code
-def move_in_a_trace(mpc: Any, state: MPCState, *signals: Any) -> Move:
+def move_in_a_trace(
+    mpc: "MPC", state: MPCState, y: Array, setpoint: Array, measured: Array | None
+) -> Move:
     """The next state has the shapes of this one, as a `scan` needs."""
     problem = state.problem
     if state.built_from is not None:
         problem, state = _follow_changes(mpc, state)
-    return _next_move(mpc, problem, state, *signals)
+    return _next_move(mpc, problem, state, y, setpoint, measured)
 
 
-def move_by_hand(mpc: Any, state: MPCState, *signals: Any) -> Move:
+def move_by_hand(mpc: "MPC", state: MPCState, *signals: Leaf | None) -> Move:
     """The QP is built once for each MPC, and neither passed in with the state nor copied out."""
     step, numbers = _by_hand(mpc)
     law, prior, problem, built_from, history = state
@@ -97,27 +101,34 @@ def move_by_hand(mpc: Any, state: MPCState, *signals: Any) -> Move:
 
 
 @OncePerRecord
-def _by_hand(mpc: Any) -> tuple[Callable[..., _Changes], bytes]:
+def _by_hand(mpc: "MPC") -> tuple[Callable[..., _Changes], bytes]:
     problem, numbers = _built_now(mpc)
     step = with_fixed(_changes, (mpc, problem), one_kernel=mpc.solver == "active_set")
     return step, np.asarray(numbers).tobytes()
 
 
-def _built_now(mpc: Any) -> tuple[Problem, Array]:
+def _built_now(mpc: "MPC") -> tuple[Problem, Array]:
     with jax.debug_infs(False):  # the QP's bounds may be infinite
         return _problem_and_numbers(as_session(mpc))
 
 
 def _changes(
-    fixed: tuple[Any, Problem], law: LinearState, prior: Array, history: Array | None, *signals: Any
+    fixed: tuple["MPC", Problem],
+    law: LinearState,
+    prior: Array,
+    history: Array | None,
+    y: Array,
+    setpoint: Array,
+    measured: Array | None,
 ) -> _Changes:
     mpc, problem = fixed
-    _, state, ok = _next_move(mpc, problem, MPCState(law, prior, problem, None, history), *signals)
+    state = MPCState(law, prior, problem, None, history)
+    _, state, ok = _next_move(mpc, problem, state, y, setpoint, measured)
     return state.law, state.prior, state.measured, ok
 
 
 def _next_move(
-    mpc: Any, problem: Problem, state: MPCState, y: Array, setpoint: Array, measured: Array | None
+    mpc: "MPC", problem: Problem, state: MPCState, y: Array, setpoint: Array, measured: Array | None
 ) -> Move:
     model, law = mpc.model, mpc.controller
     history, told = readings.next_history(model, state.measured, measured)
@@ -161,14 +172,16 @@ def _next_move(
 
 
 def _best_move(
-    mpc: Any, problem: Problem, now: Situation, state: LinearState, proposed: Array
+    mpc: "MPC", problem: Problem, now: Situation, state: LinearState, proposed: Array
 ) -> tuple[Array, Array]:
     """The proposal plus the best departure from it, or none if that cannot be trusted."""
     u = state.u
     watched = range(0) if state.u_remainder is None else first_rate_rows(mpc)
     method = Method(u.size, soft_rows(mpc), mpc.solver, most_pivots(mpc), watched)
-    solve = _from_the_clipped_law if mpc.saturation == "follow" else _from_the_law
-    w, certified, sides = solve(method, problem, now.flat())
+    if mpc.saturation == "follow":
+        w, certified, sides = _from_the_clipped_law(method, problem, now.flat())
+    else:
+        w, certified, sides = solve_leading(method, problem.qp, now.flat(), None)
     departure = problem.unscale @ w
     # A huge departure cancels a huge proposal, and the move that is left is rounding.
     most = _MOST_ROUNDING / max(float(jnp.finfo(u.dtype).eps), TOLERANCE)
@@ -178,10 +191,6 @@ def _best_move(
     if watched:  # float32 can round a move at the rate limit away, so the limit is left to find it
         wanted = jnp.where(precise & (sides != 0), jnp.where(sides > 0, jnp.inf, -jnp.inf), wanted)
     return wanted, certified & precise
-
-
-def _from_the_law(method: Method, problem: Problem, theta: Array) -> tuple[Array, Array, Array]:
-    return solve_leading(method, problem.qp, theta, None)
 
 
 def _from_the_clipped_law(
@@ -197,7 +206,7 @@ def _from_the_clipped_law(
 
 
 @by_xla
-def _build(mpc: Any) -> Problem:
+def _build(mpc: "MPC") -> Problem:
     model = mpc.model
     root = jnp.linalg.cholesky(2 * mpc.Gamma)
     unscale = jnp.triu(jnp.linalg.inv(root).T)
@@ -207,12 +216,12 @@ def _build(mpc: Any) -> Problem:
     return Problem(qp, jnp.where(definite, unscale, 0.0), jnp.where(definite, root.T, 0.0))
 
 
-def _checked(mpc: Any, problem: Problem, law: LinearState) -> LinearState:
+def _checked(mpc: "MPC", problem: Problem, law: LinearState) -> LinearState:
     on_time = jnp.abs(law.sample_time - mpc.model.sample_time) <= 1e-6 * mpc.model.sample_time
     return law._replace(usable=law.usable & on_time & (problem.unscale[0, 0] > 0))
 
 
-def _numbers(mpc: Any) -> Array:
+def _numbers(mpc: "MPC") -> Array:
     """All that the QP depends on, as one vector. The sizes tell which limits are absent."""
     leaves = jax.tree.leaves(mpc, is_leaf=lambda node: node is None)
     sizes = [mpc.horizon, *(0 if leaf is None else jnp.size(leaf) for leaf in leaves)]
@@ -220,7 +229,7 @@ def _numbers(mpc: Any) -> Array:
     return lax.stop_gradient(jnp.concatenate([jnp.array(sizes, float), *values]))
 
 
-def _follow_changes(mpc: Any, state: MPCState) -> tuple[Problem, MPCState]:
+def _follow_changes(mpc: "MPC", state: MPCState) -> tuple[Problem, MPCState]:
     """The problem for the MPC as it is, and the state that keeps it for the next step."""
     numbers, kept = _numbers(mpc), state.built_from
     assert kept is not None
@@ -231,7 +240,7 @@ def _follow_changes(mpc: Any, state: MPCState) -> tuple[Problem, MPCState]:
 
 
 @jax.custom_jvp
-def _rebuilt_if(changed: Array, mpc: Any, kept: Problem) -> Problem:
+def _rebuilt_if(changed: Array, mpc: "MPC", kept: Problem) -> Problem:
     # Under `vmap` a `cond` would build at every step. The barrier keeps the work in the loop.
     def rebuild(carry: tuple[Array, Problem]) -> tuple[Array, Problem]:
         return jnp.bool_(False), _build(lax.optimization_barrier((carry[0], mpc))[1])
@@ -241,7 +250,9 @@ def _rebuilt_if(changed: Array, mpc: Any, kept: Problem) -> Problem:
 
 @_rebuilt_if.defjvp
 @own_code
-def _rebuilt_if_jvp(primals: Any, tangents: Any) -> tuple[Problem, Problem]:
+def _rebuilt_if_jvp(
+    primals: tuple[Array, "MPC", Problem], tangents: tuple[Array, "MPC", Problem]
+) -> tuple[Problem, Problem]:
     """The derivative belongs to the present numbers, even where they equal the kept ones."""
     built = jax.jvp(_build, (primals[1],), (tangents[1],))
     # Under `vmap`, JAX expects all results to be mapped that the loop's are.

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cstr_jax.host.checks import Numbers, as_numbers, as_positive, is_traced
+from cstr_jax.host.aliases import Leaf, Numbers
+from cstr_jax.host.checks import as_numbers, as_positive, is_traced
 
 MOST_SAMPLES = 2_000_000_000  # the count stops here, within 32 bits
 
 
 def safe_settings(
-    u_safe: Numbers | None, safe_after: Numbers | None, u_min: Numbers, u_max: Numbers
-) -> tuple[Numbers | None, Numbers | None]:
+    u_safe: Numbers | None, safe_after: Numbers | None, u_min: Leaf, u_max: Leaf
+) -> tuple[Leaf | None, Leaf | None]:
     """`u_safe` and `safe_after`, checked."""
     if u_safe is None and safe_after is None:
         return None, None
@@ -39,7 +40,7 @@ def safe_settings(
     return u_safe, as_positive("safe_after", safe_after, or_zero=True)
 
 
-def patience(safe_after: Numbers, sample_time: Numbers) -> Array:
+def patience(safe_after: Leaf, sample_time: Leaf) -> Array:
     """The number of bad samples in a row whose last goes to `u_safe`."""
     samples = jnp.asarray(safe_after / sample_time)
     # So that rounding does not make 0.3 more than three samples of 0.1.
@@ -49,7 +50,7 @@ def patience(safe_after: Numbers, sample_time: Numbers) -> Array:
     return jnp.clip(count, 1, MOST_SAMPLES).astype(jnp.int32)
 
 
-def require_countable(safe_after: Numbers | None, sample_time: Numbers) -> None:
+def require_countable(safe_after: Leaf | None, sample_time: Leaf) -> None:
     if safe_after is None or is_traced(safe_after, sample_time):
         return
     if float(safe_after) > MOST_SAMPLES * float(sample_time):

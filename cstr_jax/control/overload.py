@@ -4,10 +4,11 @@ No size alone can, since 1e6 is an ordinary pressure in pascals. So a reading mu
 all proportion to the setpoint and the last good reading, and ask for an absurd move.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
+
+from cstr_jax.control.protocol import LinearLaw
+from cstr_jax.host.aliases import Leaf
 
 _LEAST_OVERLOAD = 1e6
 _OUT_OF_PROPORTION = 100.0
@@ -16,13 +17,13 @@ _OUT_OF_PROPORTION = 100.0
 _AT_THE_START = (1e4, 1e12)
 
 
-def leaps(y: Array, last: Array, setpoint: Array) -> Array:
+def leaps(y: Leaf, last: Array, setpoint: Array) -> Array:
     size = jnp.abs(y)
     usual = _OUT_OF_PROPORTION * (jnp.abs(last) + jnp.abs(setpoint))
     return ((size >= _LEAST_OVERLOAD) & (size > usual)).any()
 
 
-def unless_run_away(estimate: Array, expected: Array, y: Array, setpoint: Array) -> Array:
+def unless_run_away(estimate: Array, expected: Leaf, y: Array, setpoint: Array) -> Array:
     """Zeros for an estimate that expects an overload, as an unstable model's does after an outage.
 
     `expected` is the reading's deviation that it stands for.
@@ -31,22 +32,22 @@ def unless_run_away(estimate: Array, expected: Array, y: Array, setpoint: Array)
     return jnp.where(lost & jnp.isfinite(y).any(), 0.0, estimate)
 
 
-def input_scale(law: Any, otherwise: Any) -> Array:
+def input_scale(law: LinearLaw, otherwise: Array | float) -> Array:
     """The span between the input's limits, where it has one."""
     span = law.u_max - law.u_min
     return jnp.where((span > 0) & (span < jnp.inf), span, otherwise)
 
 
-def absurd_move(law: Any, proposed: Array, u: Array) -> Array:
+def absurd_move(law: LinearLaw, proposed: Array, u: Array) -> Array:
     return (jnp.abs(proposed - u) > _OUT_OF_PROPORTION * input_scale(law, 1 + jnp.abs(u))).any()
 
 
-def absurd_first_move(law: Any, proposed: Array, u: Array) -> Array:
+def absurd_first_move(law: LinearLaw, proposed: Array, u: Array) -> Array:
     spans, units = _AT_THE_START
     return ~(jnp.abs(proposed - u) <= spans * input_scale(law, units / spans)).all()
 
 
-def absurd_output(z: Array, *limits: Array | None) -> Array:
+def absurd_output(z: Array, *limits: Leaf | None) -> Array:
     """Whether an output is out of all proportion to its limits."""
     size, limited = jnp.zeros_like(z), jnp.zeros(z.shape, bool)
     for limit in limits:

@@ -1,5 +1,6 @@
 """PI and PID control with back-calculation anti-windup."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,7 +12,9 @@ from cstr_jax.control import gains as forms
 from cstr_jax.control.input_limits import input_limits, require_input_sizes
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.outage import safe_settings
-from cstr_jax.host.checks import Numbers, as_numbers, as_positive, is_traced
+from cstr_jax.control.protocol import Signal
+from cstr_jax.host.aliases import Leaf, Numbers
+from cstr_jax.host.checks import as_numbers, as_positive, is_traced
 
 _FILTER_SHARE = 0.1  # of the derivative time, as is usual in plant control systems
 
@@ -40,23 +43,23 @@ class PI(LinearController):
             When readings return, control resumes from there without a bump.
     """
 
-    kp: Numbers
-    ki: Numbers
-    kaw: Numbers
+    kp: Leaf
+    ki: Leaf
+    kaw: Leaf
     pairing: tuple[int, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
-        kp: Any,
-        ki: Any = 0.0,
-        kaw: Any = 0.0,
-        u_bias: Any = 0.0,
-        u_min: Any = None,
-        u_max: Any = None,
+        kp: Numbers,
+        ki: Numbers = 0.0,
+        kaw: Numbers = 0.0,
+        u_bias: Numbers = 0.0,
+        u_min: Numbers | None = None,
+        u_max: Numbers | None = None,
         *,
-        rate_min: Any = None,
-        rate_max: Any = None,
-        pairing: Any = None,
+        rate_min: Numbers | None = None,
+        rate_max: Numbers | None = None,
+        pairing: Sequence[int] | None = None,
         u_safe: Numbers | None = None,
         safe_after: Numbers | None = None,
     ) -> None:
@@ -73,7 +76,7 @@ class PI(LinearController):
             require_input_sizes(self, len(self.kp), kaw=self.kaw)
 
     @classmethod
-    def from_times(cls, gain: Any, integral_time: Any = np.inf, **arguments: Any) -> Self:
+    def from_times(cls, gain: Numbers, integral_time: Numbers = np.inf, **arguments: Any) -> Self:
         """The standard form `gain (1 + 1 / (integral_time s))`. The rest is as for `PI`.
 
         An infinite `integral_time` gives no integral action.
@@ -81,14 +84,14 @@ class PI(LinearController):
         return cls(gain, forms.integral_gain(gain, integral_time), **arguments)
 
     @property
-    def integral_time(self) -> Numbers:
+    def integral_time(self) -> Leaf:
         """`kp / ki` in time units, and infinite where there is no integral action."""
         return forms.ratio(self.kp, self.ki, np.inf)
 
-    def _followed(self, signal: Any) -> Any:
+    def _followed(self, signal: Signal) -> Signal:
         return signal if self.pairing is None else signal[np.array(self.pairing)]
 
-    def _needed(self, y: Any) -> Any:
+    def _needed(self, y: Numbers) -> Numbers:
         if self.pairing is None or is_traced(y):
             return y
         self._inputs(np.size(y))
@@ -141,7 +144,7 @@ class PI(LinearController):
         # The integral is kept in the input's units, so a new ki makes no jump.
         gains = {name: gain for name, gain in gains_of(self).items() if name != "ki"}
         if self.pairing is not None:
-            return {name: gain + jnp.zeros(len(self.pairing)) for name, gain in gains.items()}
+            return {name: jnp.zeros(len(self.pairing)) + gain for name, gain in gains.items()}
         return {
             name: jnp.asarray(gain) if gain.ndim == 2 else jnp.diag(gain + jnp.zeros(measurements))
             for name, gain in gains.items()
@@ -154,7 +157,7 @@ class PI(LinearController):
     def _fits(self, sample_time: Array) -> Array:
         return jnp.all((self.kaw >= 0) & (sample_time * self.kaw < 2))
 
-    def _require_sample_time(self, sample_time: Numbers) -> None:
+    def _require_sample_time(self, sample_time: Leaf) -> None:
         if (
             not is_traced(self.kaw, sample_time)
             and float(sample_time) * np.asarray(self.kaw).max() >= 2
@@ -177,11 +180,17 @@ class PID(PI):
             arguments are those of `PI`.
     """
 
-    kd: Numbers
-    filter_time: Numbers
+    kd: Leaf
+    filter_time: Leaf
 
     def __init__(
-        self, kp: Any, ki: Any = 0.0, kd: Any = 0.0, *, filter_time: Any, **pi_arguments: Any
+        self,
+        kp: Numbers,
+        ki: Numbers = 0.0,
+        kd: Numbers = 0.0,
+        *,
+        filter_time: Numbers,
+        **pi_arguments: Any,
     ) -> None:
         kp, ki, self.kd = forms.alike(kp=kp, ki=ki, kd=kd)
         self.filter_time = as_positive("filter_time", filter_time, 1, or_zero=True)
@@ -190,10 +199,10 @@ class PID(PI):
     @classmethod
     def from_times(
         cls,
-        gain: Any,
-        integral_time: Any = np.inf,
-        derivative_time: Any = 0.0,
-        filter_time: Any = None,
+        gain: Numbers,
+        integral_time: Numbers = np.inf,
+        derivative_time: Numbers = 0.0,
+        filter_time: Numbers | None = None,
         **arguments: Any,
     ) -> Self:
         """The standard form `gain (1 + 1 / (integral_time s) + derivative_time s)`.
@@ -209,12 +218,12 @@ class PID(PI):
         return cls(gain, ki, gain * time, filter_time=filter_time, **arguments)
 
     @property
-    def derivative_time(self) -> Numbers:
+    def derivative_time(self) -> Leaf:
         """`kd / kp` in time units, and 0 where there is no derivative action."""
         return forms.ratio(self.kd, self.kp, 0.0)
 
     def _tuning(self, measurements: int) -> dict[str, Array]:
-        filter_time = self.filter_time + self._followed(jnp.zeros(measurements))
+        filter_time = self._followed(jnp.zeros(measurements)) + self.filter_time
         return super()._tuning(measurements) | {"filter_time": filter_time}
 
     def _start(self, y: Array, setpoint: Array, sample_time: Array, u: Array | None) -> Array:
@@ -259,15 +268,15 @@ class PID(PI):
         return jnp.concatenate([integral, memory[applied.size :]])
 
 
-def gains_of(law: PI) -> dict[str, Numbers]:
+def gains_of(law: PI) -> dict[str, Leaf]:
     """`kp`, `ki` and, for a PID, `kd`."""
     return {"kp": law.kp, "ki": law.ki} | ({"kd": law.kd} if isinstance(law, PID) else {})
 
 
-def integrates(law: PI) -> Numbers:
+def integrates(law: PI) -> Leaf:
     """Whether there is integral action: for each input, or one answer for all."""
     return (law.ki != 0).any(axis=1) if law.ki.ndim == 2 else law.ki != 0
 
 
-def _times(gain: Array, signal: Array) -> Array:
-    return gain @ signal if gain.ndim == 2 else gain * signal
+def _times(gain: Leaf, signal: Array) -> Array:
+    return jnp.matmul(gain, signal) if gain.ndim == 2 else jnp.multiply(gain, signal)

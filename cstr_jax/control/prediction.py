@@ -5,7 +5,7 @@ With `v = u - law`, the matched cost is a constant plus `Σ v' Gamma v`. The QP'
 loop, which keeps it bounded for unstable plants.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,13 @@ from jax import Array, lax
 
 from cstr_jax.control.input_limits import move_limits
 from cstr_jax.control.readings import effects_of, held
+from cstr_jax.host.aliases import Leaf
 from cstr_jax.qp.definition import QP
 
 if TYPE_CHECKING:
     from cstr_jax.control.mpc import MPC
 
+_Pair = tuple[Leaf | float, Leaf | float]
 # Default slack weights, and the range that they are kept in relative to the cost of moving the
 # output: below it a limit would give way, and above it the solution would lose digits.
 _DEFAULT_WEIGHT = 1e6
@@ -38,7 +40,7 @@ class Situation(NamedTuple):
         return jnp.concatenate([part.ravel() for part in self if part is not None])
 
 
-def predictive_qp(mpc: Any, unscale: Array, memory: Array) -> QP:
+def predictive_qp(mpc: "MPC", unscale: Array, memory: Array) -> QP:
     """The QP whose parameter is `Situation.flat()`, with `v = unscale @ w` at each step.
 
     Its rows are the inputs, then their changes, then the outputs; each kind only if limited.
@@ -51,7 +53,7 @@ def predictive_qp(mpc: Any, unscale: Array, memory: Array) -> QP:
     if model.measured is not None:
         origin = origin._replace(measured=jnp.zeros(model.measured.B.shape[1:]))
 
-    def rows(now: Situation, w: Array) -> tuple[Any, Any]:
+    def rows(now: Situation, w: Array) -> tuple[list[Array], list[Array]]:
         kinds = [signal.ravel() for signal in predict(mpc, now, w @ unscale.T)]
         return kinds, kinds
 
@@ -59,8 +61,8 @@ def predictive_qp(mpc: Any, unscale: Array, memory: Array) -> QP:
         origin, jnp.zeros((horizon, inputs.size))
     )
 
-    def block(kind: int, rest: Any, limits: Any, weights: Any = (jnp.inf, 0.0)) -> QP:
-        def each_row(values: Any) -> Array:
+    def block(kind: int, rest: Leaf, limits: _Pair, weights: _Pair = (jnp.inf, 0.0)) -> QP:
+        def each_row(values: Leaf | float) -> Array:
             return jnp.tile(jnp.broadcast_to(values, rest.shape), horizon)
 
         to_situation, to_w = slopes[kind]
@@ -80,7 +82,7 @@ def predictive_qp(mpc: Any, unscale: Array, memory: Array) -> QP:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *blocks)
 
 
-def qp_shape(mpc: Any) -> tuple[int, int]:
+def qp_shape(mpc: "MPC") -> tuple[int, int]:
     """The numbers of rows and of variables."""
     law, variables = mpc.controller, mpc.horizon * mpc.model.u.size
     kinds = 1 if law.rate_min is None and law.rate_max is None else 2
@@ -94,15 +96,15 @@ def first_rate_rows(mpc: "MPC") -> range:
     return range(variables, variables + has_rates * mpc.model.u.size)
 
 
-def most_pivots(mpc: Any) -> int:
+def most_pivots(mpc: "MPC") -> int:
     return 50 + 20 * qp_shape(mpc)[0] if mpc.max_iterations is None else mpc.max_iterations
 
 
-def soft_rows(mpc: Any) -> int:
+def soft_rows(mpc: "MPC") -> int:
     return 0 if mpc.z_min is None and mpc.z_max is None else mpc.horizon * mpc.model.z.size
 
 
-def predict(mpc: Any, start: Situation, departures: Array) -> tuple[Array, Array, Array]:
+def predict(mpc: "MPC", start: Situation, departures: Array) -> tuple[Array, Array, Array]:
     """The inputs and their changes from now on, and the outputs from the next sample on."""
     model, law, estimator = mpc.model, mpc.controller, mpc.estimator
 
@@ -120,7 +122,7 @@ def predict(mpc: Any, start: Situation, departures: Array) -> tuple[Array, Array
     return lax.scan(one_sample, start, departures)[1]
 
 
-def _slack_weights(mpc: Any, outputs: Array, unscale: Array) -> tuple[Array, Array]:
+def _slack_weights(mpc: "MPC", outputs: Array, unscale: Array) -> _Pair:
     """The linear and quadratic weights for each output: the user's, or the default."""
     reach = outputs**2 @ jnp.ones(outputs.shape[1])
     reach = jnp.where(reach > 0, reach, 1.0)

@@ -9,17 +9,16 @@ The other folders use the functions at the end of this file.
 """
 
 from abc import abstractmethod
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from cstr_jax.host.aliases import PyTree
-from cstr_jax.host.checks import Numbers
+from cstr_jax.host.aliases import Leaf, Numbers, PyTree
 from cstr_jax.host.record import Record
 
-_Signal = TypeVar("_Signal", Array, np.ndarray)
+Signal = TypeVar("Signal", Array, np.ndarray)
 
 
 class Move(NamedTuple):
@@ -33,10 +32,12 @@ class Move(NamedTuple):
 class Controller(Protocol):
     """A pytree with a pure `init` and `step`. All signals are absolute, in the plant's units."""
 
-    def init(self, y: Any, setpoint: Any, sample_time: Any, u: Any = None) -> PyTree:
+    def init(
+        self, y: Numbers, setpoint: Numbers, sample_time: Numbers, u: Numbers | None = None
+    ) -> PyTree:
         """The state before the first step. `u` (nu,) is the input now applied, if known."""
 
-    def step(self, state: PyTree, y: Any, setpoint: Any) -> Move:
+    def step(self, state: PyTree, y: Numbers, setpoint: Numbers) -> Move:
         """The move for the measurement `y` (ny,) and `setpoint` (ny,)."""
 
 
@@ -44,11 +45,18 @@ class BuiltIn(Record):
     """A PI, a PID, a state feedback or an MPC."""
 
     @abstractmethod
-    def _begin(self, y: Any, setpoint: Any, sample_time: Any, u: Any, may_change: bool) -> PyTree:
+    def _begin(
+        self,
+        y: Numbers,
+        setpoint: Numbers,
+        sample_time: Numbers,
+        u: Numbers | None,
+        may_change: bool,
+    ) -> PyTree:
         """`init`. Unless `may_change`, the state has no room for other gains to take it over."""
 
     @abstractmethod
-    def _require_sample_time(self, sample_time: Numbers) -> None:
+    def _require_sample_time(self, sample_time: Leaf) -> None:
         """Raise if the controller cannot work at this sample time. Traced numbers pass."""
 
 
@@ -63,13 +71,13 @@ class LinearLaw(BuiltIn):
     law. A subclass must write the abstract methods, and may write the others.
     """
 
-    u_bias: Numbers
-    u_min: Numbers
-    u_max: Numbers
-    rate_min: Numbers | None
-    rate_max: Numbers | None
-    u_safe: Numbers | None
-    safe_after: Numbers | None
+    u_bias: Leaf
+    u_min: Leaf
+    u_max: Leaf
+    rate_min: Leaf | None
+    rate_max: Leaf | None
+    u_safe: Leaf | None
+    safe_after: Leaf | None
 
     @abstractmethod
     def _inputs(self, measurements: int) -> int:
@@ -121,7 +129,7 @@ class LinearLaw(BuiltIn):
         """Whether `_resume` needs `missed`, the number of samples since the last good reading."""
         return False
 
-    def _followed(self, signal: _Signal) -> _Signal:
+    def _followed(self, signal: Signal) -> Signal:
         """The entries of a vector over the measurements that the law acts on."""
         return signal
 
@@ -130,7 +138,7 @@ class LinearLaw(BuiltIn):
         return ""
 
 
-def require_controller(controller: object, sample_time: Numbers) -> None:
+def require_controller(controller: object, sample_time: Leaf) -> None:
     """Refuse now, in words, what inside a trace could only be reported as a failed run."""
     if isinstance(controller, type) or not all(
         callable(getattr(controller, name, None)) for name in ("init", "step")
@@ -145,7 +153,7 @@ def require_controller(controller: object, sample_time: Numbers) -> None:
     require_fit(controller, sample_time)
 
 
-def require_fit(controller: object, sample_time: Numbers) -> None:
+def require_fit(controller: object, sample_time: Leaf) -> None:
     """Let one of the package's own controllers refuse the sample time."""
     if isinstance(controller, BuiltIn):
         controller._require_sample_time(sample_time)

@@ -1,6 +1,7 @@
 """What a controller is told: measurements, setpoints, measured disturbances and spare sensors."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,9 @@ from cstr_jax.host.aliases import Leaf, Numbers
 from cstr_jax.host.checks import is_traced
 from cstr_jax.model.linearization import LinearModel
 
+if TYPE_CHECKING:
+    from cstr_jax.control.mpc import MPC
+MeasuredValues = Mapping[str, Numbers] | Numbers | None  # by name, or as one vector
 # No law acts on these readings, so only their size can tell an overload value such as 9.9e37.
 _OVERLOAD = 1e30
 
@@ -25,10 +29,9 @@ class Effects(NamedTuple):
     z: Array | float = 0.0
 
 
-def effects_of(mpc: Any, history: Array | None) -> Effects:
-    if history is None:
+def effects_of(mpc: "MPC", history: Array | None) -> Effects:
+    if history is None or (measured := mpc.model.measured) is None:
         return Effects()
-    measured = mpc.model.measured
     state, y, z = (jnp.tensordot(each, history) for each in (measured.B, measured.C, measured.Cz))
     return Effects(jnp.pad(state, (0, len(mpc.estimator.A) - state.size)), y, z)
 
@@ -53,7 +56,7 @@ def as_signals(y: Numbers, setpoint: Numbers) -> tuple[Leaf, Leaf]:
     return y, setpoint if setpoint.ndim else setpoint[None].repeat(y.size)
 
 
-def as_measured(model: LinearModel, given: Any) -> Leaf | None:
+def as_measured(model: LinearModel, given: MeasuredValues) -> Leaf | None:
     if model.measured is None:
         if given is not None and not (isinstance(given, dict | list | tuple) and not given):
             raise ValueError(
@@ -103,12 +106,12 @@ def spare_sensors(law: LinearLaw, measurements: int) -> np.ndarray:
     return spare
 
 
-def lost_spares(law: Any, y: Array) -> Array:
+def lost_spares(law: LinearLaw, y: Array) -> Array:
     return spare_sensors(law, y.size) & ~_is_good(y)
 
 
 def with_lost_spares_replaced(
-    mpc: Any, y: Array, prior: Array, effects: Effects
+    mpc: "MPC", y: Array, prior: Array, effects: Effects
 ) -> tuple[Array, Array | bool]:
     """A lost spare sensor reads what the model expects, so it corrects nothing. Also: none is."""
     if not spare_sensors(mpc.controller, y.size).any():

@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cstr_jax.host.aliases import Leaf
+
 
 def no_remainder(value: Array) -> Array | None:
     """What rounding has left out of a new sum. Float64 has digits to spare, and keeps none."""
@@ -28,6 +30,6 @@ def towards(
     return jnp.where(arrives, wanted, total), jnp.where(arrives, 0.0, remainder)
 
 
-def clip(value: Array, low: Array, high: Array) -> Array:
+def clip(value: Array, low: Leaf, high: Leaf) -> Array:
     # Cheaper than `jnp.clip`, which takes care over NaN and ties that is not needed here.
     return jnp.where(value < low, low, jnp.where(value > high, high, value))

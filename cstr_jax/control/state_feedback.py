@@ -1,7 +1,5 @@
 """A plain state-feedback gain as a controller."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +9,8 @@ from cstr_jax.control.input_limits import input_limits, require_input_sizes
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.outage import safe_settings
 from cstr_jax.control.overload import unless_run_away
-from cstr_jax.host.checks import Numbers, as_matrix, as_numbers, require_concrete
+from cstr_jax.host.aliases import Leaf, Numbers
+from cstr_jax.host.checks import as_matrix, as_numbers, require_concrete
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.plant import require_sample_time
 from cstr_jax.model.scaling import pseudo_inverse
@@ -24,24 +23,24 @@ class StateFeedback(LinearController):
     estimated disturbance. `matched_mpc` builds this from a gain matrix.
     """
 
-    gain: Numbers
+    gain: Leaf
     estimator: Estimator
-    to_target: Numbers  # from (what drives the state, the setpoint's deviation) to (dx, du)
-    y_rest: Numbers
-    sample_time: Numbers
+    to_target: Leaf  # from (what drives the state, the setpoint's deviation) to (dx, du)
+    y_rest: Leaf
+    sample_time: Leaf
 
     def __init__(
         self,
-        gain: Any,
+        gain: Numbers,
         estimator: Estimator,
-        to_target: Numbers,
-        y_rest: Numbers,
-        sample_time: Numbers,
-        u_bias: Any,
-        u_min: Any = None,
-        u_max: Any = None,
-        rate_min: Any = None,
-        rate_max: Any = None,
+        to_target: Leaf,
+        y_rest: Leaf,
+        sample_time: Leaf,
+        u_bias: Numbers,
+        u_min: Numbers | None = None,
+        u_max: Numbers | None = None,
+        rate_min: Numbers | None = None,
+        rate_max: Numbers | None = None,
         u_safe: Numbers | None = None,
         safe_after: Numbers | None = None,
     ) -> None:
@@ -56,7 +55,7 @@ class StateFeedback(LinearController):
         require_input_sizes(self, inputs)
 
     @classmethod
-    def for_model(cls, gain: Any, model: LinearModel, estimator: Estimator) -> "StateFeedback":
+    def for_model(cls, gain: Numbers, model: LinearModel, estimator: Estimator) -> "StateFeedback":
         from scipy.linalg import null_space
 
         require_concrete("the design of a state feedback's target", model)
@@ -112,5 +111,5 @@ class StateFeedback(LinearController):
     def _fits(self, sample_time: Array) -> Array:
         return jnp.abs(sample_time - self.sample_time) <= 1e-6 * self.sample_time
 
-    def _require_sample_time(self, sample_time: Numbers) -> None:
+    def _require_sample_time(self, sample_time: Leaf) -> None:
         require_sample_time("this state feedback", self.sample_time, sample_time)

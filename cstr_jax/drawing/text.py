@@ -40,7 +40,7 @@ def _columns(character: str) -> int:
     return 2 if unicodedata.east_asian_width(character) in "WF" else 1
 
 
-def listed(values: np.ndarray) -> str:
+def listed(values: ArrayLike) -> str:
     """Three digits each, and brackets only around several."""
     text = ", ".join(f"{number:.3g}" for number in np.ravel(values))
     return text if np.size(values) == 1 else f"[{text}]"

@@ -97,7 +97,7 @@ def _closed_loop(
         own = loop.controller.model
         rest = _resting(own.A, own.B)
         x[: len(own.A)] = rest @ np.linalg.pinv(own.C @ rest) @ step
-        dy = loop.controller.estimator.C @ x
+        dy = np.dot(loop.controller.estimator.C, x)
     rows, state, push, advance = [], None, _measured_step(loop, step), loop.stepper()
     for k in range(_SAMPLES):
         wanted = step * (0.0 if k < _STEP_AT else 1.0 if k < _REVERSE_AT else -0.5)
@@ -118,7 +118,7 @@ def _closed_loop(
 
 def _model_input(loop: Loop) -> np.ndarray:
     controller = loop.controller
-    return controller.model.u if isinstance(controller, MPC) else controller.u_bias
+    return np.asarray(controller.model.u if isinstance(controller, MPC) else controller.u_bias)
 
 
 def _resting(A: np.ndarray, B: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from cstr_jax.control.prediction import Situation, most_pivots, predict, soft_ro
 from cstr_jax.control.protocol import followed_by, inputs_of
 from cstr_jax.control.readings import spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
-from cstr_jax.host.aliases import Numbers
+from cstr_jax.host.aliases import Leaf, Numbers
 
 Exportable = LinearController | MPC
 State = LinearState | MPCState
@@ -41,7 +41,7 @@ def law_of(controller: Exportable) -> LinearController:
     return controller.controller if isinstance(controller, MPC) else controller
 
 
-def rate_limits(law: LinearController) -> tuple[np.ndarray | float, np.ndarray | float]:
+def rate_limits(law: LinearController) -> tuple[Leaf | float, Leaf | float]:
     high = np.inf if law.rate_max is None else law.rate_max
     return -high if law.rate_min is None else law.rate_min, high
 
@@ -56,7 +56,7 @@ def output_limits(mpc: MPC) -> tuple[np.ndarray, np.ndarray]:
     return _each(low, mpc.model.z.size), _each(high, mpc.model.z.size)
 
 
-def gain_matrix(gain: np.ndarray, inputs: int) -> np.ndarray:
+def gain_matrix(gain: Leaf, inputs: int) -> np.ndarray:
     """A row for each input, and a column for each measurement that the law follows."""
     return np.asarray(gain, float) if gain.ndim == 2 else np.diag(_each(gain, inputs))
 
@@ -68,11 +68,11 @@ def tables_of(
     law, is_mpc = law_of(controller), isinstance(controller, MPC)
     inputs = inputs_of(law, y_rest.size)
     tables = Tables({"NY": (y_rest.size, "measurements and setpoints"), "NU": (inputs, "inputs")})
-    limits = {"u_min": law.u_min, "u_max": law.u_max}
+    given: dict[str, Leaf | float] = {"u_min": law.u_min, "u_max": law.u_max}
     if not is_mpc or law.rate_min is not None or law.rate_max is not None:
         tables.features |= {"RATES", "SUMS"}
-        limits["rate_min"], limits["rate_max"] = rate_limits(law)
-    limits = {name: _each(limit, inputs) for name, limit in limits.items()}
+        given["rate_min"], given["rate_max"] = rate_limits(law)
+    limits = {name: _each(limit, inputs) for name, limit in given.items()}
     if isinstance(controller, MPC) and soft_rows(controller):
         tables.features.add("OUTPUTS")
         tables.sizes["NZ"] = (controller.model.z.size, "outputs")

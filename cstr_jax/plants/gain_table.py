@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cstr_jax.host.aliases import Leaf, Numbers
 from cstr_jax.host.checks import as_matrix, as_numbers, as_positive, as_vector, is_traced
 from cstr_jax.model.plant import Feedthrough, Plant
 from cstr_jax.model.signals import Signal
@@ -17,14 +18,14 @@ from cstr_jax.plants.table_states import Layout, layout_of
 
 
 def gain_lag_delay(
-    gain: Any,
-    lag: Any,
-    delay: Any = 0.0,
+    gain: Numbers,
+    lag: Numbers,
+    delay: Numbers = 0.0,
     *,
-    disturbances: Mapping[str, Mapping[str, Any]] | None = None,
-    input_noise: Any = 0.0,
-    u: Any = 0.0,
-    y: Any = 0.0,
+    disturbances: Mapping[str, Mapping[str, Numbers]] | None = None,
+    input_noise: Numbers = 0.0,
+    u: Numbers = 0.0,
+    y: Numbers = 0.0,
     **options: Any,
 ) -> Plant:
     """The plant with `gain exp(-delay s) / (lag s + 1)` from input j to measurement i.
@@ -88,7 +89,7 @@ def gain_lag_delay(
     )
 
 
-def wood_berry(*, feed_noise: Any = 0.0, measurement_cov: Any = 0.0) -> Plant:
+def wood_berry(*, feed_noise: Numbers = 0.0, measurement_cov: Numbers = 0.0) -> Plant:
     """Wood and Berry's distillation column, in minutes and in deviations from its rest point.
 
     Inputs: reflux and steam flow. Measurements: top and bottom composition. The disturbance
@@ -110,7 +111,9 @@ def wood_berry(*, feed_noise: Any = 0.0, measurement_cov: Any = 0.0) -> Plant:
 _COLUMN_KEYS = {"gain", "lag", "delay", "noise"}
 
 
-def _feedthrough(gains: Any, lags: Any, delays: Any, params: dict[str, Any]) -> Feedthrough | None:
+def _feedthrough(
+    gains: Leaf, lags: Leaf, delays: Leaf, params: dict[str, Leaf]
+) -> Feedthrough | None:
     """The entries without a lag."""
     if is_traced(lags) or not (lags == 0).any():
         return None
@@ -132,7 +135,7 @@ def _feedthrough(gains: Any, lags: Any, delays: Any, params: dict[str, Any]) -> 
 class _Drift:
     layout: Layout
 
-    def __call__(self, t: Array, x: Array, u: Array, p: Any) -> Array:
+    def __call__(self, t: Array, x: Array, u: Array, p: Mapping[str, Array]) -> Array:
         levels = [jnp.broadcast_to(p[name], len(u)) for name in self.layout.disturbances]
         pushes = p["gain"] * jnp.column_stack([u - p["u_rest"], *levels])
         rates = []
@@ -146,7 +149,7 @@ class _Drift:
 class _Diffusion:
     layout: Layout
 
-    def __call__(self, t: Array, x: Array, u: Array, p: Any) -> Array:
+    def __call__(self, t: Array, x: Array, u: Array, p: Mapping[str, Array]) -> Array:
         def entry(i: int, j: int, integrates: bool) -> Array:
             return p["gain"][i, j] * p["noise"][j] / (1.0 if integrates else p["lag"][i, j])
 
@@ -163,7 +166,7 @@ class _Diffusion:
 class _Measurement:
     layout: Layout
 
-    def __call__(self, t: Array, x: Array, p: Any) -> Array:
+    def __call__(self, t: Array, x: Array, p: Mapping[str, Array]) -> Array:
         rows = [row for row, _, _ in self.layout.states]
         to_row = np.eye(p["y_rest"].size)
         y = p["y_rest"] + to_row[:, rows] @ x
@@ -177,11 +180,11 @@ class _Measurement:
         return y
 
 
-def _like(name: str, table: Any, shape: tuple[int, int]) -> Any:
+def _like(name: str, table: Leaf, shape: tuple[int, int]) -> Leaf:
     if table.ndim and table.shape != shape and (table.ndim, 1, table.size) != (1, *shape):
         raise ValueError(f"{name} must be a scalar or have gain's shape {shape}, got {table.shape}")
     return table + np.zeros(shape)
 
 
-def _beside(table: Any, column: Any) -> Any:
+def _beside(table: Leaf, column: Leaf) -> Leaf:
     return (jnp if is_traced(table, column) else np).column_stack([table, column])

@@ -1,12 +1,13 @@
 """Plants from state-space matrices and from python-control."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax import Array
 
+from cstr_jax.host.aliases import Leaf, Numbers, PyTree
 from cstr_jax.host.checks import (
     as_matrix,
     as_numbers,
@@ -20,19 +21,22 @@ from cstr_jax.model.plant import Feedthrough, Plant
 from cstr_jax.plants.realisation import Matrices, better_states, realise, rounding_error
 from cstr_jax.plants.response import USABLE, WELL_CONDITIONED
 
+if TYPE_CHECKING:
+    from control import StateSpace, TransferFunction
+
 
 def state_space(
-    A: Any,
-    B: Any,
-    C: Any = None,
+    A: Numbers,
+    B: Numbers,
+    C: Numbers | None = None,
     *,
-    Cz: Any = None,
-    diffusion: Any = None,
-    disturbances: Mapping[str, Any] | None = None,
-    u: Any = 0.0,
-    y: Any = 0.0,
-    z: Any = 0.0,
-    sample_time: Any = None,
+    Cz: Numbers | None = None,
+    diffusion: Numbers | None = None,
+    disturbances: Mapping[str, Numbers] | None = None,
+    u: Numbers = 0.0,
+    y: Numbers = 0.0,
+    z: Numbers = 0.0,
+    sample_time: Numbers | None = None,
     **options: Any,
 ) -> Plant:
     """The plant `dx = (A x + B (input - u) + Σ e d) dt + diffusion dw`, measured as `y + C x`.
@@ -53,8 +57,8 @@ def state_space(
     params = _stored_matrices(A, B, C, sample_time is not None)
     params |= {"u_rest": as_vector("u", u, B.shape[1]), "y_rest": as_vector("y", y, len(C))}
     if Cz is not None:
-        params["Cz"] = as_matrix("Cz", Cz, columns=states)
-        params["z_rest"] = as_vector("z", z, len(params["Cz"]))
+        params["Cz"] = outputs = as_matrix("Cz", Cz, columns=states)
+        params["z_rest"] = as_vector("z", z, len(outputs))
     if diffusion is not None:
         params["diffusion"] = as_matrix("diffusion", diffusion, rows=states)
     # Dividing by the sample time turns a discrete step into the Euler step that equals it.
@@ -76,7 +80,7 @@ def state_space(
     )
 
 
-def from_control(system: Any, **options: Any) -> Plant:
+def from_control(system: "StateSpace | TransferFunction", **options: Any) -> Plant:
     """A python-control `StateSpace` or `TransferFunction`, continuous or discrete, as a plant.
 
     `options` are those of `state_space`. An input with direct feedthrough needs a `dead_time`.
@@ -121,12 +125,14 @@ def from_control(system: Any, **options: Any) -> Plant:
     return state_space(*matrices, sample_time=system.dt or None, **options)
 
 
-def with_disturbance_levels(params: dict[str, Any], names: Any) -> dict[str, Any]:
+def with_disturbance_levels(
+    params: Mapping[str, object], names: Collection[str]
+) -> dict[str, object]:
     """`params` with a level of 0 for each disturbance."""
     for name in names:
         if name in params or name == "u":
             raise ValueError(f"a disturbance cannot be named {name!r}; the plant uses that name")
-    return params | dict.fromkeys(names, 0.0)
+    return {**params, **dict.fromkeys(names, 0.0)}
 
 
 def _in_sound_states(
@@ -155,9 +161,11 @@ def _in_sound_states(
     return matrices, moved
 
 
-def _stored_matrices(A: Any, B: Any, C: Any, discrete: bool) -> dict[str, Any]:
+def _stored_matrices(
+    A: np.ndarray, B: np.ndarray, C: np.ndarray, discrete: bool
+) -> dict[str, Leaf | float]:
     """The matrices as parameters. Where float32 would lose slow poles next to 1, A is `A - I`."""
-    stored = {"A": A, "B": B, "C": C}
+    stored: dict[str, Leaf | float] = {"A": A, "B": B, "C": C}
     if is_traced(stored):
         return stored
     error = rounding_error((A, B, C), discrete, with_identity=discrete)
@@ -175,28 +183,28 @@ def _stored_matrices(A: Any, B: Any, C: Any, discrete: bool) -> dict[str, Any]:
     return stored
 
 
-def _affine(A: Array, x: Array, u: Array, p: Any) -> Array:
+def _affine(A: Array, x: Array, u: Array, p: PyTree) -> Array:
     disturbed = sum(column * p[name] for name, column in p["columns"].items())
     return A @ x + p["B"] @ (u - p["u_rest"]) + disturbed
 
 
-def _continuous_drift(t: Array, x: Array, u: Array, p: Any) -> Array:
+def _continuous_drift(t: Array, x: Array, u: Array, p: PyTree) -> Array:
     return _affine(p["A"], x, u, p)
 
 
-def _discrete_drift(t: Array, x: Array, u: Array, p: Any) -> Array:
+def _discrete_drift(t: Array, x: Array, u: Array, p: PyTree) -> Array:
     if "A_minus_I" in p:
         return _affine(p["A_minus_I"], x, u, p) / p["step"]
     return (_affine(p["A"], x, u, p) - x) / p["step"]
 
 
-def _diffusion(t: Array, x: Array, u: Array, p: Any) -> Array:
+def _diffusion(t: Array, x: Array, u: Array, p: PyTree) -> Array:
     return p["diffusion"] / p["step"] ** 0.5
 
 
-def _measurement(t: Array, x: Array, p: Any) -> Array:
+def _measurement(t: Array, x: Array, p: PyTree) -> Array:
     return p["y_rest"] + p["C"] @ x
 
 
-def _output(t: Array, x: Array, p: Any) -> Array:
+def _output(t: Array, x: Array, p: PyTree) -> Array:
     return p["z_rest"] + p["Cz"] @ x

@@ -1,12 +1,12 @@
 """The adiabatic reactor of Wahlgreen, Jørgensen and Zanon: A + 2B -> products, in L, s and K."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 from jax import Array
 
+from cstr_jax.host.aliases import Leaf, Numbers
 from cstr_jax.host.checks import as_numbers, as_positive, one_of
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.signals import Signal
@@ -27,7 +27,7 @@ _NOMINAL_FLOW = 0.0105
 _NOMINAL_CONCENTRATIONS = (0.360437565, 0.320875131, 332.454339)
 
 
-def cstr(*, measurement_cov: Any = 0.1, **params: Any) -> Plant:
+def cstr(*, measurement_cov: Numbers = 0.1, **params: Numbers) -> Plant:
     """The three-state stochastic reactor. The input is the flow in L/s; y and z are T in K.
 
     The state is `volume * (c_A, c_B, T)`. `x_nominal` and `u_nominal` are the paper's
@@ -42,7 +42,7 @@ def cstr(*, measurement_cov: Any = 0.1, **params: Any) -> Plant:
     return _reactor(_three_state_drift, _NOMINAL_CONCENTRATIONS, measurement_cov, params)
 
 
-def cstr_one_state(*, measurement_cov: Any = 0.1, **params: Any) -> Plant:
+def cstr_one_state(*, measurement_cov: Numbers = 0.1, **params: Numbers) -> Plant:
     """The reactor with the one state `volume * T`; it has the steady states of `cstr`.
 
     The concentrations follow from the temperature. Units and parameters are those of `cstr`.
@@ -51,9 +51,12 @@ def cstr_one_state(*, measurement_cov: Any = 0.1, **params: Any) -> Plant:
 
 
 def _reactor(
-    drift: Callable[..., Array], nominal: tuple[float, ...], measurement_cov: Any, changes: Any
+    drift: Callable[..., Array],
+    nominal: tuple[float, ...],
+    measurement_cov: Numbers,
+    changes: Mapping[str, Numbers],
 ) -> Plant:
-    params: dict[str, Any] = dict(_DEFAULTS)
+    params: dict[str, Leaf | float] = dict(_DEFAULTS)
     for name, value in changes.items():
         one_of("reactor parameter", name, _DEFAULTS)
         divides = name in ("volume", "density", "heat_capacity")
@@ -72,31 +75,31 @@ def _reactor(
     )
 
 
-def _heating(p: Any) -> Array:
+def _heating(p: Mapping[str, Array]) -> Array:
     """Kelvin per mol/L of A that reacts."""
     return -p["reaction_enthalpy"] / (p["density"] * p["heat_capacity"])
 
 
-def _balances(c: Array, flow: Array, p: Any) -> Array:
+def _balances(c: Array, flow: Array, p: Mapping[str, Array]) -> Array:
     rate = p["k0"] * jnp.exp(-p["activation_temperature"] / c[2]) * c[0] * c[1]
     feed = jnp.array([p["feed_a"], p["feed_b"], p["feed_temperature"]])
     return flow * (feed - c) + jnp.array([-1.0, -2.0, _heating(p)]) * p["volume"] * rate
 
 
-def _three_state_drift(t: Array, x: Array, u: Array, p: Any) -> Array:
+def _three_state_drift(t: Array, x: Array, u: Array, p: Mapping[str, Array]) -> Array:
     return _balances(x / p["volume"], u[0], p)
 
 
-def _one_state_drift(t: Array, x: Array, u: Array, p: Any) -> Array:
+def _one_state_drift(t: Array, x: Array, u: Array, p: Mapping[str, Array]) -> Array:
     temperature = x[0] / p["volume"]
     reacted = (temperature - p["feed_temperature"]) / _heating(p)
     c = jnp.array([p["feed_a"] - reacted, p["feed_b"] - 2 * reacted, temperature])
     return _balances(c, u[0], p)[2:]
 
 
-def _diffusion(t: Array, x: Array, u: Array, p: Any) -> Array:
+def _diffusion(t: Array, x: Array, u: Array, p: Mapping[str, Array]) -> Array:
     return jnp.zeros((x.size, 1)).at[-1, 0].set(u[0] * p["sigma"])
 
 
-def _temperature(t: Array, x: Array, p: Any) -> Array:
+def _temperature(t: Array, x: Array, p: Mapping[str, Array]) -> Array:
     return x[-1:] / p["volume"]

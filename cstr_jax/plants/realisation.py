@@ -1,7 +1,8 @@
 """Choose the states in which a python-control system is simulated, and check the choice."""
 
 import warnings
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -25,12 +26,17 @@ from cstr_jax.plants.shared_poles import (
 )
 from cstr_jax.plants.transfer import Transfer
 
+if TYPE_CHECKING:
+    from control import TransferFunction
+
 Matrices = tuple[np.ndarray, np.ndarray, np.ndarray]
 # Judging the conditioning of a larger model would take longer than simulating it.
 _MOST_STATES_JUDGED = 300
 
 
-def realise(control: Any, system: Any, usual_states: bool) -> tuple[Matrices, np.ndarray]:
+def realise(
+    control: ModuleType, system: "TransferFunction", usual_states: bool
+) -> tuple[Matrices, np.ndarray]:
     """`(A, B, C)` and `D` of a transfer function, checked against its frequency response.
 
     The states are python-control's if those are right and well-conditioned, or if the caller
@@ -137,7 +143,7 @@ def _without_identity(matrices: Matrices, discrete: bool) -> Realisation:
     return Realisation(A - discrete * np.eye(len(A)), B, C)
 
 
-def _usual_realisation(control: Any, system: Any) -> Realisation | None:
+def _usual_realisation(control: ModuleType, system: "TransferFunction") -> Realisation | None:
     """python-control's companion form; for a matrix, entry by entry without spare states."""
     shape = (system.noutputs, system.ninputs)
     # Whatever it complains of shows in the frequency response.

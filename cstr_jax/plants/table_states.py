@@ -7,10 +7,11 @@ a row; those of different rows are separate levels, each with its own start.
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from cstr_jax.host.aliases import Leaf
 from cstr_jax.host.checks import is_traced
 
 
@@ -44,13 +45,14 @@ class Layout:
     disturbances: tuple[str, ...]
 
 
-def layout_of(gains: Any, lags: Any, delays: Any, disturbances: tuple[str, ...]) -> Layout:
+def layout_of(gains: Leaf, lags: Leaf, delays: Leaf, disturbances: tuple[str, ...]) -> Layout:
     """The tables have a column for each input, and then one for each disturbance."""
-    used = np.full(gains.shape, True) if is_traced(gains) else gains != 0
+    used = np.full(gains.shape, True) if is_traced(gains) else np.asarray(gains) != 0
     if not used.any():
         raise ValueError("gain must have an entry that is not zero")
     if is_traced(lags):
         return Layout(tuple(State(i, (j,), False) for i, j in _places(used)), (), disturbances)
+    lags = np.asarray(lags)
     sums: dict[tuple[int, float, int], list[int]] = {}
     lasting: list[float] = []
     for i, j in _places(used & (lags != 0)):
@@ -67,7 +69,7 @@ def layout_of(gains: Any, lags: Any, delays: Any, disturbances: tuple[str, ...])
     if is_traced(gains, delays):
         return Layout(tuple(states), (), disturbances)
 
-    groups = []
+    gains, delays, groups = np.asarray(gains), np.asarray(delays), []
     for pole in filter(np.isfinite, lasting):
         sharing = [state for lag, state in listed if lag == pole]
         sources, table = _by_source(sharing, gains, delays)

@@ -1,11 +1,12 @@
 """Johansson's quadruple tank (2000), in cm, s and V."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cstr_jax.host.aliases import Leaf, Numbers
 from cstr_jax.host.checks import as_vector, one_of, require_type
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.signals import Signal
@@ -23,7 +24,7 @@ _NON_MINIMUM_PHASE = {"pump_gains": (3.14, 3.29), "valve_splits": (0.43, 0.34)}
 
 
 def quadruple_tank(
-    *, minimum_phase: bool = True, measurement_cov: Any = 0.0, **params: Any
+    *, minimum_phase: bool = True, measurement_cov: Numbers = 0.0, **params: Numbers
 ) -> Plant:
     """Four tanks and two pumps. Inputs: pump voltages. State and z: the four levels in cm.
 
@@ -61,27 +62,27 @@ def quadruple_tank(
 _WITH_TANK_ABOVE = np.eye(4) + np.eye(4, k=2)
 
 
-def _inflows(u: Any, p: Any) -> Any:
+def _inflows(u: Leaf, p: Mapping[str, Leaf]) -> Leaf:
     # Written with operators alone, so that it keeps float64 on NumPy arrays.
     pumped = p["pump_gains"] * u
     lower, upper = p["valve_splits"] * pumped, (1 - p["valve_splits"]) * pumped
     return np.eye(4, 2) @ lower + np.eye(4, 2, k=-2) @ upper[::-1] + p["extra_inflow"]
 
 
-def _drift(t: Array, x: Array, u: Array, p: Any) -> Array:
+def _drift(t: Array, x: Array, u: Array, p: Mapping[str, Array]) -> Array:
     # An empty tank has no outflow; the floor keeps the square root's derivative finite.
     outflow = p["outlet_areas"] * jnp.sqrt(2 * _GRAVITY * jnp.maximum(x, 1e-12))
     from_above = jnp.concatenate([outflow[2:], jnp.zeros(2)])
     return (_inflows(u, p) + from_above - outflow) / p["tank_areas"]
 
 
-def _diffusion(t: Array, x: Array, u: Array, p: Any) -> Array:
+def _diffusion(t: Array, x: Array, u: Array, p: Mapping[str, Array]) -> Array:
     return jnp.diag(p["inflow_noise"] / p["tank_areas"])
 
 
-def _sensors(t: Array, x: Array, p: Any) -> Array:
+def _sensors(t: Array, x: Array, p: Mapping[str, Array]) -> Array:
     return p["sensor_gain"] * x[:2]
 
 
-def _levels(t: Array, x: Array, p: Any) -> Array:
+def _levels(t: Array, x: Array, p: Mapping[str, Array]) -> Array:
     return x

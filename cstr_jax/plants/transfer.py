@@ -6,7 +6,6 @@ coefficients would move poles that lie close together.
 
 from fractions import Fraction
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ class Polynomial:
     `doubt` is how far the rounding of the given coefficients may have moved the slow response.
     """
 
-    def __init__(self, coefficients: Any, discrete: bool) -> None:
+    def __init__(self, coefficients: np.ndarray, discrete: bool) -> None:
         given = np.trim_zeros(np.asarray(coefficients, dtype=float), "f")
         self.given = np.trim_zeros(given, "b") if discrete else given
         self.delay, self.discrete = len(given) - len(self.given), discrete
@@ -84,11 +83,11 @@ class Polynomial:
 class Transfer:
     """A proper transfer function, as `direct` plus the strictly proper `chain`."""
 
-    def __init__(self, numerator: Any, denominator: Any, discrete: bool) -> None:
+    def __init__(self, numerator: np.ndarray, denominator: np.ndarray, discrete: bool) -> None:
         if not np.isfinite([*numerator, *denominator]).all():
             raise ValueError("the system's coefficients must be finite")
         self.top = Polynomial(numerator, discrete)
-        self.bottom = Polynomial(denominator if np.any(numerator) else [1.0], discrete)
+        self.bottom = Polynomial(denominator if np.any(numerator) else np.ones(1), discrete)
         top, bottom = self.top.whole(), self.bottom.whole()
         if len(top) > len(bottom):
             raise ValueError(

@@ -4,10 +4,12 @@
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+_Carry = TypeVar("_Carry")
 
 
 def at(array: Array, index: Array) -> Array:
@@ -18,7 +20,7 @@ def put(array: Array, index: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
-def repeat(count: Any, body: Callable[[Array, Any], Any], carry: Any) -> Any:
+def repeat(count: Array | int, body: Callable[[Array, _Carry], _Carry], carry: _Carry) -> _Carry:
     """`fori_loop` from 0; with a boolean count it is an `if` that copies nothing."""
     return lax.fori_loop(jnp.int32(0), jnp.asarray(count).astype(jnp.int32), body, carry)
 

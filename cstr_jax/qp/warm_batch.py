@@ -8,12 +8,13 @@ a pivot or two away. If its answer fails the certificate, a lane is solved again
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.typing import DTypeLike
 
 from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.float64 import Wide
@@ -26,11 +27,13 @@ from cstr_jax.qp.vectors import at, put, repeat
 from cstr_jax.qp.working_set import Iterate, Rows, at_origin, metric, refine
 
 
-class Request(NamedTuple):
-    leading: int  # how many of the first variables the caller wants
+class Method(NamedTuple):
+    leading: int  # how many of the first variables are wanted
+    soft_rows: int  # how many of the last rows may be soft
+    solver: str
     max_pivots: int
-    with_sensitivity: bool
-    watched: range  # the rows whose `sides` the caller wants
+    watched: range = range(0)  # the rows of which to say at which limit they are held
+    with_sensitivity: bool = False
 
 
 class Sensitivity(NamedTuple):
@@ -49,26 +52,28 @@ class Solution(NamedTuple):
 
 
 @cache
-def batch_solver(request: Request) -> Callable[[Wide, Array, Array | None, Array | None], Solution]:
+def batch_solver(method: Method) -> Callable[[Wide, Array, Array | None, Array | None], Solution]:
     """`solve(qp, thetas, guesses, needed)`, where all but `qp` have a row for each QP."""
 
     @custom_vmap
     @own_code
     def solve(qp: Wide, thetas: Array, guesses: Array | None, needed: Array | None) -> Solution:
         with jax.enable_x64():
-            return _solve_in_float64(request, qp, thetas, guesses, needed)
+            return _solve_in_float64(method, qp, thetas, guesses, needed)
 
     @solve.def_vmap
-    def solve_mapped(size: int, mapped: Any, *args: Any) -> tuple[Solution, Any]:
+    def solve_mapped(
+        size: int, mapped: list[object], qp: Wide, *lanes: Array | None
+    ) -> tuple[Solution, object]:
         def spread(leaf: Array, is_mapped: bool) -> Array:
             return leaf if is_mapped else jnp.broadcast_to(leaf, (size, *leaf.shape))
 
-        qp, *lanes = jax.tree.map(spread, list(args), list(mapped))
+        each, *rows = jax.tree.map(spread, [qp, *lanes], list(mapped))
         if any(jax.tree.leaves(mapped[0])):
-            solution = lax.map(lambda args: solve(*args), (qp, *lanes))
+            solution = lax.map(lambda args: solve(*args), (each, *rows))
         else:
-            merged = solve(args[0], *jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), lanes))
-            shape = lanes[0].shape[:2]
+            merged = solve(qp, *jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), rows))
+            shape = rows[0].shape[:2]
             solution = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), merged)
         return solution, jax.tree.map(lambda _: True, solution)
 
@@ -77,7 +82,7 @@ def batch_solver(request: Request) -> Callable[[Wide, Array, Array | None, Array
 
 @partial(jax.jit, static_argnums=0)
 def _solve_in_float64(
-    request: Request, qp: Wide, thetas: Array, guesses: Array | None, needed: Array | None
+    method: Method, qp: Wide, thetas: Array, guesses: Array | None, needed: Array | None
 ) -> Solution:
     wide = qp.join()
     offsets = thetas.astype(jnp.float64) @ wide.F.T
@@ -86,15 +91,15 @@ def _solve_in_float64(
         inside |= ~needed[:, None]
 
     def solve(order: Array, count: Array) -> Solution:
-        in_turn = as_one_kernel(partial(_solve_in_turn, request, thetas.dtype))
+        in_turn = as_one_kernel(partial(_solve_in_turn, method, thetas.dtype))
         rows = Rows.of(qp.join()._replace(F=jnp.zeros(0)))  # the offsets have all that F says
         return in_turn(rows, offsets, order, count, guesses)
 
-    if len(thetas) > 1 or request.with_sensitivity:
+    if len(thetas) > 1 or method.with_sensitivity:
         return solve(*_queue(inside, offsets > wide.upper))
     # For one QP, laying out the rows would take longer than the rest of a step within the limits.
     leading, sides = (
-        jnp.zeros((1, n), thetas.dtype) for n in (request.leading, len(request.watched))
+        jnp.zeros((1, n), thetas.dtype) for n in (method.leading, len(method.watched))
     )
     return lax.cond(
         inside.all(),
@@ -117,8 +122,8 @@ def _queue(inside: Array, above: Array) -> tuple[Array, Array]:
 
 
 def _solve_in_turn(
-    request: Request,
-    dtype: Any,
+    method: Method,
+    dtype: DTypeLike,
     rows: Rows,
     offsets: Array,
     order: Array,
@@ -132,8 +137,8 @@ def _solve_in_turn(
         if guesses is not None:
             origin = at_origin(rows, point.basis.vectors)
             point = from_multipliers(rows, offset, origin, at(guesses, lane).astype(jnp.float64))
-        point, certified = _solve_one(rows, offset, point, request.max_pivots)
-        found = _solution(request, rows, point, certified)
+        point, certified = _solve_one(rows, offset, point, method.max_pivots)
+        found = _solution(method, rows, point, certified)
         return jax.tree.map(partial(_store, lane), solutions, found), point
 
     def for_every_lane(leaf: Array) -> Array:
@@ -142,7 +147,7 @@ def _solve_in_turn(
 
     # Feasibility is the whole certificate of w = 0, which the other lanes keep.
     origin = at_origin(rows, bases.empty(*rows.qp.G.shape[::-1]))
-    unconstrained = _solution(request, rows, origin, jnp.bool_(True))
+    unconstrained = _solution(method, rows, origin, jnp.bool_(True))
     return repeat(count, solve_lane, (jax.tree.map(for_every_lane, unconstrained), origin))[0]
 
 
@@ -169,15 +174,15 @@ def _store(lane: Array, batch: Array, value: Array) -> Array:
     return put(batch, lane, value.astype(batch.dtype))
 
 
-def _solution(request: Request, rows: Rows, point: Iterate, certified: Array) -> Solution:
+def _solution(method: Method, rows: Rows, point: Iterate, certified: Array) -> Solution:
     def if_certified(values: Array) -> Array:
         return jnp.where(certified, values, 0.0)
 
     sensitivity = None
-    if request.with_sensitivity:
+    if method.with_sensitivity:
         weights = metric(rows, point)
-        units = jnp.eye(request.leading, weights.shape[0])
+        units = jnp.eye(method.leading, weights.shape[0])
         adjoint = lax.map(lambda unit: bases.project_out(point.basis, weights, unit)[0], units)
         sensitivity = Sensitivity(*map(if_certified, (point.w, point.multiplier, adjoint)))
-    sides = if_certified(jnp.sign(point.multiplier[request.watched.start : request.watched.stop]))
-    return Solution(if_certified(point.w[: request.leading]), certified, sides, sensitivity)
+    sides = if_certified(jnp.sign(point.multiplier[method.watched.start : method.watched.stop]))
+    return Solution(if_certified(point.w[: method.leading]), certified, sides, sensitivity)

@@ -246,7 +246,7 @@ def _guesses(plant: Plant, scenario: Scenario, law: LinearController, size: int)
     """`plant` has `size` measurements, and may be a model with other states than the scenario's."""
     own = plant.x_nominal is None or plant is scenario.plant
     states = [x for x in (plant.x_nominal, scenario.x0 if own else None) if x is not None]
-    bias = law.u_bias + np.zeros(inputs_of(law, size))
+    bias = np.full(inputs_of(law, size), law.u_bias, float)
     guesses = [Point(np.asarray(x, float), bias) for x in states]
     nominal = plant.u_nominal
     if nominal is not None and nominal.shape == bias.shape and (nominal != bias).any():

@@ -6,6 +6,7 @@ import numpy as np
 
 from cstr_jax.control.pid import PI
 from cstr_jax.control.protocol import followed_by
+from cstr_jax.host.aliases import Leaf
 from cstr_jax.host.checks import as_key
 from cstr_jax.host.warning import warn
 from cstr_jax.simulation.run import Run
@@ -52,7 +53,7 @@ def _warn_if_stuck(runs: Sequence[Run], followed: np.ndarray) -> None:
             return
 
 
-def _as_matrix(law: PI, gain: np.ndarray, measurements: int) -> np.ndarray:
+def _as_matrix(law: PI, gain: Leaf, measurements: int) -> np.ndarray:
     gain = np.asarray(gain, float)
     rows = np.eye(measurements)[followed_by(law, measurements)]
     return gain if gain.ndim == 2 else gain.reshape(-1, 1) * rows
