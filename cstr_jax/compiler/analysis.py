@@ -2,9 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 
-from cstr_jax.compiler.graph import Buffer, Exit, Graph, Loop, Node, Region, Store
+from cstr_jax.compiler.graph import Buffer, Exit, Graph, Item, Loop, Node, Region, Store
+
+Part = Item | Buffer
 
 # How exact a value must be: it may differ in its last bit, it is a divisor, or it must not differ.
 _LOOSE, _DIVISOR, _EXACT = range(3)
@@ -12,7 +13,7 @@ _CONTINUOUS = {"add", "sub", "mul", "div", "neg", "select", "keep", "same", "fin
 _CONTINUOUS_INTRINSICS = {"fabs", "maximum", "minimum"}
 
 
-def items_of(region: Region) -> Iterator[Any]:
+def items_of(region: Region) -> Iterator[Item]:
     for item in region.items:
         yield item
         if isinstance(item, Loop):
@@ -20,7 +21,7 @@ def items_of(region: Region) -> Iterator[Any]:
             yield from items_of(item.region)
 
 
-def inputs_of(item: Any) -> list[Any]:
+def inputs_of(item: Part) -> list[Part]:
     if isinstance(item, Node):
         return [*item.args, *([item.detail.buffer] if item.op == "load" else [])]
     if isinstance(item, Buffer):
@@ -32,12 +33,12 @@ def inputs_of(item: Any) -> list[Any]:
 
 def remove_unused(graph: Graph, results: list[Buffer]) -> None:
     # Whatever is needed needs the loop around it, and so that loop's exit.
-    around: dict[Any, list[Any]] = {}
+    around: dict[Part, list[Part]] = {}
     for loop in (item for item in items_of(graph.top) if isinstance(item, Loop)):
         exits = [item for item in loop.region.items if isinstance(item, Exit)]
         around |= dict.fromkeys([*loop.carried, *loop.region.items], [loop, *exits])
-    needed: set[Any] = set()
-    pending: list[Any] = list(results)
+    needed: set[Part] = set()
+    pending: list[Part] = list(results)
     while pending:
         if (item := pending.pop()) not in needed:
             needed.add(item)
@@ -54,15 +55,16 @@ def remove_unused(graph: Graph, results: list[Buffer]) -> None:
 
 def mark_varying(graph: Graph, sources: list[Buffer]) -> None:
     """Set `varying` on all that depends on `sources`. The rest is worked out once for all lanes."""
-    readers = defaultdict(list)
+    readers = defaultdict[Part, list[Node | Buffer]](list)
     for item in items_of(graph.top):
-        for source in inputs_of(item) if isinstance(item, Node | Store) else ():
-            readers[source].append(item.buffer if isinstance(item, Store) else item)
-    pending: list[Any] = list(sources)
+        if isinstance(item, Node | Store):
+            for source in inputs_of(item):
+                readers[source].append(item.buffer if isinstance(item, Store) else item)
+    pending: list[Node | Buffer] = list(sources)
     while pending:
-        item = pending.pop()
-        item.varying = True
-        pending += [reader for reader in readers.pop(item, ()) if not reader.varying]
+        value = pending.pop()
+        value.varying = True
+        pending += [reader for reader in readers.pop(value, ()) if not reader.varying]
 
 
 def inner_loop_sizes(region: Region) -> Iterator[int]:
@@ -84,8 +86,8 @@ def invertible_divisions(graph: Graph, results: list[Buffer]) -> set[Node]:
     a loop's running total, whose own rounding is as large.
     """
     nodes = [item for item in items_of(graph.top) if isinstance(item, Node)]
-    levels: dict[Any, int] = {}
-    pending: list[tuple[Any, int]] = [(item, _LOOSE) for item in nodes]
+    levels: dict[Part, int] = {}
+    pending: list[tuple[Part, int]] = [(item, _LOOSE) for item in nodes]
     pending += [(buffer, _EXACT) for buffer in results]
     while pending:
         item, level = pending.pop()
@@ -102,7 +104,7 @@ def invertible_divisions(graph: Graph, results: list[Buffer]) -> set[Node]:
     }
 
 
-def _demands(item: Any, level: int) -> list[tuple[Any, int]]:
+def _demands(item: Part, level: int) -> list[tuple[Part, int]]:
     if not isinstance(item, Node) or item.op == "load":
         return [(source, level) for source in inputs_of(item)]
     op, args = item.op, item.args

@@ -1,7 +1,6 @@
 """Write a graph as LLVM assembly, in which each varying scalar is a vector with one run a lane."""
 
 from itertools import count
-from typing import Any
 
 import numpy as np
 
@@ -32,7 +31,7 @@ class Assembly:
         self.lanes, self.width, self.inverted = lanes, width, inverted
         self.lines: list[str] = []
         self.outside: dict[str, str] = {}
-        self.names: dict[Any, str] = {}
+        self.names: dict[Buffer | tuple[Node, bool], str] = {}
         self.numbers, self.block, self.scratch_bytes = count(), "group", 0
         self.divisors = {node.args[1] for node in inverted}
         items = list(items_of(graph.top))
@@ -110,7 +109,7 @@ done:
             else base
         )
 
-    def _lanes(self, item: Any) -> int:
+    def _lanes(self, item: Node | Buffer) -> int:
         return self.lanes if item.varying else 0
 
     def _value(self, node: Node, lanes: int, inverse: bool = False) -> str:

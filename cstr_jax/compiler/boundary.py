@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
 from types import MethodType
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, ParamSpec, TypeVar
 from weakref import WeakValueDictionary
 
 import jax
@@ -21,13 +21,16 @@ from jax import lax
 from cstr_jax.compiler.meshes import Spread
 from cstr_jax.host.functions import hidden_arrays, is_ours
 
+if TYPE_CHECKING:
+    from jax._src.config import NumpyDtypePromotion
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
 class _Checks(NamedTuple):
-    dtype_promotion: Any
-    rank_promotion: Any
+    dtype_promotion: "NumpyDtypePromotion"
+    rank_promotion: str | None
     spread: Spread
 
 
@@ -56,7 +59,7 @@ def own_code(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     return lifted
 
 
-def call_users(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+def call_users(function: Callable[..., Result], *args: object, **kwargs: object) -> Result:
     """Call what may be a user's function, or a method of a user's object, as they would."""
     forget_the_other_precision(function)
     users = _LIFTED.get()

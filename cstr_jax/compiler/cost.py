@@ -7,11 +7,11 @@ dispatches every operation.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal
 
-from cstr_jax.compiler.jaxprs import CALLS, inner_jaxprs, opened, scan_counts
+from cstr_jax.compiler.jaxprs import CALLS, Atom, Code, inner_jaxprs, opened, scan_counts, type_of
 
 WIDE_PRODUCTS = "products with large matrices"
 
@@ -31,13 +31,13 @@ class Work(NamedTuple):
         return Work(*(mine + times * theirs for mine, theirs in zip(self, other, strict=True)))
 
 
-def is_faster_by_xla(loop: Any) -> bool:
+def is_faster_by_xla(loop: JaxprEqn) -> bool:
     """For a `scan` or a `while`."""
     work = _of_one_turn(loop, [True] * len(loop.invars))
     return work.multiplications > _AN_OPERATION * work.operations + _AN_ENTRY * work.entries
 
 
-def work_of(program: Any, fixed: Sequence[bool] = ()) -> Work:
+def work_of(program: Code, fixed: Sequence[bool] = ()) -> Work:
     """Its constants are fixed, and those of its first arguments that are marked."""
     jaxpr, total = opened(program)[0], Work()
     changing = {id(each) for i, each in enumerate(jaxpr.invars) if not any(fixed[i : i + 1])}
@@ -49,7 +49,7 @@ def work_of(program: Any, fixed: Sequence[bool] = ()) -> Work:
     return total
 
 
-def _of_operation(equation: Any, fixed: list[bool]) -> Work:
+def _of_operation(equation: JaxprEqn, fixed: list[bool]) -> Work:
     name = equation.primitive.name
     if name in ("scan", "while"):
         return Work().plus(_of_one_turn(equation, fixed), equation.params.get("length", 1))
@@ -62,16 +62,16 @@ def _of_operation(equation: Any, fixed: list[bool]) -> Work:
     if name != "dot_general":
         return Work(0, 1, entries)
     (summed, _), (batch, _) = equation.params["dimension_numbers"]
-    terms = entries * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+    terms = entries * math.prod(type_of(equation.invars[0]).shape[axis] for axis in summed)
     return Work(terms, 1, entries) if any(fixed) and not batch else Work(0, 1, terms)
 
 
-def _of_one_turn(loop: Any, fixed: list[bool]) -> Work:
+def _of_one_turn(loop: JaxprEqn, fixed: list[bool]) -> Work:
     if loop.primitive.name == "scan":
         return work_of(loop.params["jaxpr"], fixed[: scan_counts(loop)[0]])
     first = loop.params["cond_nconsts"]
     return work_of(loop.params["body_jaxpr"], fixed[first : first + loop.params["body_nconsts"]])
 
 
-def _size(atom: Any) -> int:
+def _size(atom: Atom) -> int:
     return math.prod(getattr(atom.aval, "shape", ()))

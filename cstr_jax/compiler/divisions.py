@@ -5,14 +5,16 @@ It does so when runs share `H`, and `sqrt(1 - x / H)` may then be NaN at `x = H`
 
 from collections.abc import Callable, Sequence
 from itertools import compress
-from typing import Any
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from cstr_jax.compiler.jaxprs import CALLS, ELEMENTWISE, opened
+from cstr_jax.compiler.jaxprs import CALLS, ELEMENTWISE, Code, is_float, opened
+
+Form = TypeVar("Form", bound=Code)
 
 _ABRUPT = {
     "acos", "acosh", "asin", "atanh", "cbrt", "ceil", "eq", "floor", "ge", "gt", "le", "log",
@@ -24,7 +26,7 @@ _PASSING = ELEMENTWISE | {
 }  # fmt: skip
 
 
-def with_exact_divisions(program: Any, skip: Callable[[Any], bool] = lambda _: False) -> Any:
+def with_exact_divisions(program: Form, skip: Callable[[JaxprEqn], bool] = lambda _: False) -> Form:
     """The same program. Operations for which `skip` holds are not opened."""
     return _rewritten(program, [], skip)[0]
 
@@ -35,7 +37,9 @@ def _exact_quotient(x: Array, divisor: Array) -> Array:
     return x / jnp.where(x != x, lax.stop_gradient(x), divisor)
 
 
-def _rewritten(program: Any, fragile_results: Sequence[bool], skip: Any) -> tuple[Any, list[bool]]:
+def _rewritten(
+    program: Form, fragile_results: Sequence[bool], skip: Callable[[JaxprEqn], bool]
+) -> tuple[Form, list[bool]]:
     """The new program, and which of its arguments are fragile."""
     jaxpr, consts = opened(program)
     fragile, equations = set(map(id, compress(jaxpr.outvars, fragile_results))), []
@@ -43,10 +47,10 @@ def _rewritten(program: Any, fragile_results: Sequence[bool], skip: Any) -> tupl
         name, atoms = equation.primitive.name, equation.invars
         needed = [id(each) in fragile for each in equation.outvars]
         marks = [name in _ABRUPT or (name in _PASSING and any(needed))] * len(atoms)
-        truncates = name == "convert_element_type" and not _is_float(equation.outvars[0])
+        truncates = name == "convert_element_type" and not is_float(equation.outvars[0])
         if truncates or (name == "integer_pow" and equation.params["y"] < 0):
             marks = [True]
-        elif name == "div" and _is_float(atoms[0]):
+        elif name == "div" and is_float(atoms[0]):
             marks[1] = True
             if needed[0]:
                 (exact,) = jax.make_jaxpr(_exact_quotient)(*(atom.aval for atom in atoms)).eqns
@@ -57,11 +61,13 @@ def _rewritten(program: Any, fragile_results: Sequence[bool], skip: Any) -> tupl
         equations.append(equation)
     if any(new is not old for new, old in zip(equations, reversed(jaxpr.eqns), strict=True)):
         new = jaxpr.replace(eqns=equations[::-1])
-        program = ClosedJaxpr(new, consts) if isinstance(program, ClosedJaxpr) else new
+        program = cast(Form, ClosedJaxpr(new, consts) if isinstance(program, ClosedJaxpr) else new)
     return program, [id(each) in fragile for each in jaxpr.invars]
 
 
-def _with_new_bodies(equation: Any, needed: list[bool], skip: Any) -> tuple[Any, list[bool]]:
+def _with_new_bodies(
+    equation: JaxprEqn, needed: list[bool], skip: Callable[[JaxprEqn], bool]
+) -> tuple[JaxprEqn, list[bool]]:
     is_loop = equation.primitive.name in ("scan", "while")
     marks, changes = [False] * len(equation.invars), {}
     for key, value in equation.params.items():
@@ -76,7 +82,3 @@ def _with_new_bodies(equation: Any, needed: list[bool], skip: Any) -> tuple[Any,
             if any(a is not b for a, b in zip(new, bodies, strict=True)):
                 changes[key] = tuple(new) if key == "branches" else new[0]
     return equation.replace(params=equation.params | changes) if changes else equation, marks
-
-
-def _is_float(atom: Any) -> bool:
-    return bool(jnp.issubdtype(atom.aval.dtype, jnp.floating))

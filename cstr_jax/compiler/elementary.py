@@ -7,17 +7,16 @@ import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import cache, wraps
-from typing import Any
 
 import numpy as np
 
-from cstr_jax.compiler.graph import Node, select
+from cstr_jax.compiler.graph import Node, Operand, select
 
 _LN2 = Fraction("0.6931471805599453094172321214581765680755001343602552541206800094")
 _HALF_PI = Fraction("1.5707963267948966192313216916397514420985846996875529104874722961")
 
 
-def fma(a: Node, b: Any, c: Any) -> Node:
+def fma(a: Node, b: Operand, c: Operand) -> Node:
     return a.apply("intrinsic", b, c, detail="fma")
 
 
@@ -191,7 +190,8 @@ def _shortened(series: list[Fraction], low: float, high: float, terms: int) -> l
     chebyshev = [[Fraction(1)], [shift, slope]]
     while len(chebyshev) < len(series):
         before, last = chebyshev[-2:]
-        columns: Any = zip([*last, 0], [0, *last], [*before, 0, 0], strict=True)
+        zero = Fraction(0)
+        columns = zip([*last, zero], [zero, *last], [*before, zero, zero], strict=True)
         chebyshev.append([2 * (shift * a + slope * b) - c for a, b, c in columns])
     while len(series) > terms:
         highest = chebyshev[len(series) - 1]

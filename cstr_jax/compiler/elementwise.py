@@ -3,12 +3,11 @@
 import operator
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 
 from cstr_jax.compiler import elementary as functions
-from cstr_jax.compiler.graph import Node, select
+from cstr_jax.compiler.graph import Node, Operand, select
 
 
 def extreme(larger: bool, a: Node, b: Node) -> Node:
@@ -17,7 +16,7 @@ def extreme(larger: bool, a: Node, b: Node) -> Node:
     return select(a > b if larger else a < b, a, b)
 
 
-def clamp(low: Any, x: Node, high: Any) -> Node:
+def clamp(low: Operand, x: Node, high: Operand) -> Node:
     return extreme(False, extreme(True, x, x.like(low)), x.like(high))
 
 
@@ -52,7 +51,7 @@ def _integer_power(x: Node, y: int) -> Node:
     return x * half if y % 2 else half
 
 
-def _polynomial(x: Node, *rising: Node, unroll: Any = None) -> Node:
+def _polynomial(x: Node, *rising: Node, unroll: object = None) -> Node:
     return reduce(lambda total, coefficient: total * x + coefficient, reversed(rising))
 
 

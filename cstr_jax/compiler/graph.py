@@ -3,12 +3,13 @@
 Equal operations are one node, and each node sits in the outermost loop that has its arguments.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
 
@@ -18,7 +19,7 @@ class Region:
     """The program's top level, or the body of a loop."""
 
     depth: int
-    items: list[Any] = field(default_factory=list)
+    items: list["Item"] = field(default_factory=list)
 
 
 @dataclass(eq=False)
@@ -70,77 +71,90 @@ class Node:
     __array_ufunc__ = None  # so that a NumPy scalar on the left defers to these operators
 
     def __init__(
-        self, graph: "Graph", op: str, dtype: np.dtype, args: Any, detail: Any, region: Region
+        self,
+        graph: "Graph",
+        op: str,
+        dtype: np.dtype,
+        args: tuple["Node", ...],
+        detail: Any,
+        region: Region,
     ) -> None:
         self.graph, self.op, self.dtype, self.detail, self.region = graph, op, dtype, detail, region
         self.args: tuple[Node, ...] = args
         self.varying = False
 
-    def like(self, value: Any) -> "Node":
+    def like(self, value: "Operand") -> "Node":
         return value if isinstance(value, Node) else self.graph.constant(value, self.dtype)
 
-    def apply(self, op: str, *others: Any, detail: Any = None) -> "Node":
+    def apply(self, op: str, *others: "Operand", detail: Any = None) -> "Node":
         return self.graph.node(op, self.dtype, self, *map(self.like, others), detail=detail)
 
-    def compare(self, relation: str, other: Any) -> "Node":
+    def compare(self, relation: str, other: "Operand") -> "Node":
         return self.graph.node("compare", BOOL, self, self.like(other), detail=relation)
 
-    def to(self, dtype: Any) -> "Node":
+    def to(self, dtype: DTypeLike) -> "Node":
         return self if self.dtype == dtype else self.graph.node("convert", np.dtype(dtype), self)
 
-    def bits_as(self, dtype: Any) -> "Node":
+    def bits_as(self, dtype: DTypeLike) -> "Node":
         return self.graph.node("bitcast", np.dtype(dtype), self)
 
     def holds(self, value: float) -> bool:
         return self.op == "constant" and bool(self.detail == value)
 
-    def __add__(self, other: Any) -> "Node":
+    def __add__(self, other: "Operand") -> "Node":
         return self.apply("add", other)
 
-    def __sub__(self, other: Any) -> "Node":
+    def __sub__(self, other: "Operand") -> "Node":
         return self.apply("sub", other)
 
-    def __mul__(self, other: Any) -> "Node":
+    def __mul__(self, other: "Operand") -> "Node":
         return self.apply("mul", other)
 
-    def __truediv__(self, other: Any) -> "Node":
+    def __truediv__(self, other: "Operand") -> "Node":
         return self.apply("div", other)
 
-    def __rsub__(self, other: Any) -> "Node":
+    def __rsub__(self, other: "Operand") -> "Node":
         return self.like(other) - self
 
-    def __rtruediv__(self, other: Any) -> "Node":
+    def __rtruediv__(self, other: "Operand") -> "Node":
         return self.like(other) / self
 
     def __neg__(self) -> "Node":
         return self.apply("neg") if self.dtype.kind == "f" else 0 - self
 
-    def __and__(self, other: Any) -> "Node":
+    def __and__(self, other: "Operand") -> "Node":
         return self.apply("and", other)
 
-    def __or__(self, other: Any) -> "Node":
+    def __or__(self, other: "Operand") -> "Node":
         return self.apply("or", other)
 
-    def __xor__(self, other: Any) -> "Node":
+    def __xor__(self, other: "Operand") -> "Node":
         return self.apply("xor", other)
 
     def __invert__(self) -> "Node":
         return self ^ ~self.dtype.type(0)
 
-    def __lt__(self, other: Any) -> "Node":
+    def __lt__(self, other: "Operand") -> "Node":
         return self.compare("lt", other)
 
-    def __gt__(self, other: Any) -> "Node":
+    def __gt__(self, other: "Operand") -> "Node":
         return self.compare("gt", other)
 
     __radd__, __rmul__ = __add__, __mul__
     __floordiv__ = __truediv__  # for indices, which are never negative
 
 
-def select(condition: Node, yes: Any, no: Any) -> Node:
+Scalar = bool | int | float | np.generic
+Operand = Node | Scalar
+Place = Node | int  # an index, which is known now or only when the code runs
+Item = Node | Store | Loop | Exit
+
+
+def select(condition: Node, yes: Operand, no: Operand) -> Node:
     """One of `yes` and `no` must be a node."""
-    yes = yes if isinstance(yes, Node) else no.like(yes)
-    no = yes.like(no)
+    node = yes if isinstance(yes, Node) else no
+    assert isinstance(node, Node)
+    yes, no = node.like(yes), node.like(no)
     if condition.op == "constant":
         return yes if condition.detail else no
     return yes if yes is no else yes.graph.node("select", yes.dtype, condition, yes, no)
@@ -149,9 +163,9 @@ def select(condition: Node, yes: Any, no: Any) -> Node:
 class Graph:
     def __init__(self) -> None:
         self.top = self.region = Region(0)
-        self._known: dict[Any, Node] = {}
+        self._known: dict[Hashable, Node] = {}
 
-    def constant(self, value: Any, dtype: Any) -> Node:
+    def constant(self, value: Scalar, dtype: DTypeLike) -> Node:
         with np.errstate(all="ignore"):
             number = np.asarray(value).astype(dtype)[()]
         key = (number.dtype, number.tobytes())
@@ -159,7 +173,7 @@ class Graph:
             self._known[key] = Node(self, "constant", number.dtype, (), number, self.top)
         return self._known[key]
 
-    def index(self, value: Any) -> Node:
+    def index(self, value: Place) -> Node:
         return value if isinstance(value, Node) else self.constant(value, INDEX)
 
     def node(self, op: str, dtype: np.dtype, *args: Node, detail: Any = None) -> Node:
@@ -173,13 +187,15 @@ class Graph:
             self._known[key] = found
         return self._known[key]
 
-    def load(self, memory: Memory, index: Any) -> Node:
+    def load(self, memory: Memory, index: Place) -> Node:
         buffer, index = memory.buffer, self.index(index)
         if buffer.home == "constant" and index.op == "constant":
             return self.constant(buffer.source[index.detail], buffer.dtype)
         return self.node("load", buffer.dtype, index, detail=memory)
 
-    def store(self, buffer: Buffer, index: Any, value: Node, region: Region | None = None) -> None:
+    def store(
+        self, buffer: Buffer, index: Place, value: Node, region: Region | None = None
+    ) -> None:
         buffer.stores.append(Store(buffer, self.index(index), value))
         (region or self.region).items.append(buffer.stores[-1])
 
@@ -214,7 +230,9 @@ class Graph:
             self.carry(loop, [turn + 1, *body(turn, values)])
         return loop.results[1:]
 
-    def _simplified(self, op: str, dtype: np.dtype, args: Any, detail: Any) -> Node | None:
+    def _simplified(
+        self, op: str, dtype: np.dtype, args: tuple["Node", ...], detail: Any
+    ) -> Node | None:
         """Only what is exact. `0 * x` is NaN where `x` is, so it stays."""
         name, whole = detail if op == "compare" else op, dtype.kind != "f"
         if all(arg.op == "constant" for arg in args):
@@ -232,11 +250,11 @@ class Graph:
         return None
 
 
-def deepest(regions: Any) -> Region:
+def deepest(regions: Iterable[Region]) -> Region:
     return max(regions, key=lambda region: region.depth)
 
 
-_FOLDED: dict[str, Callable[..., Any]] = {
+_FOLDED: dict[str, np.ufunc] = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative,
     "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "eq": np.equal,
     "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater,

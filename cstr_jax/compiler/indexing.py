@@ -1,38 +1,52 @@
 """Operations that move elements. Most only change which index is read."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 from jax import lax
+from jax.core import ShapedArray
+from numpy.typing import DTypeLike
 
 from cstr_jax.compiler import tensors
 from cstr_jax.compiler.elementwise import clamp
-from cstr_jax.compiler.graph import BOOL, INDEX, Buffer, Graph, Memory, Node, select
+from cstr_jax.compiler.graph import BOOL, INDEX, Buffer, Graph, Memory, Node, Place, Scalar, select
 from cstr_jax.compiler.tensors import SMALL, Index, Tensor, flat_index, stored, view
 
 _MOST_CHOICES = 400  # of an update at places that are not known; beyond this, memory is used
 
 # A rule takes the graph, the first result's type, the operands, and the parameters by keyword.
-Rule = Callable[..., Any]
+Rule = Callable[..., Tensor | list[Tensor]]
+Layout = lax.GatherDimensionNumbers | lax.ScatterDimensionNumbers
 Target = Callable[[Index], tuple[Index, Node]]  # where an update goes, and whether it does
 
 
-def broadcast(graph: Graph, out: Any, x: Tensor, broadcast_dimensions: Any, shape: Any) -> Tensor:
+def broadcast(
+    graph: Graph,
+    out: ShapedArray,
+    x: Tensor,
+    broadcast_dimensions: Sequence[int],
+    shape: Sequence[int],
+) -> Tensor:
     x = stored(x) if out.size > x.size else x
     pairs = list(zip(broadcast_dimensions, x.shape, strict=True))
     return view(x, shape, lambda i: tuple(i[axis] if size > 1 else 0 for axis, size in pairs))
 
 
-def transpose(graph: Graph, out: Any, x: Tensor, permutation: Any) -> Tensor:
+def transpose(graph: Graph, out: ShapedArray, x: Tensor, permutation: Sequence[int]) -> Tensor:
     shape, back = [x.shape[axis] for axis in permutation], np.argsort(permutation)
     return view(x, shape, lambda i: tuple(i[axis] for axis in back))
 
 
-def reshape(graph: Graph, out: Any, x: Tensor, dimensions: Any = None, new_sizes: Any = ()) -> Any:
+def reshape(
+    graph: Graph,
+    out: ShapedArray,
+    x: Tensor,
+    dimensions: Sequence[int] | None = None,
+    new_sizes: Sequence[int] = (),
+) -> Tensor:
     x = x if dimensions is None else transpose(graph, out, x, dimensions)
     long = [axis for axis, size in enumerate(out.shape) if size != 1]
     only_ones = [out.shape[axis] for axis in long] == [size for size in x.shape if size != 1]
@@ -52,21 +66,30 @@ def reshape(graph: Graph, out: Any, x: Tensor, dimensions: Any = None, new_sizes
 
 
 def _slice(
-    graph: Graph, out: Any, x: Tensor, start_indices: Any, limit_indices: Any, strides: Any
+    graph: Graph,
+    out: ShapedArray,
+    x: Tensor,
+    start_indices: Sequence[int],
+    limit_indices: Sequence[int],
+    strides: Sequence[int] | None,
 ) -> Tensor:
     return window(x, out.shape, list(map(int, start_indices)), strides)
 
 
-def window(x: Tensor, shape: Any, starts: Any, strides: Any = None) -> Tensor:
+def window(
+    x: Tensor, shape: Sequence[int], starts: Sequence[Place], strides: Sequence[int] | None = None
+) -> Tensor:
     steps = list(zip(starts, map(int, strides or [1] * len(shape)), strict=True))
     return view(x, shape, lambda i: tuple(a + k * b for k, (a, b) in zip(i, steps, strict=True)))
 
 
-def row(x: Tensor, number: Any, axis: int = 0) -> Tensor:
+def row(x: Tensor, number: Place, axis: int = 0) -> Tensor:
     return view(x, x.shape[:axis] + x.shape[axis + 1 :], lambda i: (*i[:axis], number, *i[axis:]))
 
 
-def _split(graph: Graph, out: Any, x: Tensor, sizes: Any, axis: int) -> list[Tensor]:
+def _split(
+    graph: Graph, out: ShapedArray, x: Tensor, sizes: Sequence[int], axis: int
+) -> list[Tensor]:
     before, after = x.shape[:axis], x.shape[axis + 1 :]
     return [
         window(x, (*before, size, *after), [0] * axis + [int(start)] + [0] * len(after))
@@ -74,19 +97,19 @@ def _split(graph: Graph, out: Any, x: Tensor, sizes: Any, axis: int) -> list[Ten
     ]
 
 
-def _reverse(graph: Graph, out: Any, x: Tensor, dimensions: Any) -> Tensor:
+def _reverse(graph: Graph, out: ShapedArray, x: Tensor, dimensions: Sequence[int]) -> Tensor:
     starts = [size - 1 if axis in dimensions else 0 for axis, size in enumerate(x.shape)]
     return window(x, x.shape, starts, [-1 if start else 1 for start in starts])
 
 
-def _tile(graph: Graph, out: Any, x: Tensor, reps: Any) -> Tensor:
+def _tile(graph: Graph, out: ShapedArray, x: Tensor, reps: Sequence[int]) -> Tensor:
     def place(index: Index) -> Index:
         return tuple(k - k // size * size for k, size in zip(index, x.shape, strict=True))
 
     return view(stored(x), out.shape, place)
 
 
-def _concatenate(graph: Graph, out: Any, *parts: Tensor, dimension: int) -> Tensor:
+def _concatenate(graph: Graph, out: ShapedArray, *parts: Tensor, dimension: int) -> Tensor:
     if out.size <= SMALL:
         grids = [np.array(part.nodes(), object).reshape(part.shape) for part in parts]
         return tensors.of_nodes(
@@ -101,13 +124,19 @@ def _concatenate(graph: Graph, out: Any, *parts: Tensor, dimension: int) -> Tens
     return tensors.in_memory(graph, out.shape, buffer)
 
 
-def _stack(graph: Graph, out: Any, *parts: Tensor, axis: int) -> Tensor:
+def _stack(graph: Graph, out: ShapedArray, *parts: Tensor, axis: int) -> Tensor:
     shape = (*out.shape[:axis], 1, *out.shape[axis + 1 :])
     taller = (view(part, shape, lambda i: i[:axis] + i[axis + 1 :]) for part in parts)
     return _concatenate(graph, out, *taller, dimension=axis)
 
 
-def _pad(graph: Graph, out: Any, x: Tensor, filler: Tensor, padding_config: Any) -> Tensor:
+def _pad(
+    graph: Graph,
+    out: ShapedArray,
+    x: Tensor,
+    filler: Tensor,
+    padding_config: Sequence[tuple[int, int, int]],
+) -> Tensor:
     def element(index: Index) -> Node:
         inside, place = graph.constant(True, BOOL), []
         for k, size, (low, high, gap) in zip(index, x.shape, padding_config, strict=True):
@@ -121,20 +150,30 @@ def _pad(graph: Graph, out: Any, x: Tensor, filler: Tensor, padding_config: Any)
     return tensors.formula(graph, out, element, x)
 
 
-def _iota(graph: Graph, out: Any, dimension: int, dtype: Any, shape: Any) -> Tensor:
+def _iota(
+    graph: Graph, out: ShapedArray, dimension: int, dtype: DTypeLike, shape: Sequence[int]
+) -> Tensor:
     return Tensor(graph, shape, dtype, lambda i: graph.index(i[dimension]).to(dtype), 0)
 
 
-def _empty(graph: Graph, out: Any, dtype: Any, shape: Any = (), memory_space: Any = None) -> Tensor:
+def _empty(
+    graph: Graph,
+    out: ShapedArray,
+    dtype: DTypeLike,
+    shape: Sequence[int] = (),
+    memory_space: object = None,
+) -> Tensor:
     return Tensor(graph, shape, dtype, lambda _: graph.constant(0, dtype), 0)
 
 
-def _platform_index(graph: Graph, out: Any, platforms: Any) -> Tensor:
+def _platform_index(
+    graph: Graph, out: ShapedArray, platforms: Sequence[Sequence[str] | None]
+) -> Tensor:
     fitting = (k for k, names in enumerate(platforms) if names is None or "cpu" in names)
     return tensors.of_constant(graph, next(fitting), out.dtype)
 
 
-def within(index: Any, most: int) -> Any:
+def within(index: Place, most: int) -> Place:
     """No index may leave its buffer, whatever the data."""
     if not isinstance(index, Node):
         return min(max(index, 0), most)
@@ -143,26 +182,30 @@ def within(index: Any, most: int) -> Any:
     return clamp(0, index.to(INDEX), most) if most else 0
 
 
-def _starts(x: Tensor, sizes: Any, starts: Any) -> list[Any]:
+def _starts(x: Tensor, sizes: Sequence[int], starts: Sequence[Tensor]) -> list[Place]:
     return [within(k[()], n - size) for k, n, size in zip(starts, x.shape, sizes, strict=True)]
 
 
-def _dynamic_slice(graph: Graph, out: Any, x: Tensor, *starts: Tensor, slice_sizes: Any) -> Tensor:
+def _dynamic_slice(
+    graph: Graph, out: ShapedArray, x: Tensor, *starts: Tensor, slice_sizes: Sequence[int]
+) -> Tensor:
     return window(x, slice_sizes, _starts(x, slice_sizes, starts))
 
 
-def _dynamic_update_slice(graph: Graph, out: Any, x: Tensor, new: Tensor, *starts: Any) -> Tensor:
+def _dynamic_update_slice(
+    graph: Graph, out: ShapedArray, x: Tensor, new: Tensor, *starts: Tensor
+) -> Tensor:
     corner, always = _starts(x, new.shape, starts), graph.constant(True, BOOL)
     return _updated(x, new, lambda i: (tuple(map(sum, zip(corner, i, strict=True))), always), None)
 
 
 def _locate(
-    x: Tensor, indices: Tensor, sizes: Any, layout: Any, index: Index
+    x: Tensor, indices: Tensor, sizes: Sequence[int], layout: Layout, index: Index
 ) -> tuple[Index, Node]:
     """For gather and scatter alike: the place in `x`, and whether its window was in range."""
     window_axes, collapsed, indexed, own_batch, indices_batch = layout
     batch = tuple(k for axis, k in enumerate(index) if axis not in window_axes)
-    place, fits = [0] * len(x.shape), x.graph.constant(True, BOOL)
+    place, fits = list[Place]([0] * len(x.shape)), x.graph.constant(True, BOOL)
     for number, axis in enumerate(indexed):
         start = indices[(*batch, number)]
         place[axis] = within(start, x.shape[axis] - sizes[axis])
@@ -177,13 +220,13 @@ def _locate(
 
 def _gather(
     graph: Graph,
-    out: Any,
+    out: ShapedArray,
     x: Tensor,
     indices: Tensor,
-    dimension_numbers: Any,
-    slice_sizes: Any,
-    mode: Any,
-    fill_value: Any,
+    dimension_numbers: Layout,
+    slice_sizes: Sequence[int],
+    mode: lax.GatherScatterMode,
+    fill_value: Scalar,
 ) -> Tensor:
     x, indices = stored(x), stored(indices)
 
@@ -196,7 +239,12 @@ def _gather(
 
 
 def scatter(
-    x: Tensor, indices: Tensor, new: Tensor, layout: Any, mode: Any, combine: Any
+    x: Tensor,
+    indices: Tensor,
+    new: Tensor,
+    layout: Layout,
+    mode: lax.GatherScatterMode,
+    combine: Callable[[Node, Node], Node] | None,
 ) -> Tensor:
     spans = iter(new.shape[axis] for axis in layout[0])
     sizes = [1 if axis in (*layout[1], *layout[3]) else next(spans) for axis in range(len(x.shape))]
@@ -208,7 +256,9 @@ def scatter(
     return _updated(x, new, target, combine)
 
 
-def _updated(x: Tensor, new: Tensor, target: Target, combine: Any) -> Tensor:
+def _updated(
+    x: Tensor, new: Tensor, target: Target, combine: Callable[[Node, Node], Node] | None
+) -> Tensor:
     graph, combine = x.graph, combine or (lambda old, value: value)
     if not x.size:
         return x

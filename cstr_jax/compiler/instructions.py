@@ -1,7 +1,6 @@
 """How LLVM's assembly language spells types, constants and single operations."""
 
 import struct
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +25,7 @@ def suffix(dtype: np.dtype, lanes: int) -> str:
     return f"v{lanes}{scalar}" if lanes else scalar
 
 
-def literal(number: Any, lanes: int) -> str:
+def literal(number: np.number | np.bool, lanes: int) -> str:
     if number.dtype.kind == "f":
         text = "0x" + struct.pack(">d", float(number)).hex()
     else:

@@ -7,20 +7,21 @@ Explicit axes become automatic ones. Under `shard_map`, arguments are declared n
 devices, and results to vary; each declaration is the transpose of the other.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 from jax import lax
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from cstr_jax.host.functions import hidden_arrays
 
-Axes = frozenset[Any]
+Axes = frozenset[Hashable]
 Tree = TypeVar("Tree")
 
 declare_p = Primitive("declare_varying")
@@ -86,7 +87,7 @@ class Spread(NamedTuple):
         return tree if self.explicit is None else jax.tree.map(place, tree)
 
 
-def _types(values: Iterable[object]) -> Iterator[Any]:
+def _types(values: Iterable[object]) -> Iterator[ShapedArray]:
     return (jax.typeof(value) for value in values if isinstance(value, jax.core.Tracer))
 
 
@@ -95,14 +96,14 @@ def _varying(values: Iterable[object]) -> Axes:
 
 
 @declare_p.def_abstract_eval
-def _declared(aval: Any, *, axes: Axes, varying: bool) -> Any:
+def _declared(aval: ShapedArray, *, axes: Axes, varying: bool) -> ShapedArray:
     before = aval.manual_axis_type
     after = before.update(varying=before.varying | axes if varying else before.varying - axes)
     sharding = aval.sharding.update(mesh=jax.sharding.get_abstract_mesh())
     return aval.update(sharding=sharding, manual_axis_type=after)
 
 
-def _transpose(cotangent: Any, _: Any, *, axes: Axes, varying: bool) -> list[Any]:
+def _transpose(cotangent: jax.Array, _: object, *, axes: Axes, varying: bool) -> list[jax.Array]:
     return [declare_p.bind(cotangent, axes=axes, varying=not varying)]
 
 

@@ -11,11 +11,13 @@ from concurrent.futures import Future
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr
 
 from cstr_jax.compiler import analysis, tensors
 from cstr_jax.compiler.assembly import Assembly
@@ -24,6 +26,9 @@ from cstr_jax.compiler.loading import load
 from cstr_jax.compiler.probe import SWITCH, objection_to_kernels
 from cstr_jax.compiler.translation import translate
 from cstr_jax.host.cache import kept
+
+if TYPE_CHECKING:
+    from llvmlite.binding import ModuleRef, TargetMachine
 
 # Several vectors at once hide each operation's latency. A long loop has enough to do without
 # them, and its values then stay in the first-level cache. Pairs of (most values, vectors):
@@ -105,7 +110,9 @@ def _host_processor() -> Processor | None:
     return Processor(triple, name, features, 64 if has.get("avx512f") else 32)
 
 
-def source_of(jaxpr: Any, batched: Sequence[bool], runs: int, processor: Processor) -> Source:
+def source_of(
+    jaxpr: ClosedJaxpr, batched: Sequence[bool], runs: int, processor: Processor
+) -> Source:
     """A `batched` operand, and then every result, has a last axis of `runs`."""
     graph = Graph()
     operands = [Buffer(a.dtype, a.size, "operand", k) for k, a in enumerate(jaxpr.in_avals)]
@@ -134,7 +141,9 @@ def source_of(jaxpr: Any, batched: Sequence[bool], runs: int, processor: Process
     return Source(text, width, assembly.scratch_bytes)
 
 
-def call_native(jaxpr: Any, batched: Sequence[bool], operands: Sequence[Any]) -> list[Any]:
+def call_native(
+    jaxpr: ClosedJaxpr, batched: Sequence[bool], operands: Sequence[Array]
+) -> list[Array]:
     processor = this_processor()
     assert processor is not None
     runs = next((x.shape[-1] for x, flag in zip(operands, batched, strict=True) if flag), 0)
@@ -150,7 +159,7 @@ def call_native(jaxpr: Any, batched: Sequence[bool], operands: Sequence[Any]) ->
     return [result[..., :runs] if source.width > runs else result for result in results]
 
 
-def machine_for(processor: Processor) -> Any:
+def machine_for(processor: Processor) -> "TargetMachine":
     from llvmlite import binding as llvm
 
     llvm.initialize_all_targets()
@@ -164,7 +173,7 @@ def machine_for(processor: Processor) -> Any:
     )
 
 
-def module_of(text: str, machine: Any) -> Any:
+def module_of(text: str, machine: "TargetMachine") -> "ModuleRef":
     from llvmlite import binding as llvm
 
     module = llvm.parse_assembly(text)

@@ -2,15 +2,17 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
+from jax import lax
+from jax.core import ShapedArray
+from numpy.typing import DTypeLike
 
 from cstr_jax.compiler import tensors
 from cstr_jax.compiler.elementwise import extreme
-from cstr_jax.compiler.graph import Buffer, Graph, Node, select
+from cstr_jax.compiler.graph import Buffer, Graph, Node, Scalar, select
 from cstr_jax.compiler.indexing import Rule
 from cstr_jax.compiler.tensors import SMALL, Index, Tensor, stored
 
@@ -19,7 +21,7 @@ LONGEST_SORT = 16  # entries; the work grows with their square
 _LONG_SUM = 1000  # terms; float32 would lose the later ones
 
 
-def _neutral(kind: str, dtype: np.dtype) -> Any:
+def _neutral(kind: str, dtype: np.dtype) -> Scalar:
     if kind in ("sum", "or", "prod", "and"):
         return {"sum": 0, "or": 0, "prod": 1, "and": -1}[kind]
     if dtype.kind in "iu":
@@ -35,7 +37,11 @@ _COMBINE: dict[str, Callable[[Node, Node], Node]] = {
 
 
 def _totals(
-    graph: Graph, out: Any, kind: str, extent: Any, term: Callable[[Index, Index], Node]
+    graph: Graph,
+    out: ShapedArray,
+    kind: str,
+    extent: Sequence[int],
+    term: Callable[[Index, Index], Node],
 ) -> Tensor:
     """For each index of `out`, its terms over `extent`, combined."""
     count, combine = math.prod(extent), _COMBINE[kind]
@@ -59,23 +65,23 @@ def _totals(
     return tensors.of_nodes(graph, out.shape, out.dtype, of(list(np.ndindex(out.shape)), unrolled))
 
 
-def _merged(rank: int, axes: Any, along: Index, others: Index) -> Index:
+def _merged(rank: int, axes: Sequence[int], along: Index, others: Index) -> Index:
     given, rest = dict(zip(axes, along, strict=True)), iter(others)
     return tuple(given[axis] if axis in given else next(rest) for axis in range(rank))
 
 
-def _reduce(kind: str, graph: Graph, out: Any, x: Tensor, axes: Any) -> Tensor:
+def _reduce(kind: str, graph: Graph, out: ShapedArray, x: Tensor, axes: Sequence[int]) -> Tensor:
     extent, rank = [x.shape[axis] for axis in axes], len(x.shape)
     return _totals(graph, out, kind, extent, lambda i, k: x[_merged(rank, axes, k, i)])
 
 
 def _product(
     graph: Graph,
-    out: Any,
+    out: ShapedArray,
     a: Tensor,
     b: Tensor,
-    dimension_numbers: Any,
-    preferred_element_type: Any,
+    dimension_numbers: lax.DotDimensionNumbers,
+    preferred_element_type: object,
 ) -> Tensor:
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
     batch, a, b = len(a_batch), stored(a), stored(b)
@@ -92,7 +98,14 @@ def _product(
     return _totals(graph, out, "sum", [a.shape[axis] for axis in a_summed], term)
 
 
-def _position(relation: str, graph: Graph, out: Any, x: Tensor, axes: Any, index_dtype: Any) -> Any:
+def _position(
+    relation: str,
+    graph: Graph,
+    out: ShapedArray,
+    x: Tensor,
+    axes: Sequence[int],
+    index_dtype: DTypeLike,
+) -> Tensor:
     """Of the first extreme entry, where NaN is the most extreme."""
 
     def element(index: Index) -> Node:
@@ -108,7 +121,9 @@ def _position(relation: str, graph: Graph, out: Any, x: Tensor, axes: Any, index
     return tensors.computed(graph, out.shape, out.dtype, element)
 
 
-def _running(kind: str, graph: Graph, out: Any, x: Tensor, axis: int, reverse: bool) -> Tensor:
+def _running(
+    kind: str, graph: Graph, out: ShapedArray, x: Tensor, axis: int, reverse: bool
+) -> Tensor:
     buffer, length = Buffer(x.dtype, x.size), x.shape[axis]
 
     def line(others: Index, _: list[Node]) -> list[Node]:
@@ -126,7 +141,7 @@ def _running(kind: str, graph: Graph, out: Any, x: Tensor, axis: int, reverse: b
 
 
 def _sort(
-    graph: Graph, out: Any, *arrays: Tensor, dimension: int, is_stable: bool, num_keys: int
+    graph: Graph, out: ShapedArray, *arrays: Tensor, dimension: int, is_stable: bool, num_keys: int
 ) -> list[Tensor]:
     """By exchanging neighbours, which is stable. NaN comes last."""
     rows = list(zip(*(x.nodes() for x in arrays), strict=True))

@@ -1,7 +1,7 @@
 """Forward derivatives of a function that has a `custom_vjp` in it, from its reverse ones."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,14 @@ from jax.custom_derivatives import SymbolicZero
 from cstr_jax.compiler.jaxprs import holds
 from cstr_jax.host.functions import arrays_and_skeleton
 
+Result = TypeVar("Result")
 
-def with_forward_rule(function: Callable[..., Any], *args: Any) -> Any:
+
+def with_forward_rule(function: Callable[..., Result], *args: object) -> Result:
     """`function(*args)`, for a function with few results that closes over nothing traced."""
     arrays, skeleton = arrays_and_skeleton(args)
 
-    def of_arrays(*arrays: Array) -> Any:
+    def of_arrays(*arrays: Array) -> Result:
         return function(*skeleton.filled(arrays))
 
     equations = jax.make_jaxpr(of_arrays)(*arrays).eqns
@@ -25,8 +27,8 @@ def with_forward_rule(function: Callable[..., Any], *args: Any) -> Any:
     return _by_jacobians(of_arrays)(*arrays)
 
 
-def _by_jacobians(function: Callable[..., Any]) -> Callable[..., Any]:
-    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+def _by_jacobians(function: Callable[..., Result]) -> Callable[..., Result]:
+    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Result, Result]:
         moved = [i for i, each in enumerate(tangents) if not isinstance(each, SymbolicZero)]
         values, jacobians = ruled(*primals), _by_jacobians(jax.jacrev(function, moved))(*primals)
 

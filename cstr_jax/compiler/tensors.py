@@ -2,24 +2,27 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from jax.core import ShapedArray
+from numpy.typing import ArrayLike, DTypeLike
 
-from cstr_jax.compiler.graph import Buffer, Graph, Memory, Node, deepest
+from cstr_jax.compiler.graph import Buffer, Graph, Memory, Node, Place, deepest
 
 SMALL = 100  # entries; beyond this, a loop compiles faster than an operation for each
 _UNROLLED = 6  # entries along the last axes of a loop
 _LONGEST_FORMULA = 16
 
-Index = tuple[Any, ...]  # Python integers, or nodes
+Index = tuple[Place, ...]
 Element = Callable[[Index], Node]
 
 
 class Tensor:
     """`tensor[index]` is a node. `work` counts the operations that each reading repeats."""
 
-    def __init__(self, graph: Graph, shape: Any, dtype: Any, element: Element, work: int) -> None:
+    def __init__(
+        self, graph: Graph, shape: Sequence[int], dtype: DTypeLike, element: Element, work: int
+    ) -> None:
         self.graph, self.shape, self.dtype = graph, tuple(map(int, shape)), np.dtype(dtype)
         self.size, self.work, self._element = math.prod(self.shape), work, element
 
@@ -30,7 +33,7 @@ class Tensor:
         return [self[index] for index in np.ndindex(self.shape)]
 
 
-def of_nodes(graph: Graph, shape: Any, dtype: Any, nodes: Sequence[Node]) -> Tensor:
+def of_nodes(graph: Graph, shape: Sequence[int], dtype: DTypeLike, nodes: Sequence[Node]) -> Tensor:
     spilled: list[Memory] = []
 
     def element(index: Index) -> Node:
@@ -46,13 +49,13 @@ def of_nodes(graph: Graph, shape: Any, dtype: Any, nodes: Sequence[Node]) -> Ten
     return Tensor(graph, shape, dtype, element, 0)
 
 
-def in_memory(graph: Graph, shape: Any, buffer: Buffer) -> Tensor:
+def in_memory(graph: Graph, shape: Sequence[int], buffer: Buffer) -> Tensor:
     """The buffer as it is now."""
     memory = Memory(buffer, graph.region if buffer.home == "scratch" else graph.top)
     return Tensor(graph, shape, buffer.dtype, lambda i: graph.load(memory, flat_index(shape, i)), 0)
 
 
-def of_constant(graph: Graph, value: Any, dtype: Any) -> Tensor:
+def of_constant(graph: Graph, value: ArrayLike, dtype: DTypeLike) -> Tensor:
     array = np.asarray(value).astype(dtype)
     buffer = Buffer(array.dtype, array.size, "constant", array.ravel())
     if array.size == 1:
@@ -60,11 +63,11 @@ def of_constant(graph: Graph, value: Any, dtype: Any) -> Tensor:
     return in_memory(graph, array.shape, buffer)
 
 
-def view(source: Tensor, shape: Any, place: Callable[[Index], Index]) -> Tensor:
+def view(source: Tensor, shape: Sequence[int], place: Callable[[Index], Index]) -> Tensor:
     return Tensor(source.graph, shape, source.dtype, lambda i: source[place(i)], source.work)
 
 
-def formula(graph: Graph, aval: Any, element: Element, *sources: Tensor) -> Tensor:
+def formula(graph: Graph, aval: ShapedArray, element: Element, *sources: Tensor) -> Tensor:
     """A large one is worked out where it is read, so that a chain of them makes one loop."""
     work = 1 + sum(source.work for source in sources)
     if aval.size <= SMALL or work > _LONGEST_FORMULA:
@@ -72,7 +75,7 @@ def formula(graph: Graph, aval: Any, element: Element, *sources: Tensor) -> Tens
     return Tensor(graph, aval.shape, aval.dtype, element, work)
 
 
-def computed(graph: Graph, shape: Any, dtype: Any, element: Element) -> Tensor:
+def computed(graph: Graph, shape: Sequence[int], dtype: DTypeLike, element: Element) -> Tensor:
     """Worked out here and now."""
     if math.prod(shape) <= SMALL:
         return of_nodes(graph, shape, dtype, [element(index) for index in np.ndindex(*shape)])
@@ -90,7 +93,13 @@ def copied(tensor: Tensor) -> Tensor:
     return computed(tensor.graph, tensor.shape, tensor.dtype, tensor.__getitem__)
 
 
-def write(graph: Graph, buffer: Buffer, shape: Any, element: Element, place: Any = None) -> None:
+def write(
+    graph: Graph,
+    buffer: Buffer,
+    shape: Sequence[int],
+    element: Element,
+    place: Callable[[Index], Place] | None = None,
+) -> None:
     """Store each element, in order or else at `place(index)`."""
 
     def one(index: Index, _: list[Node]) -> list[Node]:
@@ -102,7 +111,7 @@ def write(graph: Graph, buffer: Buffer, shape: Any, element: Element, place: Any
 
 def fold(
     graph: Graph,
-    shape: Any,
+    shape: Sequence[int],
     body: Callable[[Index, list[Node]], list[Node]],
     start: list[Node],
     unrolled: int = _UNROLLED,
@@ -114,15 +123,15 @@ def fold(
             start = body((*outer, *index), start)
         return start
 
-    def inner(turn: Any, values: list[Node]) -> list[Node]:
+    def inner(turn: Place, values: list[Node]) -> list[Node]:
         return fold(graph, shape[1:], body, values, min(unrolled, _UNROLLED), (*outer, turn))
 
     return inner(0, start) if shape[0] == 1 else graph.repeat(shape[0], inner, start)
 
 
-def flat_index(shape: Any, index: Index) -> Any:
+def flat_index(shape: Sequence[int], index: Index) -> Place:
     """The fixed part is added last, so that it becomes an offset in the address."""
-    moving: Any = 0
+    moving: Place = 0
     fixed, stride = 0, math.prod(shape)
     for size, entry in zip(shape, index, strict=True):
         stride //= max(size, 1)
@@ -133,7 +142,7 @@ def flat_index(shape: Any, index: Index) -> Any:
     return moving + fixed
 
 
-def _plain(entry: Any) -> Any:
+def _plain(entry: Place) -> Place:
     return int(entry.detail) if isinstance(entry, Node) and entry.op == "constant" else entry
 
 

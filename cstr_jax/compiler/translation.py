@@ -8,13 +8,14 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
-from typing import Any, cast
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn, Literal, Var
 
 from cstr_jax.compiler import indexing, reductions, tensors
 from cstr_jax.compiler.cost import WIDE_PRODUCTS, is_faster_by_xla
@@ -22,11 +23,14 @@ from cstr_jax.compiler.elementwise import SCALAR_RULES, choose
 from cstr_jax.compiler.graph import Buffer, Graph, Node, select
 from cstr_jax.compiler.jaxprs import (
     CALLS,
+    Atom,
+    Code,
     expansion,
     holds,
     inner_jaxprs,
     opened,
     scan_counts,
+    type_of,
 )
 from cstr_jax.compiler.tensors import SMALL, Tensor, stored
 
@@ -54,10 +58,10 @@ def known_finite(values: Array) -> Array:
     return values + 0
 
 
-def obstacles(equation: Any) -> Iterator[str]:
+def obstacles(equation: JaxprEqn) -> Iterator[str]:
     """What keeps an operation out of a kernel; nothing if it can be in one."""
     name, params = equation.primitive.name, equation.params
-    avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    avals = list(map(type_of, (*equation.invars, *equation.outvars)))
     if not all(map(_is_plain, avals)):
         yield f"{name} on {next(getattr(a, 'dtype', a) for a in avals if not _is_plain(a))}"
     elif name in CALLS | _SCATTERS | {"scan", "while", "cond"}:
@@ -71,8 +75,8 @@ def obstacles(equation: Any) -> Iterator[str]:
             yield WIDE_PRODUCTS
         for body in inner_jaxprs(equation):
             yield from _obstacles_in(body)
-    elif (body := expansion(equation)) is not None:
-        yield from _obstacles_in(body)
+    elif (expanded := expansion(equation)) is not None:
+        yield from _obstacles_in(expanded)
     elif name in SCALAR_RULES or name in _ARRAY_RULES:
         if unknown := set(_settings(equation)) - _keywords(name):
             yield f"{name} with {min(unknown)}"
@@ -90,7 +94,7 @@ def obstacles(equation: Any) -> Iterator[str]:
         yield name
 
 
-def _obstacles_in(body: Any) -> list[str]:
+def _obstacles_in(body: Code) -> list[str]:
     """Remembered, because each level of a nested program asks about all those below it."""
     known, x64 = _OBSTACLES.setdefault(body, {}), jax.config.read("jax_enable_x64")
     if x64 not in known:
@@ -98,20 +102,20 @@ def _obstacles_in(body: Any) -> list[str]:
     return known[x64]
 
 
-def translate(graph: Graph, jaxpr: Any, operands: Sequence[Tensor]) -> list[Tensor]:
+def translate(graph: Graph, jaxpr: Code, operands: Sequence[Tensor]) -> list[Tensor]:
     return _Scope(graph, jaxpr).finish(operands)
 
 
 class _Scope:
     """The values of one program's variables."""
 
-    def __init__(self, graph: Graph, program: Any) -> None:
+    def __init__(self, graph: Graph, program: Code) -> None:
         self.graph, (self.jaxpr, consts) = graph, opened(program)
-        self.pending, self.values = list(self.jaxpr.eqns), dict[Any, Tensor]()
+        self.pending, self.values = list(self.jaxpr.eqns), dict[Var, Tensor]()
         reads = (atom for each in self.pending for atom in each.invars)
         self.uses = Counter(map(id, (*reads, *self.jaxpr.outvars)))
         for variable, value in zip(self.jaxpr.constvars, consts, strict=True):
-            self.values[variable] = tensors.of_constant(graph, value, variable.aval.dtype)
+            self.values[variable] = tensors.of_constant(graph, value, type_of(variable).dtype)
 
     def run_ahead(self, fixed: Sequence[Tensor]) -> None:
         """Do what needs only the first operands, before the loop that this is the body of."""
@@ -132,35 +136,35 @@ class _Scope:
             self._run(equation, keep=False)
         return self._read(self.jaxpr.outvars)
 
-    def _run(self, equation: Any, keep: bool) -> None:
+    def _run(self, equation: JaxprEqn, keep: bool) -> None:
         results = _apply(self.graph, equation, self._read(equation.invars))
         self._keep(equation.outvars, results, keep)
 
-    def _keep(self, variables: Any, values: Sequence[Tensor], always: bool) -> None:
+    def _keep(self, variables: Sequence[Var], values: Sequence[Tensor], always: bool) -> None:
         for variable, value in zip(variables, values, strict=True):
             self.values[variable] = (
                 stored(value) if always or self.uses[id(variable)] > 1 else value
             )
 
-    def _read(self, atoms: Any) -> list[Tensor]:
+    def _read(self, atoms: Sequence[Atom]) -> list[Tensor]:
         return [
-            tensors.of_constant(self.graph, atom.val, cast(Any, atom.aval).dtype)
+            tensors.of_constant(self.graph, atom.val, type_of(atom).dtype)
             if isinstance(atom, Literal)
             else self.values[atom]
             for atom in atoms
         ]
 
 
-def _apply(graph: Graph, equation: Any, operands: list[Tensor]) -> list[Tensor]:
+def _apply(graph: Graph, equation: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
     name, params = equation.primitive.name, equation.params
     if name in _COPIES or not equation.outvars:
         return operands if equation.outvars else []
-    out = equation.outvars[0].aval
+    out = type_of(equation.outvars[0])
     if name in SCALAR_RULES:
         return [_map(graph, out, partial(SCALAR_RULES[name], **_arguments(equation)), operands)]
     if name in _ARRAY_RULES:
         results = _ARRAY_RULES[name](graph, out, *operands, **_arguments(equation))
-        return results if equation.primitive.multiple_results else [results]
+        return results if isinstance(results, list) else [results]
     if name in _SCATTERS:
         combine = params["update_jaxpr"] and partial(_on_scalars, params["update_jaxpr"])
         x, indices, new = operands
@@ -171,7 +175,7 @@ def _apply(graph: Graph, equation: Any, operands: list[Tensor]) -> list[Tensor]:
         shared = list(map(stored, operands[1:]))
         cases = zip(*(translate(graph, each, shared) for each in params["branches"]), strict=True)
         pairs = zip(equation.outvars, cases, strict=True)
-        return [_map(graph, each.aval, choose, [operands[0], *case]) for each, case in pairs]
+        return [_map(graph, type_of(each), choose, [operands[0], *case]) for each, case in pairs]
     if name in ("scan", "while"):
         return (_scan if name == "scan" else _while)(graph, equation, operands)
     if params.get("name") == "known_finite" and len(operands) == len(equation.outvars) == 1:
@@ -179,7 +183,9 @@ def _apply(graph: Graph, equation: Any, operands: list[Tensor]) -> list[Tensor]:
     return translate(graph, expansion(equation) or next(inner_jaxprs(equation)), operands)
 
 
-def _map(graph: Graph, out: Any, rule: Callable[..., Node], operands: list[Tensor]) -> Tensor:
+def _map(
+    graph: Graph, out: ShapedArray, rule: Callable[..., Node], operands: list[Tensor]
+) -> Tensor:
     spread = [
         x
         if x.shape == out.shape
@@ -189,7 +195,7 @@ def _map(graph: Graph, out: Any, rule: Callable[..., Node], operands: list[Tenso
     return tensors.formula(graph, out, lambda index: rule(*(x[index] for x in spread)), *spread)
 
 
-def _on_scalars(jaxpr: Any, *nodes: Node) -> Node:
+def _on_scalars(jaxpr: Code, *nodes: Node) -> Node:
     graph = nodes[0].graph
     (result,) = translate(graph, jaxpr, [tensors.of_nodes(graph, (), n.dtype, [n]) for n in nodes])
     return result[()]
@@ -226,13 +232,14 @@ class _Carried:
         return nodes
 
 
-def _scan(graph: Graph, equation: Any, operands: list[Tensor]) -> list[Tensor]:
+def _scan(graph: Graph, equation: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
     (fixed, passed), length = scan_counts(equation), equation.params["length"]
     body = _Scope(graph, equation.params["jaxpr"])
     body.run_ahead(operands[:fixed])
     carried = _Carried(graph, operands[fixed : fixed + passed])
     stacks = [
-        (each.aval, Buffer(each.aval.dtype, each.aval.size)) for each in equation.outvars[passed:]
+        (type_of(each), Buffer(type_of(each).dtype, type_of(each).size))
+        for each in equation.outvars[passed:]
     ]
 
     def one_turn(turn: Node, nodes: list[Node]) -> list[Node]:
@@ -250,7 +257,7 @@ def _scan(graph: Graph, equation: Any, operands: list[Tensor]) -> list[Tensor]:
     return carried.read(ends) + [tensors.in_memory(graph, a.shape, buffer) for a, buffer in stacks]
 
 
-def _while(graph: Graph, equation: Any, operands: list[Tensor]) -> list[Tensor]:
+def _while(graph: Graph, equation: JaxprEqn, operands: list[Tensor]) -> list[Tensor]:
     params = equation.params
     tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     test, body = _Scope(graph, params["cond_jaxpr"]), _Scope(graph, params["body_jaxpr"])
@@ -278,11 +285,11 @@ def _while(graph: Graph, equation: Any, operands: list[Tensor]) -> list[Tensor]:
     return carried.read(loop.results)
 
 
-def _settings(equation: Any) -> dict[str, Any]:
+def _settings(equation: JaxprEqn) -> dict[str, object]:
     return {k: v for k, v in equation.params.items() if k not in _HINTS and v is not None}
 
 
-def _arguments(equation: Any) -> dict[str, Any]:
+def _arguments(equation: JaxprEqn) -> dict[str, object]:
     keywords = _keywords(equation.primitive.name)
     return {name: value for name, value in equation.params.items() if name in keywords}
 
@@ -292,7 +299,7 @@ def _keywords(name: str) -> set[str]:
     return set(inspect.signature((SCALAR_RULES | _ARRAY_RULES)[name]).parameters)
 
 
-def _is_plain(aval: Any) -> bool:
+def _is_plain(aval: ShapedArray) -> bool:
     dtype = getattr(aval, "dtype", None)
     if not isinstance(dtype, np.dtype) or dtype != jax.dtypes.canonicalize_dtype(dtype):
         return False
@@ -300,7 +307,7 @@ def _is_plain(aval: Any) -> bool:
     return (dtype.kind in "biu" or dtype.char in "fd") and fixed_shape and aval.sharding.mesh.empty
 
 
-def _is_large_product(avals: list[Any], params: dict[str, Any]) -> bool:
+def _is_large_product(avals: list[ShapedArray], params: dict[str, Any]) -> bool:
     depth = math.prod(avals[0].shape[axis] for axis in params["dimension_numbers"][0][0])
     narrow = min(avals[0].size, avals[1].size) <= 12 * depth
     return bool(depth * avals[2].size > _LARGE_PRODUCT and not narrow)

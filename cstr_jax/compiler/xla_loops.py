@@ -6,7 +6,7 @@ XLA does this by itself only for very small loops. It changes speed, never meani
 
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 from jax import Array, lax
@@ -15,8 +15,10 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from cstr_jax.compiler.jaxprs import bind, interpret, trace
 from cstr_jax.compiler.programs import jit_is_disabled
 
+Result = TypeVar("Result")
 
-def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+
+def as_one_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """`function` as one kernel, for use after every `vmap` and derivative.
 
     It may hold elementwise work, slices, loops and matrix-vector products only.
@@ -25,10 +27,10 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     if switched_off or jax.default_backend() != "cpu":
         return function
 
-    def kernel(*args: Any) -> Any:
+    def kernel(*args: object) -> Result:
         traced = trace(function, *args)
 
-        def body(operands: list[Array]) -> tuple[list[Any], list[Array]]:
+        def body(operands: list[Array]) -> tuple[list[Array], list[Array]]:
             # XLA aborts on a kernel with an unused operand, so each one feeds a spare result.
             spare = [operand.ravel()[:1] + operand.ravel()[:1] for operand in operands]
             return interpret(traced.jaxpr, operands, bind), spare

@@ -1,13 +1,15 @@
 """The numbers of a pytree in the session's precision."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+Tree = TypeVar("Tree")
 
-def as_jax(tree: Any) -> Any:
+
+def as_jax(tree: Tree) -> Tree:
     """`tree` with its NumPy arrays and Python numbers as JAX arrays of the session's precision."""
     with jax.debug_infs(False):  # a limit that is not given is infinite
         return jax.tree.map(
@@ -16,13 +18,13 @@ def as_jax(tree: Any) -> Any:
         )
 
 
-def as_session(tree: Any) -> Any:
+def as_session(tree: Tree) -> Tree:
     """`tree` with its NumPy arrays and Python numbers as NumPy arrays of the session's precision.
 
     They are copies, because JAX remembers the precision in which it first saw a NumPy array.
     """
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: object) -> object:
         if not isinstance(leaf, np.ndarray | np.generic | float | int):
             return leaf
         return np.array(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))

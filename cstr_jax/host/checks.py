@@ -25,11 +25,11 @@ _MOST = {
 }
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(trees))))
 
 
-def as_numbers(name: str, value: Any, max_ndim: int = 2, *, infinite: bool = False) -> Numbers:
+def as_numbers(name: str, value: object, max_ndim: int = 2, *, infinite: bool = False) -> Numbers:
     """`value` as a read-only float array. Traced values are checked for shape alone."""
     if is_traced(value):
         array: Numbers = jnp.asarray(value, dtype=float)
@@ -54,7 +54,9 @@ def as_numbers(name: str, value: Any, max_ndim: int = 2, *, infinite: bool = Fal
     return array
 
 
-def as_vector(name: str, value: Any, size: int | None = None, *, infinite: bool = False) -> Numbers:
+def as_vector(
+    name: str, value: object, size: int | None = None, *, infinite: bool = False
+) -> Numbers:
     """A vector of `size` entries; a scalar stands for all of them."""
     array = as_numbers(name, value, 1, infinite=infinite)
     if size is None:
@@ -65,7 +67,7 @@ def as_vector(name: str, value: Any, size: int | None = None, *, infinite: bool 
 
 
 def as_matrix(
-    name: str, value: Any, rows: int | None = None, columns: int | None = None
+    name: str, value: object, rows: int | None = None, columns: int | None = None
 ) -> Numbers:
     """A matrix. A vector is read as one column if it has `rows` entries, else as one row."""
     given = as_numbers(name, value)
@@ -83,21 +85,21 @@ def as_matrix(
     return matrix
 
 
-def as_square(name: str, value: Any) -> Numbers:
+def as_square(name: str, value: object) -> Numbers:
     matrix = as_matrix(name, value)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be square, got shape {matrix.shape}")
     return matrix
 
 
-def as_positive(name: str, value: Any, max_ndim: int = 0, *, or_zero: bool = False) -> Numbers:
+def as_positive(name: str, value: object, max_ndim: int = 0, *, or_zero: bool = False) -> Numbers:
     array = as_numbers(name, value, max_ndim)
     if not is_traced(array) and (array < 0 if or_zero else array <= 0).any():
         raise ValueError(f"{name} must be {'zero or more' if or_zero else 'positive'}, got {array}")
     return array
 
 
-def as_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+def as_count(name: str, value: object, least: int = 1, most: int | None = None) -> int:
     """A size. `1e4` is accepted, since that is how people write 10,000."""
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):
         value = value.item()
@@ -110,14 +112,14 @@ def as_count(name: str, value: Any, least: int = 1, most: int | None = None) -> 
     return min(int(float(count)), most)
 
 
-def _is_whole(value: Any) -> bool:
-    return isinstance(value, numbers.Integral) or (abs(value) < math.inf and value % 1 == 0)
+def _is_whole(value: numbers.Real) -> bool:
+    return isinstance(value, numbers.Integral) or (math.isfinite(value) and value % 1 == 0)
 
 
-def as_limits(prefix: str, lower: Any, upper: Any) -> tuple[Numbers, Numbers]:
+def as_limits(prefix: str, lower: object, upper: object) -> tuple[Numbers, Numbers]:
     """`<prefix>_min` and `<prefix>_max`. None, alone or as an entry, means no limit."""
 
-    def limit(name: str, value: Any, absent: float) -> Numbers:
+    def limit(name: str, value: object, absent: float) -> Numbers:
         if isinstance(value, list | tuple):
             value = [absent if entry is None else entry for entry in value]
         array = as_numbers(name, absent if value is None else value, 1, infinite=True)
@@ -133,7 +135,7 @@ def as_limits(prefix: str, lower: Any, upper: Any) -> tuple[Numbers, Numbers]:
     return low, high
 
 
-def as_covariance(name: str, value: Any) -> Numbers:
+def as_covariance(name: str, value: object) -> Numbers:
     """A variance, a vector of variances, or a symmetric positive semidefinite matrix."""
     array = as_numbers(name, value)
     if array.ndim == 2:
@@ -157,36 +159,39 @@ def as_covariance(name: str, value: Any) -> Numbers:
     return array
 
 
-def covariance_matrix(name: str, value: Any, size: int) -> Numbers:
+def covariance_matrix(name: str, value: object, size: int) -> Numbers:
     array = as_covariance(name, value)
     if array.ndim == 2:
         return as_matrix(name, array, size, size)
     return np.eye(size) * as_vector(name, array, size)[None]
 
 
-def as_key(key: Any) -> jax.Array:
+def as_key(key: object) -> jax.Array:
     """A typed JAX key from a typed key, an old-style `PRNGKey` or an integer seed."""
     if isinstance(key, int) and not limits.LEAST_SEED <= key <= limits.MOST_SEED:
         raise ValueError(f"a seed must fit in 64 bits, got {quoted(key)}; give a smaller one")
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
-        if shape != ():
-            raise ValueError(f"key must be one key, got shape {shape}; use jax.vmap for several")
+    if type(key) is int and key >= 0:  # JAX would compile for it, and drop the upper half
+        key = np.array(divmod(key, 2**32), np.uint32)
+    if isinstance(key, int) and not isinstance(key, bool):
+        return jax.random.key(key, impl=_THREEFRY)
+    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if key.shape != ():
+            raise ValueError(
+                f"key must be one key, got shape {key.shape}; use jax.vmap for several"
+            )
         if jax.random.key_impl(key) == _THREEFRY:
             return key
         # Some other kinds draw differently under `vmap`, so a run would depend on its block.
-        key, dtype, shape = jax.random.bits(key, (2,), jnp.uint32), np.uint32, (2,)
-    if type(key) is int and key >= 0:  # JAX would compile for it, and drop the upper half
-        key, dtype, shape = np.array(divmod(key, 2**32), np.uint32), np.uint32, (2,)
-    if dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(jax.device_put(key), impl=_THREEFRY)
-    is_integer = dtype is not None and shape == () and jnp.issubdtype(dtype, jnp.integer)
-    if is_integer or (isinstance(key, int) and not isinstance(key, bool)):
-        return jax.random.key(key, impl=_THREEFRY)
+        key = jax.random.bits(key, (2,), jnp.uint32)
+    if isinstance(key, jax.Array | np.ndarray | np.integer):
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jax.device_put(key), impl=_THREEFRY)
+        if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+            return jax.random.key(key, impl=_THREEFRY)
     raise TypeError(f"key must be a JAX random key or an integer seed, got {quoted(key)}")
 
 
-def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     """`value` if it is a choice; otherwise an error that offers the nearest one."""
     choices = list(choices)
     if isinstance(value, str) and value in choices:
@@ -203,7 +208,7 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     raise ValueError(f"unknown {name} {quoted(value)}{hint} Valid: {valid}")
 
 
-def require_type(name: str, value: Any, kind: type, source: str = "") -> None:
+def require_type(name: str, value: object, kind: type, source: str = "") -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a {kind.__name__}{source}, got {type(value).__name__}")
 
@@ -226,6 +231,6 @@ def traceable(name: str) -> Iterator[None]:
         ) from error
 
 
-def require_concrete(caller: str, *trees: Any) -> None:
+def require_concrete(caller: str, *trees: object) -> None:
     if is_traced(*trees):
         raise TypeError(f"{caller} runs on the host; call it outside jit, vmap and grad")

@@ -8,14 +8,17 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
 from types import CodeType, FunctionType, ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+from jax.tree_util import PyTreeDef
 
-Function = Callable[..., Any]
+from cstr_jax.host.aliases import Leaf, PyTree
+
+Function = Callable[..., object]
 Kind = TypeVar("Kind", bound=type)
 
 _MOST_OBJECTS = 10_000  # in one search, since a function may refer to any amount of data
@@ -46,16 +49,16 @@ class Static:
 class Skeleton(NamedTuple):
     """A pytree without its arrays, fit to be the key of a cache."""
 
-    structure: Any
+    structure: PyTreeDef
     others: tuple[Static | None, ...]  # None in the place of each array
 
-    def filled(self, arrays: Sequence[object]) -> Any:
+    def filled(self, arrays: Sequence[object]) -> PyTree:
         left = iter(arrays)
         leaves = [next(left) if other is None else other.value for other in self.others]
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def arrays_and_skeleton(tree: object) -> tuple[list[Any], Skeleton]:
+def arrays_and_skeleton(tree: object) -> tuple[list[Leaf], Skeleton]:
     leaves, structure = jax.tree.flatten(tree)
     others = tuple(None if eqx.is_array(leaf) else Static(leaf) for leaf in leaves)
     return [leaf for leaf in leaves if eqx.is_array(leaf)], Skeleton(structure, others)

@@ -22,7 +22,7 @@ def usable_cores() -> int:
     return max(1, math.ceil(min(cores or 1, cgroups.cpu_quota())))
 
 
-def worker_devices() -> list[Any]:
+def worker_devices() -> list[jax.Device]:
     """One entry for each worker: every local device, and on a CPU at least one for each core."""
     devices = jax.local_devices()
     count = max(len(devices), usable_cores() if devices[0].platform == "cpu" else 1)
@@ -30,7 +30,7 @@ def worker_devices() -> list[Any]:
 
 
 def on_workers(
-    work: Callable[[Item, Any], Iterable[Result]], items: Sequence[Item]
+    work: Callable[[Item, jax.Device], Iterable[Result]], items: Sequence[Item]
 ) -> Iterator[Result]:
     """Everything that `work(item, device)` yields, in the order in which it finishes.
 
@@ -41,7 +41,7 @@ def on_workers(
     finished: SimpleQueue[tuple[str, Any]] = SimpleQueue()
     x64 = jax.config.read("jax_enable_x64")
 
-    def worker(device: Any) -> None:
+    def worker(device: jax.Device) -> None:
         try:
             with jax.enable_x64(x64):  # the setting is local to a thread
                 while not stopped.is_set():

@@ -3,7 +3,6 @@
 import reprlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 
 class _Quoter(reprlib.Repr):
@@ -17,7 +16,7 @@ class _Quoter(reprlib.Repr):
         return repr(x) if x.bit_length() < 128 else f"a number of {x.bit_length():,} bits"
 
 
-def quoted(value: Any) -> str:
+def quoted(value: object) -> str:
     """`repr(value)`, with the bulk of a long or deep value left out."""
     return shortened(_Quoter().repr(value), 300)
 

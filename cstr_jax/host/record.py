@@ -4,7 +4,7 @@ import dataclasses
 import weakref
 from collections.abc import Callable
 from types import MethodType
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ _BOUND: dict[object, jax.tree_util.PyTreeDef] = {}  # each method, around one le
 class Record(eqx.Module):
     """An immutable pytree whose numbers are leaves and whose sizes and code are static."""
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A copy with some constructor arguments changed, checked as a new one would be."""
         return dataclasses.replace(self, **changes)
 
@@ -34,7 +34,7 @@ class Record(eqx.Module):
                 _BOUND[found.__func__] = structure
             return structure.unflatten([self])
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         for name, value in state.items():  # an older pickle has bare functions
             object.__setattr__(self, name, value)
 

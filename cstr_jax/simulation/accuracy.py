@@ -4,7 +4,7 @@ The number of substeps is data here, so one small program also finds a number th
 """
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,7 @@ def warn_if_inaccurate(scenario: Scenario, controller: Controller) -> None:
     )
 
 
-def _error(program: Program, substeps: int, tolerated: float) -> float:
+def _error(program: Program[Array], substeps: int, tolerated: float) -> float:
     """The largest relative error that is beyond doubt. NaN if the finer runs fail too."""
     device, pairs = worker_devices()[0], []
     for run in range(_CONFIRMING_RUNS):
@@ -86,6 +86,7 @@ class _OnePath(NamedTuple):
     """The same Brownian path at two resolutions: a `coarse` increment sums two fine ones."""
 
     shape: NoiseShape
+    substeps: Array
     pool: Array
     coarse: Array
 
@@ -98,7 +99,7 @@ class _OnePath(NamedTuple):
 
     def process(self, row: Array, substep: Array) -> Array:
         count, stride = self.shape.sources + self.shape.extra, jnp.where(self.coarse, 2, 1)
-        fine = (row * self.shape.substeps + substep) * stride
+        fine = (row * self.substeps + substep) * stride
         first, second = (self._draws(fine + half, 1, count) for half in (0, 1))
         return jnp.where(self.coarse, (first + second) * 0.5**0.5, first)
 
@@ -108,13 +109,14 @@ class _OnePath(NamedTuple):
 
 
 def _mean_squares(
-    scenario: Scenario, law: Controller, pool: Array, run: Array, substeps: Any, coarse: Array
+    scenario: Scenario, law: Controller, pool: Array, run: Array, substeps: Array, coarse: Array
 ) -> Array:
-    shape = noise_shape(scenario, law)._replace(substeps=substeps)
+    shape = noise_shape(scenario, law)
     scenario = drawn(scenario, jax.random.key(run))
 
     def figures() -> Array:
-        loop = closed_loop(scenario, law, _OnePath(shape, pool.astype(float), coarse), substeps)
+        path = _OnePath(shape, substeps, pool.astype(float), coarse)
+        loop = closed_loop(scenario, law, path, substeps)
         pairs = ((loop.z, loop.z.mean(0)), (loop.u, loop.u.mean(0)), (loop.y_true, loop.setpoint))
         # Movement at the level of rounding says nothing about the step.
         rounding = 1000 * jnp.finfo(loop.z.dtype).eps

@@ -16,7 +16,7 @@ import warnings
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -102,7 +102,7 @@ class BatchStore:
         )
 
 
-def digest(parts: Iterable[Any]) -> str:
+def digest(parts: Iterable[object]) -> str:
     """A hash of arrays and text."""
     state = hashlib.sha256()
     for part in parts:

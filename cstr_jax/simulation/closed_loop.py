@@ -1,7 +1,7 @@
 """The closed loop: measure, decide, then integrate to the next sample."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,10 @@ from jax import Array, lax
 from cstr_jax.compiler.programs import jit_is_disabled
 from cstr_jax.control.fixed import with_plain_sums
 from cstr_jax.control.protocol import Controller
+from cstr_jax.host.aliases import PyTree
 from cstr_jax.model.parameters import set_parameters
 from cstr_jax.model.plant import labels_of, signals_at
-from cstr_jax.simulation.inputs import Sample, measured_values, samples_of
+from cstr_jax.simulation.inputs import Held, Sample, Substeps, measured_values, samples_of
 from cstr_jax.simulation.integrators import State, integrator_for
 from cstr_jax.simulation.noise import NoiseSource, covariance_factor
 from cstr_jax.simulation.run import Run
@@ -25,13 +26,13 @@ _SHORT_RUN = 1024  # samples, in which plain float32 sums lose at most 6e-5 of t
 class _Carry(NamedTuple):
     plant: State
     past_inputs: Array | None
-    controller: Any
+    controller: PyTree
     poison: Array  # 0 while every signal has been finite, then NaN
     failed_steps: Array
 
 
 def closed_loop(
-    scenario: Scenario, controller: Controller, noise: NoiseSource, substeps: Any = None
+    scenario: Scenario, controller: Controller, noise: NoiseSource, substeps: Substeps | None = None
 ) -> Run:
     """One run. All numbers must be JAX arrays already. `substeps` overrides the scenario's."""
     plant, substeps = scenario.plant, scenario.substeps if substeps is None else substeps
@@ -42,7 +43,7 @@ def closed_loop(
     integrator = integrator_for(scenario, substeps, (delay_line.at_rest(), first.scheduled))
     root_cov = covariance_factor(plant.measurement_cov)
 
-    def measure(x: Array, past_inputs: Any, sample: Sample) -> tuple[Array, Array, Array]:
+    def measure(x: Array, past_inputs: Array | None, sample: Sample) -> tuple[Array, Array, Array]:
         """y = g(t, x, p) + v, and z = h(t, x, p)."""
         levels = {name: held.at_start() for name, held in sample.scheduled.items()}
         params = set_parameters(plant.params, levels)
@@ -51,7 +52,7 @@ def closed_loop(
         return y_true + (root_cov @ v if root_cov.ndim == 2 else root_cov * v), y_true, z
 
     @_repeated_in_reverse
-    def integrate(state: State, u: Any, sample: Sample) -> State:
+    def integrate(state: State, u: Held, sample: Sample) -> State:
         """dx = f dt + σ dw, from this sample to the next."""
 
         def substep(j: Array, state: State) -> State:

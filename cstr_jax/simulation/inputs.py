@@ -1,16 +1,19 @@
 """What reaches the plant between two samples: inputs and disturbances, after their dead time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.protocol import Controller
 from cstr_jax.model.parameters import named_parameters
 from cstr_jax.model.plant import feedthrough_age
 from cstr_jax.model.signals import LOAD
 from cstr_jax.simulation.scenario import Scenario, measurement_count
+
+Substeps = int | Array
 
 
 class Held(NamedTuple):
@@ -20,7 +23,7 @@ class Held(NamedTuple):
     older: Array | None = None
     switch: Array | None = None
 
-    def mean_over(self, substep: Array, substeps: Any) -> Array:
+    def mean_over(self, substep: Array | int, substeps: Substeps) -> Array:
         if self.older is None or self.switch is None:
             return self.newer
         share = jnp.clip(substep + 1 - self.switch * substeps, 0.0, 1.0)
@@ -49,7 +52,9 @@ class Sample(NamedTuple):
         return u if self.load is None else u + self.load
 
 
-def samples_of(scenario: Scenario, substeps: Any, noise: Array, told: dict[str, Array]) -> Sample:
+def samples_of(
+    scenario: Scenario, substeps: Substeps, noise: Array, told: dict[str, Array]
+) -> Sample:
     index = jnp.arange(scenario.steps + 1, dtype=jnp.int32)
     # Nothing follows the last sample, so its substeps take no time.
     dt = jnp.where(index < scenario.steps, scenario.sample_time / substeps, 0.0)
@@ -81,12 +86,12 @@ class DelayLine(NamedTuple):
         zeros = jnp.zeros(self.taps)
         return Held(zeros) if self.age is None else Held(zeros, zeros, self.switch)
 
-    def at_the_sensor(self, past: Any) -> Array | None:
-        return None if self.seen is None else _picked(past, self.seen)
+    def at_the_sensor(self, past: Array | None) -> Array | None:
+        return None if self.seen is None or past is None else _picked(past, self.seen)
 
-    def advance(self, past: Any, u: Array) -> tuple[Held, Any]:
+    def advance(self, past: Array | None, u: Array) -> tuple[Held, Array | None]:
         """What reaches the plant in this sample, and the past inputs of the next."""
-        if self.age is None:
+        if self.age is None or past is None:
             return Held(u), None
         past = jnp.concatenate([u[None], past])
         return Held(_picked(past, self.age), _picked(past, self.age + 1), self.switch), past[:-1]
@@ -117,7 +122,7 @@ def scheduled_parameters(scenario: Scenario) -> dict[str, Held]:
     return result
 
 
-def measured_values(scenario: Scenario, controller: Any) -> tuple[dict[str, Array], ...]:
+def measured_values(scenario: Scenario, controller: Controller) -> tuple[dict[str, Array], ...]:
     """Keywords for an MPC with measured disturbances: before the start, and a row per sample."""
     measured = controller.model.measured if isinstance(controller, MPC) else None
     if measured is None:

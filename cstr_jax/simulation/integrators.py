@@ -1,6 +1,7 @@
 """How far the state moves in one substep: by Euler-Maruyama, or by the exponential method."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,15 +11,18 @@ from jax.flatten_util import ravel_pytree
 
 from cstr_jax.compiler.jaxprs import is_affine, prune
 from cstr_jax.compiler.translation import known_finite
+from cstr_jax.host.aliases import PyTree
 from cstr_jax.model.curved_drift import CurvedDrift
 from cstr_jax.model.local import jacobians
 from cstr_jax.model.parameters import set_parameters
 from cstr_jax.model.plant import Plant, diffusion_at, drift_at
-from cstr_jax.simulation.inputs import Held
+from cstr_jax.simulation.inputs import Held, Substeps
 from cstr_jax.simulation.noise import covariance_factor
 from cstr_jax.simulation.scenario import Scenario
 
 Forcing = tuple[Held, dict[str, Held]]  # the input, and the scheduled parameters
+Levels = tuple[Array, dict[str, Array]]  # their means over a substep
+_Doubled = tuple[Array, Array, Array | None]
 
 # A substep is built up from one this many halvings shorter, so a mode may be a million times
 # faster than the substep.
@@ -49,9 +53,9 @@ class Euler(NamedTuple):
     """`change = f dt + σ √dt w`."""
 
     plant: Plant
-    substeps: Any
+    substeps: Substeps
 
-    def change(self, t: Array, dt: Array, j: Array, x: Array, forcing: Forcing, w: Any) -> Array:
+    def change(self, t: Array, dt: Array, j: Array, x: Array, forcing: Forcing, w: Array) -> Array:
         """For substep `j` of the sample that starts at `t`."""
         at = _arguments(self.plant, t + j * dt, x, _levels(forcing, j, self.substeps))
         change = dt * drift_at(*at)
@@ -71,17 +75,17 @@ class Exponential(NamedTuple):
     """
 
     plant: Plant
-    substeps: Any
+    substeps: Substeps
     fixed: _Propagator | None  # for a linear plant, where it never changes
     switches: Array | None  # (nx, delayed signals): what their mean over a substep leaves out
 
     @classmethod
-    def of(cls, scenario: Scenario, substeps: Any, *forcing: Any) -> "Exponential":
+    def of(cls, scenario: Scenario, substeps: Substeps, forcing: Forcing) -> "Exponential":
         """`forcing` gives the shapes of the held signals, and when the delayed ones switch."""
         plant, dt = scenario.plant, scenario.sample_time / substeps
 
-        def slopes(t: Array, x: Array, levels: Any) -> tuple[Any, Array]:
-            def rate(x: Array, levels: Any) -> Array:
+        def slopes(t: Array, x: Array, levels: Levels) -> tuple[tuple[Array, Levels], Array]:
+            def rate(x: Array, levels: Levels) -> Array:
                 return drift_at(*_arguments(plant, t, x, levels))
 
             spread = diffusion_at(*_arguments(plant, t, x, levels))
@@ -106,7 +110,7 @@ class Exponential(NamedTuple):
             switches = jax.vmap(left_out, (1, 0), 1)(columns, 1 - times * substeps % 1)
         return cls(plant, substeps, fixed, switches)
 
-    def change(self, t: Array, dt: Array, j: Array, x: Array, forcing: Forcing, w: Any) -> Array:
+    def change(self, t: Array, dt: Array, j: Array, x: Array, forcing: Forcing, w: Array) -> Array:
         """As for `Euler`; `w` has the extra draws after the Wiener increments."""
         levels = _levels(forcing, j, self.substeps)
 
@@ -124,7 +128,7 @@ class Exponential(NamedTuple):
             jumps = [
                 (held.newer - held.older) * (jnp.floor(held.switch * self.substeps) == j)
                 for held in _signals(forcing)
-                if held.switch is not None
+                if held.switch is not None and held.older is not None
             ]
             change += self.switches @ ravel_pytree(jumps)[0]
         return change if step.spread is None else change + step.spread @ w
@@ -136,7 +140,7 @@ class BehindCurve(NamedTuple):
     drift: CurvedDrift
     inner: Euler | Exponential
 
-    def change(self, t: Array, dt: Array, j: Array, x: Array, forcing: Forcing, w: Any) -> Array:
+    def change(self, t: Array, dt: Array, j: Array, x: Array, forcing: Forcing, w: Array) -> Array:
         (u, scheduled), params = forcing, self.inner.plant.params
         older = None if u.older is None else self.drift.curve(u.older, params)
         curved = Held(self.drift.curve(u.newer, params), older, u.switch)
@@ -144,7 +148,7 @@ class BehindCurve(NamedTuple):
 
 
 def integrator_for(
-    scenario: Scenario, substeps: Any, forcing: Forcing
+    scenario: Scenario, substeps: Substeps, forcing: Forcing
 ) -> Euler | Exponential | BehindCurve:
     if (behind := _behind_its_curve(scenario, forcing)) is None:
         return _method(scenario, substeps, forcing)
@@ -175,9 +179,9 @@ def _behind_its_curve(scenario: Scenario, forcing: Forcing) -> tuple[CurvedDrift
     return drift, eqx.tree_at(lambda s: s.plant, scenario, straight)
 
 
-def _method(scenario: Scenario, substeps: Any, forcing: Forcing) -> Euler | Exponential:
+def _method(scenario: Scenario, substeps: Substeps, forcing: Forcing) -> Euler | Exponential:
     if is_exponential(scenario):
-        return Exponential.of(scenario, substeps, *forcing)
+        return Exponential.of(scenario, substeps, forcing)
     return Euler(scenario.plant, substeps)
 
 
@@ -197,21 +201,23 @@ def is_exponential(scenario: Scenario) -> bool:
     return scenario.integrator == "exponential" and scenario.plant.sample_time is None
 
 
-def _signals(forcing: Any) -> list[Any]:
+def _signals(forcing: Forcing) -> list[Held]:
     return jax.tree.leaves(forcing, is_leaf=lambda node: isinstance(node, Held))
 
 
-def _levels(forcing: Any, j: Any, substeps: Any) -> Any:
+def _levels(forcing: Forcing, j: Array | int, substeps: Substeps) -> Levels:
     u, scheduled = forcing
     levels = {name: held.mean_over(j, substeps) for name, held in scheduled.items()}
     return u.mean_over(j, substeps), levels
 
 
-def _arguments(plant: Plant, t: Array, x: Array, levels: Any) -> tuple[Any, ...]:
+def _arguments(
+    plant: Plant, t: Array, x: Array, levels: Levels
+) -> tuple[Plant, Array, Array, Array, PyTree]:
     return plant, t, x, levels[0], set_parameters(plant.params, levels[1])
 
 
-def _reads_its_arguments(function: Any, *args: Any) -> bool:
+def _reads_its_arguments(function: Callable[..., object], *args: object) -> bool:
     jaxpr = prune(jax.make_jaxpr(function)(*args).jaxpr)
     read = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
     arguments = jaxpr.invars[-len(jax.tree.leaves(args)) :]
@@ -226,9 +232,9 @@ def _propagator(J: Array, diffusion: Array | None, dt: Array) -> _Propagator:
     noisy = diffusion is not None and diffusion.size > 0
 
     # `unexplained` is the covariance that is left once the Wiener increment is known, over `dt`.
-    def double(carry: Any, length: Array) -> tuple[Any, None]:
+    def double(carry: _Doubled, length: Array) -> tuple[_Doubled, None]:
         growth, mean, unexplained = carry
-        if noisy:
+        if diffusion is not None and unexplained is not None:
             transition, tilt = identity + growth, growth @ mean @ diffusion
             unexplained += transition @ unexplained @ transition.T + length / 2 * tilt @ tilt.T
         return (2 * growth + growth @ growth, mean + growth @ mean / 2, unexplained), None

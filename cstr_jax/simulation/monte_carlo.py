@@ -4,7 +4,6 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jax import Array
 
 from cstr_jax.control.protocol import Controller
 from cstr_jax.drawing.axes import Axes, Panels
+from cstr_jax.host.aliases import Seed
 from cstr_jax.host.checks import as_count, as_key, require_concrete, traceable
 from cstr_jax.model.plant import labels_of
 from cstr_jax.model.signals import Labels
@@ -25,7 +25,7 @@ from cstr_jax.simulation.start import sizes_of
 from cstr_jax.simulation.statistics import estimate, quantiles_of
 from cstr_jax.simulation.workload import measure_runs
 
-Objective = Callable[[Run], Any]
+Objective = Callable[[Run], Array | float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ def monte_carlo(
     scenario: Scenario,
     controller: Controller,
     objective: Objective,
-    key: Any,
+    key: Seed,
     runs: int = 10_000,
     *,
     bands: bool = False,
@@ -133,7 +133,7 @@ def scalar_value(objective: Objective, run: Run) -> Array:
     return jnp.asarray(value, dtype=float).reshape(())
 
 
-def require_objective(objective: Any) -> None:
+def require_objective(objective: object) -> None:
     if isinstance(objective, type) or not callable(objective):
         raise TypeError(
             f"objective must be a function from a run to a scalar, such as TrackingCost(); got "

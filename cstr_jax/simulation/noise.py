@@ -1,11 +1,12 @@
 """The noise of a run, and how the closed loop reads and scales it."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cstr_jax.host.aliases import Numbers, Seed
 from cstr_jax.simulation.normals import Pair, normal_table
 
 
@@ -16,9 +17,9 @@ class Noise(NamedTuple):
     `key` is needed only where the scenario draws its initial state or parameters.
     """
 
-    process: Any = None
-    measurement: Any = None
-    key: Any = None
+    process: Numbers | None = None
+    measurement: Numbers | None = None
+    key: Seed | None = None
 
 
 class NoiseShape(NamedTuple):

@@ -4,12 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.cost import WIDE_PRODUCTS, work_of
 from cstr_jax.compiler.kernels import left_to_xla, why_no_kernels
 from cstr_jax.control.fixed import fixed_controller, law_of
-from cstr_jax.control.protocol import Controller
+from cstr_jax.control.protocol import Controller, Move
 from cstr_jax.host.arrays import as_jax
 from cstr_jax.host.checks import require_concrete
 from cstr_jax.model.plant import diffusion_at, drift_at, signals_at
@@ -50,13 +51,13 @@ def _paths(
     run = jax.eval_shape(lambda: simulate(scenario, controller, 0))
     y = jnp.zeros(run.y.shape[1:])
 
-    def substep(t: Any, x: Any, u: Any) -> Any:
+    def substep(t: Array, x: Array, u: Array) -> list[Array]:
         return [part(plant, t, x, u, plant.params) for part in (drift_at, diffusion_at)]
 
-    def measure(t: Any, x: Any, u: Any) -> Any:
+    def measure(t: Array, x: Array, u: Array) -> tuple[Array, Array]:
         return signals_at(plant, t, x, plant.params, u)
 
-    def step(y: Any) -> Any:
+    def step(y: Array) -> Move:
         return controller.step(fixed_controller(controller).init(y, y, scenario.sample_time), y, y)
 
     parts: dict[str, tuple[Any, ...]] = {

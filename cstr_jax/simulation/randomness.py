@@ -1,12 +1,11 @@
 """Whether a scenario's runs can differ at all. If they cannot, one is enough."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import JaxprEqn
 
-from cstr_jax.compiler.jaxprs import bind, interpret, opened, trace
+from cstr_jax.compiler.jaxprs import bind, inlined, interpret, is_float, trace
 from cstr_jax.compiler.programs import Program
 from cstr_jax.control.fixed import law_of
 from cstr_jax.control.protocol import Controller
@@ -43,21 +42,20 @@ def _may_diffuse(scenario: Scenario, law: Controller) -> Array:
     u = delay_line_of(scenario, law)[0].at_rest().newer
     unknown = jax.tree.map(lambda x: x + jnp.nan, (jnp.zeros(()), scenario.x0, u, levels))
 
-    def spread(t: Array, x: Array, u: Array, levels: Any) -> Array:
+    def spread(t: Array, x: Array, u: Array, levels: dict[str, Array]) -> Array:
         return diffusion_at(plant, t, x, u, set_parameters(plant.params, levels))
 
-    def apply(equation: Any, operands: list[Any]) -> list[Any]:
+    def apply(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
         name = equation.primitive.name
         if name == "jit":
-            jaxpr, consts = opened(equation.params["jaxpr"])
-            return interpret(jaxpr, [*consts, *operands], apply)
+            return inlined(equation.params["jaxpr"], operands, apply)
         results = bind(equation, operands)
         if name in ("mul", "div") and results[0].dtype.kind == "f":
             zero = (operands[0] == 0) | ((operands[1] == 0) & (name == "mul"))
             return [jnp.where(zero, 0, results[0])]
         if name not in _PASS_NAN | _INDEXED:
             floats = (
-                x for x, atom in zip(operands, equation.invars, strict=True) if _is_float(atom)
+                x for x, atom in zip(operands, equation.invars, strict=True) if is_float(atom)
             )
             doubts.extend(jnp.isnan(x).any() for x in floats)
         return results
@@ -65,7 +63,3 @@ def _may_diffuse(scenario: Scenario, law: Controller) -> Array:
     traced = trace(spread, *unknown)
     (values,) = interpret(traced.jaxpr, traced.operands, apply)
     return jnp.stack([(values != 0).any(), *doubts]).any()
-
-
-def _is_float(atom: Any) -> bool:
-    return bool(jax.dtypes.issubdtype(atom.aval.dtype, jnp.floating))

@@ -1,6 +1,6 @@
 """The initial state and the parameters that a scenario draws anew for each run."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,9 +18,7 @@ from cstr_jax.host.functions import arrays_and_skeleton, function_fields, is_our
 from cstr_jax.host.record import Record
 from cstr_jax.model.plant import DELAY, split_dead_times
 from cstr_jax.simulation.normals import run_key
-from cstr_jax.simulation.scenario import Scenario
-
-Draw = Callable[[Array, PyTree], PyTree]
+from cstr_jax.simulation.scenario import Draw, Scenario
 
 _CHEAP_RUNS = 512
 _MOST_RECENT = 128

@@ -2,12 +2,14 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import numpy as np
+from jax import Array
 
-from cstr_jax.host import checks, limits
+from cstr_jax.host import aliases, checks, limits
+from cstr_jax.host.aliases import PyTree
 from cstr_jax.host.arrays import as_session
 from cstr_jax.host.checks import Numbers
 from cstr_jax.host.functions import function_fields
@@ -22,6 +24,7 @@ from cstr_jax.model.plant import (
 )
 from cstr_jax.model.signals import LOAD
 
+Draw = Callable[[Array, PyTree], PyTree]
 INTEGRATORS = ("euler", "exponential")
 
 
@@ -54,8 +57,8 @@ class Scenario(Record):
     substeps: int = eqx.field(static=True)
     u0: Numbers | None
     disturbance: dict[str, Numbers]
-    draw_x0: Callable[..., Any] | None
-    draw_params: Callable[..., Any] | None
+    draw_x0: Draw | None
+    draw_params: Draw | None
     integrator: str = eqx.field(static=True)
     _history: int = eqx.field(static=True, repr=False)
     _compensated: bool = eqx.field(static=True, repr=False)
@@ -63,16 +66,16 @@ class Scenario(Record):
     def __init__(
         self,
         plant: Plant,
-        x0: Any,
-        setpoint: Any,
-        sample_time: Any,
+        x0: aliases.Numbers,
+        setpoint: aliases.Numbers,
+        sample_time: aliases.Numbers,
         steps: int,
         substeps: int = 10,
         *,
-        u0: Any = None,
-        disturbance: Mapping[str, Any] | None = None,
-        draw_x0: Callable[..., Any] | None = None,
-        draw_params: Callable[..., Any] | None = None,
+        u0: aliases.Numbers | None = None,
+        disturbance: Mapping[str, aliases.Numbers] | None = None,
+        draw_x0: Draw | None = None,
+        draw_params: Draw | None = None,
         integrator: str = "euler",
         _history: int | None = None,
         _compensated: bool = True,
@@ -105,16 +108,17 @@ class Scenario(Record):
         else:
             self._history = int(longest.max() / self.sample_time + 1e-5) + 2
 
-    def with_params(self, **changes: Any) -> Self:
+    def with_params(self, **changes: aliases.Numbers) -> Self:
         """This scenario with some of its plant's `params` changed, by name. They may be traced."""
         present = named_parameters(self.plant.params)
-        for name in changes:
+        values = {}
+        for name, given in changes.items():
             shape = np.shape(present[checks.one_of("plant parameter", name, present)])
-            changes[name] = checks.as_numbers(name, changes[name], len(shape), infinite=True)
-            if changes[name].shape not in ((), shape):
-                raise ValueError(f"{name} must have shape {shape}, got {changes[name].shape}")
-            changes[name] = changes[name] + np.zeros(shape)
-        params = set_parameters(self.plant.params, changes)
+            value = checks.as_numbers(name, given, len(shape), infinite=True)
+            if value.shape not in ((), shape):
+                raise ValueError(f"{name} must have shape {shape}, got {value.shape}")
+            values[name] = value + np.zeros(shape)
+        params = set_parameters(self.plant.params, values)
         return self.replace(plant=self.plant.replace(params=params))
 
 
@@ -141,13 +145,13 @@ def _require_sane_sizes(plant: Plant, sample_time: Numbers, steps: int, substeps
 
 
 def measurement_count(plant: Plant, x0: Numbers) -> int:
-    def measure(plant: Plant, x: Any) -> Any:
+    def measure(plant: Plant, x: Array) -> Array:
         return measurement_at(plant, x[0], x, plant.params)
 
     return int(eqx.filter_eval_shape(measure, *as_session((plant, x0))).size)
 
 
-def _as_setpoint(value: Any, samples: int, measurements: int) -> Numbers:
+def _as_setpoint(value: object, samples: int, measurements: int) -> Numbers:
     setpoint = checks.as_numbers("setpoint", value)
     if setpoint.shape in ((), (measurements,), (samples, measurements)):
         return setpoint
@@ -159,7 +163,7 @@ def _as_setpoint(value: Any, samples: int, measurements: int) -> Numbers:
     )
 
 
-def _as_schedules(given: Any, plant: Plant, samples: int) -> dict[str, Numbers]:
+def _as_schedules(given: object, plant: Plant, samples: int) -> dict[str, Numbers]:
     if not isinstance(given, Mapping | None):
         raise TypeError(
             'disturbance must map names to schedules, such as {"u": load}, '

@@ -1,7 +1,5 @@
 """One closed loop, as a pure function."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +8,7 @@ from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.brief import run_briefly
 from cstr_jax.compiler.kernels import accelerated
 from cstr_jax.control.protocol import Controller
+from cstr_jax.host.aliases import Seed
 from cstr_jax.host.arrays import as_jax, as_session
 from cstr_jax.host.checks import as_key, is_traced
 from cstr_jax.host.functions import hidden_arrays
@@ -24,7 +23,7 @@ from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.start import noise_shape
 
 
-def simulate(scenario: Scenario, controller: Controller, key: Any) -> Run:
+def simulate(scenario: Scenario, controller: Controller, key: Seed | Noise) -> Run:
     """One closed loop. It is pure, so it works under `jit`, `vmap`, `grad` and `scan`.
 
     `key` is a JAX key, an integer seed, or a `Noise`; `Noise()` gives a run without noise.
@@ -50,7 +49,7 @@ def simulate_once(scenario: Scenario, controller: Controller, key: Array) -> Run
     return run_briefly(_simulate, scenario, controller, key)
 
 
-def _as_noise(key: Any) -> Noise | Array:
+def _as_noise(key: Seed | Noise) -> Noise | Array:
     if not isinstance(key, Noise):
         return as_key(key)
     process, measurement = (None if part is None else jnp.asarray(part, float) for part in key[:2])
@@ -60,11 +59,11 @@ def _as_noise(key: Any) -> Noise | Array:
 @own_code
 def _simulate(scenario: Scenario, controller: Controller, noise: Noise | Array) -> Run:
     shape = noise_shape(scenario, controller)
-    own = isinstance(noise, Noise)
-    scenario = drawn(scenario, noise.key if isinstance(noise, Noise) else noise)
+    key = noise.key if isinstance(noise, Noise) else noise
+    scenario = drawn(scenario, None if key is None else as_key(key))
 
-    def run(noise: Any) -> Run:
-        if own:
+    def run(noise: Noise | Array) -> Run:
+        if isinstance(noise, Noise):
             return closed_loop(scenario, controller, NoiseTable(shape, table_of(noise, shape)))
         return closed_loop(scenario, controller, NoiseTable.drawn(shape, words_of(noise)))
 

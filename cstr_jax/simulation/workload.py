@@ -4,7 +4,7 @@ import re
 import time
 from collections.abc import Iterator, Sequence
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -67,7 +67,7 @@ def measure_runs(
     return results
 
 
-def progress_bar(label: str | None, total: int | None, unit: str, done: int = 0) -> Any:
+def progress_bar(label: str | None, total: int | None, unit: str, done: int = 0) -> tqdm:
     """A bar that appears only once the work has taken a few seconds."""
     hidden = label is None or not machine.writes_files()
     options = {"unit": f" {unit}", "unit_scale": unit == "runs", "initial": done}
@@ -151,7 +151,7 @@ class _Batch:
             if np.median(np.isclose(again, self.results[unit], rtol=1e-3, atol=0)) < 1:
                 raise store.refusal("is from a different study: its runs cannot be repeated")
 
-    def _work(self, unit: _Unit, device: Any) -> Iterator[Piece]:
+    def _work(self, unit: _Unit, device: jax.Device) -> Iterator[Piece]:
         runs = self.runs[unit.runs]
         block = self.blocks.of(np.asarray(runs[: self.blocks.size]))
         first = unit.candidates.start

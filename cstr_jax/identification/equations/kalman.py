@@ -20,9 +20,9 @@ from cstr_jax.simulation.integrators import State
 
 _Arrays = tuple[Array, ...]
 _Model = Callable[[Array, Array], tuple[Array, Array, Array]]  # f, its Jacobian, and σ σᵀ
-_drift, _diffusion, _signals = (
-    partial(with_forward_rule, part) for part in (drift_at, diffusion_at, signals_at)
-)
+_drift = partial(with_forward_rule, drift_at)
+_diffusion = partial(with_forward_rule, diffusion_at)
+_signals = partial(with_forward_rule, signals_at)
 
 
 class Guess(NamedTuple):

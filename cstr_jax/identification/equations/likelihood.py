@@ -67,7 +67,7 @@ class Likelihood:
                 cost += (e @ e + counts @ np.log(2 * np.pi * deviation**2)) / 2
                 gradient[own] += b @ (counts - e**2) / 2 - a @ e
                 information[np.ix_(own, own)] += a @ a.T + (b * counts) @ b.T / 2
-                rounding.append(np.finfo(as_session(0.0).dtype).eps * np.abs(y[read]) / deviation)
+                rounding.append(np.finfo(as_session(y).dtype).eps * np.abs(y[read]) / deviation)
         finite = np.isfinite(cost) and np.isfinite(information).all()
         stacked = (np.concatenate(parts) for parts in (residuals, deviations, rounding))
         return Evaluation(float(cost) if finite else np.inf, gradient, information, *stacked)
