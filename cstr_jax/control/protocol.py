@@ -1,6 +1,7 @@
 """What a controller is. Each level adds to the one before:
 
-- `Controller`: `init` and `step`. It is all that a user's own controller needs.
+- `Controller`: `init` and `step`. It is all that a user's own controller needs. It may also have
+  `u_bias`, the input at which it rests.
 - `BuiltIn`: what the package's controllers offer besides, to be checked early and to run faster.
 - `LinearLaw`: the equations of a law that can be analysed, and that an MPC can match.
 
@@ -157,6 +158,11 @@ def require_fit(controller: object, sample_time: Leaf) -> None:
     """Let one of the package's own controllers refuse the sample time."""
     if isinstance(controller, BuiltIn):
         controller._require_sample_time(sample_time)
+
+
+def bias_of(controller: Controller) -> Array | None:
+    """Its `u_bias`, which stands for the input before the start where a scenario gives none."""
+    return getattr(controller, "u_bias", None)
 
 
 def inputs_of(law: LinearLaw, measurements: int) -> int:

@@ -13,7 +13,7 @@ from jax.experimental import checkify
 from cstr_jax.compiler.brief import run_briefly
 from cstr_jax.control.fixed import law_of
 from cstr_jax.control.pid import PI
-from cstr_jax.control.protocol import Controller, require_controller
+from cstr_jax.control.protocol import Controller, bias_of, require_controller
 from cstr_jax.host.checks import require_type
 from cstr_jax.model.local import (
     NoDerivativeError,
@@ -148,7 +148,8 @@ def _at_the_start(
     x0 = scenario.x0
     later = x0 + scenario.sample_time / scenario.substeps * drift(x0, first)
     later = jnp.where(jnp.all(later * x0 >= 0), later, x0)  # an overshoot proves nothing
-    points = ((x0, first), (later, first), (x0, getattr(law, "u_bias", first)))
+    bias = bias_of(law)
+    points = ((x0, first), (later, first), (x0, first if bias is None else bias))
     slope = jax.jit(lambda x, u: jacobians(partial(drift, u=u), x)[0])
     try:
         slopes = jnp.stack([slope(x, jnp.broadcast_to(u, first.shape)) for x, u in points])

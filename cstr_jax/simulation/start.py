@@ -9,7 +9,7 @@ from jax import Array
 from cstr_jax.compiler.boundary import call_users
 from cstr_jax.compiler.programs import Program
 from cstr_jax.control.fixed import fixed_controller, law_of
-from cstr_jax.control.protocol import Controller, LinearLaw, Move, inputs_of
+from cstr_jax.control.protocol import Controller, LinearLaw, Move, bias_of, inputs_of
 from cstr_jax.host.aliases import PyTree
 from cstr_jax.host.functions import is_ours
 from cstr_jax.model import plant as plants
@@ -86,7 +86,7 @@ def delay_line_of(scenario: Scenario, controller: Controller) -> tuple[DelayLine
 def _input_before(scenario: Scenario, controller: Controller) -> Array:
     if scenario.u0 is not None:
         return scenario.u0
-    bias = getattr(law_of(controller), "u_bias", None)
+    bias = bias_of(law_of(controller))
     if bias is None:
         raise ValueError(
             "a plant with dead time needs the input before the start: Scenario(u0=...)"

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import pytest
 
@@ -22,4 +23,4 @@ def test_only_the_optimum_is_certified(x64, w, multiplier, optimal):
     limits = jnp.full(2, -jnp.inf), jnp.array([-1.0, -3.0])
     qp = QP(jnp.eye(2), jnp.zeros((2, 1)), *limits, jnp.array([jnp.inf, 1]), jnp.array([0, 0.5]))
     answer = jnp.array(w, float), jnp.array(multiplier, float)
-    assert is_optimal(Rows.of(qp), jnp.zeros(2), *answer) == optimal
+    assert jax.jit(is_optimal)(jax.jit(Rows.of)(qp), jnp.zeros(2), *answer) == optimal
