@@ -1,7 +1,7 @@
 """A linear law and a model together, as the state feedback that `match` takes."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from cstr_jax.control.causes import require_stabilising
 from cstr_jax.control.frequency import FrequencyResponse
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.matching import MatchedCost, gamma_of, match
+from cstr_jax.host.aliases import Leaf, PyTree
 from cstr_jax.host.arrays import as_jax, as_session
 from cstr_jax.host.checks import is_traced
 from cstr_jax.model.linearization import LinearModel
@@ -96,7 +97,7 @@ def stable_feedback(model: LinearModel, law: Law) -> tuple[np.ndarray, ...]:
     return A, B, K
 
 
-def matched_gamma(model: LinearModel, controller: LinearController) -> Any:
+def matched_gamma(model: LinearModel, controller: LinearController) -> Leaf:
     """The SDP's Gamma. For traced numbers it is a host callback, and NaN if there is no match."""
     if is_traced(model, controller):
         return _traced_gamma(*as_jax((model, controller)))
@@ -139,7 +140,7 @@ def _traced_gamma(model: LinearModel, controller: LinearController) -> Array:
     return jax.pure_callback(_gamma_or_nan, shape, matrices, vmap_method="sequential")
 
 
-def _gamma_or_nan(matrices: Any) -> np.ndarray:
+def _gamma_or_nan(matrices: tuple[Array, Array, Array, Law]) -> np.ndarray:
     A, B, C, law = jax.tree.map(lambda matrix: np.asarray(matrix, np.float64), matrices)
     try:
         gamma = gamma_of(*as_state_feedback(A, B, C, _without_idle_memory(law)))
@@ -150,7 +151,9 @@ def _gamma_or_nan(matrices: Any) -> np.ndarray:
 
 @partial(_traced_gamma.defjvp, symbolic_zeros=True)
 @own_code
-def _traced_gamma_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _traced_gamma_jvp(
+    primals: tuple[LinearModel, LinearController], tangents: PyTree
+) -> tuple[Array, Array]:
     """Central differences of the SDP, for each number that is being differentiated."""
     leaves, structure = jax.tree.flatten(primals)
     gamma = _traced_gamma(*primals)

@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+
+from cstr_jax.host.aliases import Numbers
 
 LOAD = "u"  # among the names of disturbances, a load that is added to the input
 
@@ -28,7 +29,7 @@ class Signal:
         if not (numeric and math.isfinite(self.scale + self.offset) and self.scale > 0):
             raise ValueError(f"a signal needs a positive scale and a finite offset, got {self!r}")
 
-    def show(self, value: Any) -> np.ndarray:
+    def show(self, value: Numbers) -> np.ndarray:
         """`value`, of any shape and in the plant's units, in display units."""
         return self.scale * np.asarray(value, dtype=float) + self.offset
 
@@ -53,7 +54,7 @@ class Labels:
         return given[index] if index < len(given) else Signal(f"{kind}[{index}]")
 
 
-def as_signals(name: str, value: Any) -> tuple[Signal, ...]:
+def as_signals(name: str, value: object) -> tuple[Signal, ...]:
     entries = [value] if isinstance(value, str | Signal) else value
     if not isinstance(entries, list | tuple) or not all(
         isinstance(entry, str | Signal) for entry in entries

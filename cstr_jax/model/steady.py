@@ -1,14 +1,13 @@
 """Steady states: one for a given input or measurement, or a whole curve with its folds."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from cstr_jax.drawing.axes import Axes
+from cstr_jax.host.aliases import Numbers
 from cstr_jax.host.checks import as_count, as_limits, as_vector, require_concrete, require_type
-from cstr_jax.model.local import Local, local_model, poles_are_stable
+from cstr_jax.model.local import LocalModel, local_model, poles_are_stable
 from cstr_jax.model.plant import Plant, labels_of
 from cstr_jax.model.rest import Point, RestSearch, rest_at_input
 from cstr_jax.model.roots import Equations, newton
@@ -53,7 +52,12 @@ class SteadyStateCurve:
 
 
 def steady_state(
-    plant: Plant, *, u: Any = None, y: Any = None, x_guess: Any = None, u_guess: Any = None
+    plant: Plant,
+    *,
+    u: Numbers | None = None,
+    y: Numbers | None = None,
+    x_guess: Numbers | None = None,
+    u_guess: Numbers | None = None,
 ) -> SteadyState:
     """The steady state near a guess, for a given input `u` (nu,) or measurement `y` (ny,).
 
@@ -81,7 +85,7 @@ def steady_state(
 
 
 def steady_state_curve(
-    plant: Plant, u_min: float, u_max: float, *, x_guess: Any = None, points: int = 200
+    plant: Plant, u_min: float, u_max: float, *, x_guess: Numbers | None = None, points: int = 200
 ) -> SteadyStateCurve:
     """Follow the steady states of a one-input plant, through folds, while `u` stays in range.
 
@@ -114,7 +118,9 @@ def steady_state_curve(
     return SteadyStateCurve(**columns, folds=folds, labels=labels_of(plant))
 
 
-def _start(plant: Plant, x: Any, u: Any) -> tuple[np.ndarray, np.ndarray, Callable[..., Local]]:
+def _start(
+    plant: Plant, x: Numbers | None, u: Numbers | None
+) -> tuple[np.ndarray, np.ndarray, LocalModel]:
     require_type("plant", plant, Plant)
     require_concrete("steady_state", plant, x, u)
     x, u = plant.x_nominal if x is None else x, plant.u_nominal if u is None else u
@@ -125,7 +131,7 @@ def _start(plant: Plant, x: Any, u: Any) -> tuple[np.ndarray, np.ndarray, Callab
     return x, u, local_model(plant, x.size, u.size)
 
 
-def _describe(plant: Plant, local: Callable[..., Local], *point: np.ndarray) -> SteadyState:
+def _describe(plant: Plant, local: LocalModel, *point: np.ndarray) -> SteadyState:
     (x, u), here = point, local(*point)
     poles = np.linalg.eigvals(here.A)
     return SteadyState(x, u, here.y, here.z, poles, poles_are_stable(plant, poles))
@@ -143,7 +149,7 @@ def _follow(
         tangent = np.linalg.svd(jacobian / lengths)[2][-1]
         return tangent if tangent @ previous >= 0 else -tangent
 
-    def ahead(length: float) -> Any:
+    def ahead(length: float) -> np.ndarray | None:
         def on_plane(trial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             residual, jacobian = equations(trial)
             distance = tangent @ (trial - point) - length
@@ -151,20 +157,28 @@ def _follow(
 
         return newton(on_plane, point + length * tangent)
 
+    def short_of_a_step(length: float) -> np.ndarray:
+        if (found := ahead(length)) is None:
+            raise ValueError("the curve of steady states was lost at a fold; give more points")
+        return found
+
     def turning(length: float) -> float:
-        return float(tangent_at(ahead(length), tangent)[-1])
+        return float(tangent_at(short_of_a_step(length), tangent)[-1])
 
     tangent = tangent_at(point, np.eye(point.size)[-1] * step)
     path: list[np.ndarray] = []
     folds, length = [], abs(step)
     while length > 1e-3 * abs(step) and len(path) < 100 / abs(step):
         following = ahead(length)
-        inside = following is not None and span[0] <= following[-1] <= span[1]
-        if not inside or (turned := tangent_at(following, tangent)) @ tangent < 0.99:
+        if (
+            following is None
+            or not span[0] <= following[-1] <= span[1]
+            or (turned := tangent_at(following, tangent)) @ tangent < 0.99
+        ):
             length /= 2
             continue
         if turned[-1] * tangent[-1] < 0:
-            folds.append(ahead(brentq(turning, 0, length, xtol=1e-14)))
+            folds.append(short_of_a_step(brentq(turning, 0, length, xtol=1e-14)))
         path.append(following)
         point, tangent, length = following, turned, min(2 * length, abs(step))
     return path, folds

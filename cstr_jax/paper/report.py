@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import jax
+import numpy as np
 
 from cstr_jax.designing.design_summary import PAIRED_HEADER, paired_row
 from cstr_jax.drawing.axes import LIMIT_STYLE, legend
@@ -153,7 +154,11 @@ def _mpc_table(results: PaperResults) -> Table:
     recipe, tuned = results.loops["Φ2"].figures, results.tuned_mpc
 
     def row(
-        name: str, values: Mapping[str, float], cost: str, share: float, ends: Sequence[float]
+        name: str,
+        values: Mapping[str, float | np.ndarray],
+        cost: str,
+        share: float,
+        ends: Sequence[float],
     ) -> list[str]:
         gains = (numbers(values[gain]) for gain in ("kp", "ki", "kaw"))
         below = f"{100 * share:.3f} ({100 * ends[0]:.3f} to {100 * ends[1]:.3f})"

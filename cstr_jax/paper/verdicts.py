@@ -47,7 +47,7 @@ def _gains(results: PaperResults) -> Iterator[Verdict]:
             if sweep.at_edge:
                 note += " Ours is at the edge of the range."
             ours = f"{best:.4g} ± {(values[1] - values[0]) / 2:.1g}"
-            agrees = bool(abs(best / published - 1) <= 0.1)
+            agrees = bool(abs(float(best) / published - 1) <= 0.1)
             yield Verdict(f"{objective} {name}", f"{published:.5g}", ours, agrees, note)
 
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
+from jax import Array
 
 from cstr_jax.tuning.coordinates import Coordinates
 from cstr_jax.tuning.landscape import Landscape, Point
+from cstr_jax.tuning.problem import Problem
 from cstr_jax.tuning.region import Region
 
 _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 0.7, 1.5, 1e-3
@@ -21,8 +22,10 @@ class BoundedLandscape(Landscape):
     Distance is measured as the descent does, from the latest point that it took a gradient at.
     """
 
-    def __init__(self, region: Region, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(
+        self, region: Region, problem: Problem, key: Array, runs: int, forward: bool
+    ) -> None:
+        super().__init__(problem, region.parameters, key, runs, forward)
         self.region = region
         self._latest: tuple[Coordinates, np.ndarray] | None = None
 
@@ -91,7 +94,9 @@ def then_along_the_bound(
             return
 
 
-def _quadratic(slope: np.ndarray, curvature: np.ndarray, step: np.ndarray) -> tuple[float, Any]:
+def _quadratic(
+    slope: np.ndarray, curvature: np.ndarray, step: np.ndarray
+) -> tuple[float, np.ndarray]:
     return float(step @ (slope + curvature @ step / 2)), slope + curvature @ step
 
 

@@ -2,21 +2,22 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from cstr_jax.control.protocol import require_fit
+from cstr_jax.control.protocol import Controller, require_fit
 from cstr_jax.host.warning import warn
 from cstr_jax.simulation.workload import progress_bar
 from cstr_jax.tuning.problem import Problem
 from cstr_jax.tuning.robustness import SensitivityBound
 from cstr_jax.tuning.tunables import Parameters
 
+Cell = tuple[int, ...]  # a place in the grid
+
 
 def grid_vectors(
-    parameters: Parameters, axes: Mapping[str, Any], bound: SensitivityBound | None
-) -> dict[Any, np.ndarray]:
+    parameters: Parameters, axes: Mapping[str, np.ndarray], bound: SensitivityBound | None
+) -> dict[Cell, np.ndarray]:
     """By place in the grid, the values that keep the bound; if none does, the nearest ones."""
     rows = [[parameters.entries(name, value) for value in axes[name]] for name in axes]
     vectors = {
@@ -43,8 +44,8 @@ def grid_vectors(
 
 
 def built_candidates(
-    problem: Problem, parameters: Parameters, vectors: Mapping[Any, np.ndarray], label: Any
-) -> dict[Any, Any]:
+    problem: Problem, parameters: Parameters, vectors: Mapping[Cell, np.ndarray], label: str | None
+) -> dict[Cell, Controller]:
     """The controllers that can be built, by their place in the grid."""
     built, refusals, latest = {}, [], None
     with progress_bar(label, len(vectors), "controllers") as bar:

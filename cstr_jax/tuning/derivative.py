@@ -1,7 +1,6 @@
 """The derivative of weighted figures of many runs, through the closed loop."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,6 +13,7 @@ from cstr_jax.compiler.tensors import SMALL
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host import machine
 from cstr_jax.simulation.blocks import Block, Blocks, Measure, figures_of, over_runs
+from cstr_jax.simulation.noise import NoiseTable
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.tuning.tunables import with_entries
 
@@ -43,7 +43,7 @@ def weighted_gradients(
     starts = range(0, len(runs), blocks.size)
     parts = np.zeros((len(starts), len(weights), len(wanted.places)))
 
-    def work(block: int, device: Any) -> Iterator[tuple[int, np.ndarray]]:
+    def work(block: int, device: jax.Device) -> Iterator[tuple[int, np.ndarray]]:
         mine = slice(starts[block], starts[block] + blocks.size)
         padding = ((0, 0), (0, blocks.size - len(runs[mine])), (0, 0))
         numbers = blocks.of(runs[mine])
@@ -69,7 +69,7 @@ def _block_gradients(
     every = jnp.concatenate([leaves[leaf].astype(float).ravel() for leaf in tuned])
     present = every[np.array([first[leaf] + i for leaf, i in wanted.places])]
 
-    def one_run(scenario: Scenario, noise: Any, weights: Array) -> Array:
+    def one_run(scenario: Scenario, noise: NoiseTable, weights: Array) -> Array:
         def figures(vector: Array) -> Array:
             changed = jax.tree.unflatten(structure, with_entries(leaves, wanted.places, vector))
             return figures_of(scenario, changed, measure, noise)

@@ -1,16 +1,21 @@
 """Going downhill on a landscape: by L-BFGS with a line search, or by the user's optimiser."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from cstr_jax.compiler.eager import with_plain_callbacks
+from cstr_jax.host.aliases import PyTree
 from cstr_jax.tuning.coordinates import Coordinates
 from cstr_jax.tuning.landscape import Landscape, Point
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 MOST_FORWARD = 10  # parameters; beyond this, reverse mode is cheaper
 _LONGEST_STEP = 1.5
@@ -64,17 +69,23 @@ def quasi_newton(
 
 
 def with_optimizer(
-    landscape: Landscape, point: Point, bounds: np.ndarray, tolerance: float, optimizer: Any
+    landscape: Landscape,
+    point: Point,
+    bounds: np.ndarray,
+    tolerance: float,
+    optimizer: "GradientTransformation",
 ) -> Iterator[Point]:
     """The optimiser's points, until the best has stood for a while. Divergent steps are halved."""
     import optax
 
     space = Coordinates.around(point.vector, landscape.gradient(point)[1], bounds)
-    optimizer = optax.with_extra_args_support(optimizer)
+    with_extras = optax.with_extra_args_support(optimizer)
     value_fn, best, idle = _as_jax_function(landscape, space), point, 0
 
-    def update(slope: Any, state: Any, position: Any, value: Any) -> Any:
-        return optimizer.update(slope, state, position, value=value, grad=slope, value_fn=value_fn)
+    def update(slope: Array, state: PyTree, position: Array, value: Array) -> tuple[Array, PyTree]:
+        return with_extras.update(
+            slope, state, position, value=value, grad=slope, value_fn=value_fn
+        )
 
     origin = jnp.asarray(space.position(point.vector))
     state = optimizer.init(origin)
@@ -192,8 +203,8 @@ def _lbfgs_step(visited: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     return step
 
 
-def _as_jax_function(landscape: Landscape, space: Coordinates) -> Any:
-    def on_host(with_slope: bool, position: Any) -> tuple[Any, Any]:
+def _as_jax_function(landscape: Landscape, space: Coordinates) -> Callable[[Array], Array]:
+    def on_host(with_slope: bool, position: Array) -> tuple[Array, Array]:
         (point,) = landscape.at([space.vector(np.asarray(position, float))])
         slope = np.zeros(len(point.vector))
         if with_slope and len(point.survivors):
@@ -201,15 +212,15 @@ def _as_jax_function(landscape: Landscape, space: Coordinates) -> Any:
         value = np.inf if landscape.has_failures(point) else landscape.merit(point)
         return jnp.asarray(value, float), jnp.asarray(slope)
 
-    def call(with_slope: bool, position: Any) -> tuple[Any, Any]:
+    def call(with_slope: bool, position: Array) -> tuple[Array, Array]:
         return jax.pure_callback(partial(on_host, with_slope), (position[0], position), position)
 
     @jax.custom_jvp
-    def merit(position: Any) -> Any:
+    def merit(position: Array) -> Array:
         return call(False, position)[0]
 
     @merit.defjvp
-    def merit_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    def merit_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         value, slope = call(True, primals[0])
         return value, slope @ tangents[0]
 

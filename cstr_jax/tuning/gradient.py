@@ -5,14 +5,14 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from cstr_jax.control.protocol import Controller
 from cstr_jax.drawing.axes import Axes
-from cstr_jax.host.aliases import Numbers, Seed
+from cstr_jax.host.aliases import Numbers, PyTree, Seed
 from cstr_jax.host.blas import one_blas_thread
 from cstr_jax.host.checks import as_count, as_key, as_positive, one_of
 from cstr_jax.host.warning import warn
@@ -26,7 +26,7 @@ from cstr_jax.tuning.problem import Problem, Scenarios
 from cstr_jax.tuning.region import Region
 from cstr_jax.tuning.risk import Goal
 from cstr_jax.tuning.robustness import SensitivityBound, sensitivity_bound
-from cstr_jax.tuning.tunables import Parameters
+from cstr_jax.tuning.tunables import Parameters, Value
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -39,7 +39,7 @@ _MOST_ROUNDS = 12  # of the chance constraint's multiplier
 class TuningStep(NamedTuple):
     """The parameters after a step, their cost on the tuning noise, and the work so far."""
 
-    parameters: dict[str, Any]
+    parameters: dict[str, Value]
     cost: float
     simulated: int
     seconds: float
@@ -60,8 +60,8 @@ class GradientResult:
         peak_sensitivity: under `max_sensitivity`, the highest that the bound applies to.
     """
 
-    controller: Any = field(repr=False)
-    parameters: dict[str, Any]
+    controller: PyTree = field(repr=False)
+    parameters: dict[str, Value]
     cost: float
     stderr: float
     failed: int
@@ -156,8 +156,8 @@ def tuned_by_gradient(
     )
     few = len(parameters.places) <= descent.MOST_FORWARD
     forward = {"auto": few, "forward": True, "reverse": False}
-    setting = (problem, parameters, key, runs, forward[one_of("mode", options.mode, forward)])
-    landscape = Landscape(*setting)
+    setting = (key, runs, forward[one_of("mode", options.mode, forward)])
+    landscape = Landscape(problem, parameters, *setting)
     descend: Callable[..., Iterator[Point]] = descent.quasi_newton
     if optimizer is not None:
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -165,7 +165,7 @@ def tuned_by_gradient(
         descend = partial(descent.with_optimizer, optimizer=optimizer)
     if bound:
         region = Region(bound.sensitivity, parameters, limits, bound.at_most)
-        landscape = BoundedLandscape(region, *setting)
+        landscape = BoundedLandscape(region, problem, *setting)
         descend = trust_region if optimizer is None else partial(then_along_the_bound, descend)
 
     warn_if_gradient_is_blind(problem.scenarios[0], controller)

@@ -5,14 +5,13 @@ import os
 import time
 from collections.abc import Mapping, Sized
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from jax import Array
 
 from cstr_jax.control.protocol import Controller
 from cstr_jax.drawing.axes import Axes
-from cstr_jax.host.aliases import Numbers, Seed
+from cstr_jax.host.aliases import Numbers, PyTree, Seed
 from cstr_jax.host.checks import as_count, as_key, as_numbers
 from cstr_jax.host.limits import MOST_CANDIDATES, require_at_most
 from cstr_jax.host.quoting import quoted
@@ -21,11 +20,11 @@ from cstr_jax.simulation.checkpoint import Checkpoint
 from cstr_jax.simulation.statistics import estimate, paired_difference
 from cstr_jax.simulation.workload import require_result_memory
 from cstr_jax.tuning import racing
-from cstr_jax.tuning.candidates import built_candidates, grid_vectors
+from cstr_jax.tuning.candidates import Cell, built_candidates, grid_vectors
 from cstr_jax.tuning.problem import Problem, Scenarios
 from cstr_jax.tuning.risk import Goal
 from cstr_jax.tuning.robustness import SensitivityBound, sensitivity_bound
-from cstr_jax.tuning.tunables import Parameters, plain
+from cstr_jax.tuning.tunables import Parameters, Value, plain
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +43,8 @@ class GridResult:
         peak_sensitivity: under `max_sensitivity`, the highest that the bound applies to.
     """
 
-    controller: Any = field(repr=False)
-    parameters: dict[str, Any]
+    controller: PyTree = field(repr=False)
+    parameters: dict[str, Value]
     cost: float
     stderr: float
     grid: dict[str, np.ndarray] = field(repr=False)
@@ -131,7 +130,7 @@ def tuned_by_grid(
     def measure(chosen: np.ndarray, some_runs: range) -> np.ndarray:
         return problem.measure([candidates[valid[c]] for c in chosen], key, some_runs, label, store)
 
-    results: Any = (
+    results = (
         racing.race(problem, measure, len(valid), runs)
         if options.race
         else measure(np.arange(len(valid)), range(runs))
@@ -159,7 +158,8 @@ def tuned_by_grid(
         cost=float(table["costs"][best]),
         stderr=float(table["stderrs"][best]),
         grid=axes,
-        **table,
+        **{name: table[name] for name in ("costs", "stderrs", "failed", "runs")},
+        out_of_range=None if problem.at_most is None else table["out_of_range"],
         at_edge=_edges(axes, table["costs"], best),
         simulated=problem.loops(table["runs"]),
         seconds=time.perf_counter() - started,
@@ -167,7 +167,7 @@ def tuned_by_grid(
     )
 
 
-def checked_grid(controller: Controller, grid: Any) -> tuple[Parameters, dict[str, np.ndarray]]:
+def checked_grid(controller: Controller, grid: object) -> tuple[Parameters, dict[str, np.ndarray]]:
     if not isinstance(grid, Mapping):
         raise TypeError(f'grid must map names to values, such as {{"kp": kps}}, got {quoted(grid)}')
     if not grid:
@@ -191,15 +191,16 @@ def require_few_candidates(count: int) -> None:
     require_at_most("the number of candidates in the grid", count, MOST_CANDIDATES, way_out)
 
 
-def _tabulate(problem: Problem, results: dict[Any, np.ndarray], shape: Any) -> tuple[Any, Any]:
+def _tabulate(
+    problem: Problem, results: dict[Cell, np.ndarray], shape: tuple[int, ...]
+) -> tuple[dict[str, np.ndarray], Cell]:
     """The per-candidate arrays of a `GridResult`, and the winner's place."""
     most = max(result.shape[1] for result in results.values())
     finalists = [place for place, result in results.items() if result.shape[1] == most]
     best = finalists[racing.best_of(problem, np.stack([results[place] for place in finalists]))]
     winner = estimate(problem.costs(results[best]))
-    table: dict[str, Any] = {name: np.full(shape, np.inf) for name in ("costs", "stderrs")}
+    table = {name: np.full(shape, np.inf) for name in ("costs", "stderrs", "out_of_range")}
     table |= {name: np.zeros(shape, int) for name in ("failed", "runs")}
-    table["out_of_range"] = None if problem.at_most is None else np.full(shape, np.inf)
     for place, result in results.items():
         own, runs = problem.evaluation(result), result.shape[1]
         cost, stderr = own.cost, own.stderr
@@ -213,12 +214,15 @@ def _tabulate(problem: Problem, results: dict[Any, np.ndarray], shape: Any) -> t
     return table, best
 
 
-def _edges(axes: Mapping[str, np.ndarray], costs: np.ndarray, best: Any) -> tuple[str, ...]:
+def _edges(axes: Mapping[str, np.ndarray], costs: np.ndarray, best: Cell) -> tuple[str, ...]:
     edges = []
     for axis, (name, values) in enumerate(axes.items()):
         if len(values) == 1:
             continue
-        line, value = costs[(*best[:axis], slice(None), *best[axis + 1 :])], values[best[axis]]
+        line, value = (
+            np.moveaxis(costs, axis, -1)[best[:axis] + best[axis + 1 :]],
+            values[best[axis]],
+        )
         if (line == costs[best]).all():
             warn(f"{name} has no effect on the cost in this scenario")
         elif values.ndim == 1 and value in (values.min(), values.max()):

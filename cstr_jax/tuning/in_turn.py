@@ -9,7 +9,7 @@ import numpy as np
 
 from cstr_jax.control.protocol import Controller
 from cstr_jax.drawing.axes import Panels
-from cstr_jax.host.aliases import Numbers, Seed
+from cstr_jax.host.aliases import Numbers, PyTree, Seed
 from cstr_jax.host.checks import as_count, one_of
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.workload import require_result_memory
@@ -22,7 +22,7 @@ from cstr_jax.tuning.risk import Goal
 class SweepSequence:
     """The final `controller`, the `GridResult` of each name in `sweeps`, and the loops run."""
 
-    controller: Any
+    controller: PyTree
     sweeps: dict[str, GridResult]
     simulated: int
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -81,12 +80,10 @@ class Landscape:
             weights[0, ..., SMOOTH_SHARE] = force * share / runs
         controller = self.parameters.unchecked(point.vector)
 
-        def of_all_scenarios() -> Any:
+        def of_all_scenarios() -> np.ndarray:
             shared = (controller, problem.figures, self.key, self.wanted, point.survivors)
-            return sum(
-                weighted_gradients(scenario, *shared, weights[:, s])
-                for s, scenario in enumerate(problem.scenarios)
-            )
+            pairs = zip(problem.scenarios, weights.swapaxes(0, 1), strict=True)
+            return np.sum([weighted_gradients(each, *shared, own) for each, own in pairs], axis=0)
 
         try:
             gradients = of_all_scenarios()
@@ -134,7 +131,7 @@ class Landscape:
         self.last_miss = miss
         return bool(load <= 1 and (load >= 0.8 or not (was_pushing or self.multiplier)))
 
-    def _point(self, vector: np.ndarray, results: Any) -> Point:
+    def _point(self, vector: np.ndarray, results: np.ndarray | None) -> Point:
         if results is None or not (alive := np.isfinite(results).all(axis=(0, 2))).any():
             return Point(vector, np.zeros(0, int), np.zeros((0, 0, 0)), np.inf)
         results = results[:, alive].astype(float)

@@ -4,14 +4,13 @@ import time
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
 
 from cstr_jax.control.protocol import Controller
 from cstr_jax.drawing.axes import Panels
-from cstr_jax.host.aliases import Numbers, Seed
+from cstr_jax.host.aliases import Keywords, Numbers, Seed
 from cstr_jax.host.checks import as_count, as_key
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.statistics import Estimate, estimate, paired_difference
@@ -25,6 +24,8 @@ from cstr_jax.tuning.tuner_summary import tuner_table
 
 _JOINT_VALUES = 15
 
+Result = SweepSequence | GridResult | GradientResult
+
 
 @dataclass(frozen=True, eq=False)
 class TunerOutcome:
@@ -35,7 +36,7 @@ class TunerOutcome:
     (warm seconds, cost on that noise) for each controller that the tuner held on its way.
     """
 
-    result: Any = field(repr=False)
+    result: Result = field(repr=False)
     simulated: int
     cold_seconds: float
     warm_seconds: float
@@ -96,7 +97,7 @@ def compare_tuners(
     parameters, joint_axes = checked_grid(controller, joint_grid)
     tuning_key, fresh_key = jax.random.split(as_key(key))
     common = (scenario, controller, objective, tuning_key)
-    options: Any = {"weights": weights, "progress": progress}
+    options: Keywords = {"weights": weights, "progress": progress}
     timed = [
         _timed(lambda: tune_in_turn(*common, axes, runs, scenarios=scenarios, **options)),
         _timed(lambda: tune_grid(*common, joint_axes, runs, **options)),
@@ -127,7 +128,7 @@ def _thinned(values: np.ndarray) -> np.ndarray:
     return values[np.unique(np.linspace(0, len(values) - 1, _JOINT_VALUES).round().astype(int))]
 
 
-def _timed(tune: Callable[[], Any]) -> tuple[Any, float, float]:
+def _timed(tune: Callable[[], Result]) -> tuple[Result, float, float]:
     jax.clear_caches()
     started = time.perf_counter()
     with warnings.catch_warnings():
@@ -138,9 +139,7 @@ def _timed(tune: Callable[[], Any]) -> tuple[Any, float, float]:
     return result, compiled - started, time.perf_counter() - compiled
 
 
-def _held_on_the_way(
-    result: SweepSequence | GridResult | GradientResult, parameters: Parameters
-) -> list[tuple[float, Any]]:
+def _held_on_the_way(result: Result, parameters: Parameters) -> list[tuple[float, Controller]]:
     if isinstance(result, GradientResult):
         earlier = [
             (

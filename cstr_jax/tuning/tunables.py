@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +10,29 @@ import numpy as np
 from cstr_jax.control.feedback_form import require_stable_loop
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.protocol import Controller
+from cstr_jax.host.aliases import Leaf, Numbers
 from cstr_jax.host.checks import as_numbers, one_of
 
 _DESIGN_DATA = ("model", "estimator", "to_target", "y_rest", "sample_time")
 _NEVER_NEGATIVE = ("kaw", "filter_time", "slack_linear", "slack_quadratic", "rate_max")
 _SOFT_LIMITS = ("z_min", "z_max", "slack_linear", "slack_quadratic")
 
+Place = tuple[int, int]  # a leaf of the controller, and an index into it
+Value = float | np.ndarray
+
 
 class Parameters:
     """The named numbers of a controller, laid out as one vector."""
 
-    def __init__(self, controller: Any, names: Sequence[str]) -> None:
+    def __init__(self, controller: Controller, names: Sequence[str]) -> None:
         if not names:
             raise ValueError("name at least one parameter to tune")
         self.controller, self.names = controller, tuple(names)
         self._leaves, self._structure = jax.tree.flatten(controller)
         tunable = _tunable(controller)
         self.shapes: dict[str, tuple[int, ...]] = {}
-        places: list[tuple[int, int]] = []
+        places: list[Place] = []
         self.slices = {}
         for name in self.names:
             found, self.shapes[name] = self._locate(name, tunable)
@@ -39,13 +43,13 @@ class Parameters:
         self.places = tuple(places)
         self.start = np.array([np.ravel(self._leaves[leaf])[i] for leaf, i in places], float)
 
-    def named(self, vector: np.ndarray) -> dict[str, Any]:
+    def named(self, vector: np.ndarray) -> dict[str, Value]:
         return {
             name: plain(vector[part].reshape(self.shapes[name]))
             for name, part in self.slices.items()
         }
 
-    def entries(self, name: str, value: Any, infinite: bool = False) -> np.ndarray:
+    def entries(self, name: str, value: Numbers, infinite: bool = False) -> np.ndarray:
         """A value for one name, flattened. A scalar stands for every entry of a vector."""
         array, shape = as_numbers(name, value, 9, infinite=infinite), self.shapes[name]
         if array.shape != shape and (array.ndim or (len(shape) > 1 and not infinite)):
@@ -65,11 +69,11 @@ class Parameters:
                     bounds[1, part] = np.maximum(1.9 / sample_time, self.start[part])
         return bounds
 
-    def unchecked(self, vector: np.ndarray) -> Any:
+    def unchecked(self, vector: np.ndarray) -> Controller:
         """The controller with these numbers. An MPC keeps its Gamma, which still matches it."""
         return jax.tree.unflatten(self._structure, with_entries(self._leaves, self.places, vector))
 
-    def trial(self, vector: np.ndarray) -> Any:
+    def trial(self, vector: np.ndarray) -> Controller | None:
         """`unchecked`, but None if `finished` would refuse it."""
         controller = self.unchecked(vector)
         try:
@@ -82,14 +86,14 @@ class Parameters:
             return None
         return controller
 
-    def finished(self, vector: np.ndarray, near: Any = None) -> Any:
+    def finished(self, vector: np.ndarray, near: Controller | None = None) -> Controller:
         """The controller as its constructor would make it: checked, and for an MPC matched again.
 
         `near` is an earlier result, whose SDP is reused if the gains are the same.
         """
         return _finish(self.controller if near is None else near, self.unchecked(vector))
 
-    def _locate(self, name: Any, tunable: dict[str, int]) -> tuple[list[Any], tuple[int, ...]]:
+    def _locate(self, name: object, tunable: dict[str, int]) -> tuple[list[Place], tuple[int, ...]]:
         match = re.fullmatch(r"(.*?)(?:\[([\d,\s]+)\])?", name) if isinstance(name, str) else None
         if match is None:
             raise TypeError(f"a parameter's name must be text, got {name!r}")
@@ -110,33 +114,34 @@ class Parameters:
             raise ValueError(f"{name} is not an entry of {stem}, which has shape {shape}") from None
 
 
-def plain(value: Any) -> Any:
+def plain(value: np.ndarray) -> Value:
     """A scalar as a Python float, which prints as a number."""
     return value if np.ndim(value) else float(value)
 
 
-def with_entries(leaves: list[Any], places: Sequence[tuple[int, int]], vector: Any) -> list[Any]:
-    """`leaves`, with `vector` written to `places`: pairs of a leaf and an index into it."""
+def with_entries(leaves: list[Leaf], places: Sequence[Place], vector: Leaf) -> list[Leaf]:
+    """`leaves`, with `vector` written to `places`."""
     leaves, table = list(leaves), np.array(places)
     for leaf in np.unique(table[:, 0]):
         mine, shape = np.flatnonzero(table[:, 0] == leaf), np.shape(leaves[leaf])
         if isinstance(vector, np.ndarray):
-            flat: Any = np.array(leaves[leaf], float).ravel()
-            flat[table[mine, 1]] = vector[mine]
+            changed = np.array(leaves[leaf], float)
+            np.put(changed, table[mine, 1], vector[mine])
+            leaves[leaf] = changed
         else:
             flat = jnp.ravel(leaves[leaf]).astype(float).at[table[mine, 1]].set(vector[mine])
-        leaves[leaf] = flat.reshape(shape)
+            leaves[leaf] = flat.reshape(shape)
     return leaves
 
 
-def _tunable(controller: Any) -> dict[str, int]:
+def _tunable(controller: Controller) -> dict[str, int]:
     """The position of each numeric leaf, by its dotted path. An MPC's law needs no prefix."""
     ours, found = isinstance(controller, LinearController | MPC), {}
     for position, (keys, leaf) in enumerate(jax.tree.leaves_with_path(controller)):
         path = jax.tree_util.keystr(keys, simple=True, separator=".")
         if ours:
             path = path.removeprefix("controller.")
-            derived = path == "Gamma" and not controller.own_gamma
+            derived = path == "Gamma" and isinstance(controller, MPC) and not controller.own_gamma
             if derived or path.split(".")[0] in _DESIGN_DATA:
                 continue
         if np.asarray(leaf).dtype.kind in "fi":
@@ -144,8 +149,8 @@ def _tunable(controller: Any) -> dict[str, int]:
     return found
 
 
-def _finish(original: Any, changed: Any) -> Any:
-    if isinstance(changed, MPC):
+def _finish(original: Controller, changed: Controller) -> Controller:
+    if isinstance(changed, MPC) and isinstance(original, MPC):
         names = (*_SOFT_LIMITS, "Gamma") if changed.own_gamma else _SOFT_LIMITS
         settings = {name: getattr(changed, name) for name in names}
         return original.replace(controller=changed.controller, **settings)

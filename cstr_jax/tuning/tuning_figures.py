@@ -78,7 +78,7 @@ def plot_path(surface: GridResult, tuned: GradientResult, ax: Axes | None = None
     ax = plot_sweep(surface, ax)
     names = _varying(surface)
     if names and all(surface.grid[name].ndim == 1 for name in names):
-        path = [[step.parameters[name] for step in tuned.history] for name in names]
+        path = [[float(step.parameters[name]) for step in tuned.history] for name in names]
         if len(names) == 1:
             path.append([step.cost for step in tuned.history])
         ax.plot(*path, "o-", color="tab:red", markersize=3, label="Gradient's path")
@@ -100,7 +100,9 @@ def plot_tuners(comparison: TunerComparison, axes: Panels = None) -> np.ndarray:
         timing.set_ylim(0.95 * min(finals), 1.3 * max(finals))
     label_axes(timing, "Time without compilation [s]", "Mean cost on fresh noise")
     legend(timing)
-    plot_path(comparison.joint.result, comparison.gradient.result, surface)
+    joint, gradient = comparison.joint.result, comparison.gradient.result
+    assert isinstance(joint, GridResult) and isinstance(gradient, GradientResult)
+    plot_path(joint, gradient, surface)
     return axes
 
 
