@@ -23,13 +23,11 @@ def compile_ahead(problem: Problem, mpc: MPC, limits: TimeOutOfRange | None, key
     """
     if usable_cores() == 1 or jax.device_count() > 1:
         return
-    scenario, candidates = (
-        problem.scenarios[0],
-        Candidates([mpc], compared_figures(problem, limits)),
-    )
+    scenario, figures = problem.scenarios[0], compared_figures(problem, limits)
     with suppress(Exception):
+        candidates = Candidates([mpc], figures)
         program = candidates.program(scenario)
-        block = Blocks(scenario, mpc, key).of(np.zeros(1))
+        block = Blocks(scenario, candidates.template, key).of(np.zeros(1))
         examples = (candidates.batch(0, 1), block)
         program.shapes(*examples)  # traced here, or the two threads would take turns at it
         work = (program, examples, jax.config.read("jax_enable_x64"))
