@@ -8,6 +8,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from cstr_jax.compiler.programs import Program
+from cstr_jax.control.by_hand import called_by_hand
 from cstr_jax.host import aliases, checks, limits
 from cstr_jax.host.aliases import PyTree
 from cstr_jax.host.arrays import as_session
@@ -145,10 +147,13 @@ def _require_sane_sizes(plant: Plant, sample_time: Numbers, steps: int, substeps
 
 
 def measurement_count(plant: Plant, x0: Numbers) -> int:
-    def measure(plant: Plant, x: Array) -> Array:
-        return measurement_at(plant, x[0], x, plant.params)
+    if called_by_hand():  # then it is traced once for all plants of one form
+        return int(Program(_first_measurement, plant, x0).shapes().size)
+    return int(eqx.filter_eval_shape(_first_measurement, *as_session((plant, x0))).size)
 
-    return int(eqx.filter_eval_shape(measure, *as_session((plant, x0))).size)
+
+def _first_measurement(plant: Plant, x: Array) -> Array:
+    return measurement_at(plant, x[0], x, plant.params)
 
 
 def _as_setpoint(value: object, samples: int, measurements: int) -> Numbers:
