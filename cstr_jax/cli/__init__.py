@@ -4,6 +4,8 @@ import gc
 import io
 import os
 import sys
+import threading
+from _thread import interrupt_main
 from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
@@ -40,12 +42,21 @@ def _status(arguments: Namespace) -> int:
     return 0
 
 
+def _keep_interrupts(lost: "sys.UnraisableHookArgs") -> None:
+    """Python drops a Ctrl-C that arrives in a finaliser, or in JAX's hook for the collector."""
+    if lost.exc_type is KeyboardInterrupt:
+        threading.Timer(0.001, interrupt_main).start()  # now, it would be dropped again
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def run() -> None:
     """The entry point."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a legacy console lacks Φ
             stream.reconfigure(errors="backslashreplace")
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # only profilers read them
+    sys.unraisablehook = _keep_interrupts
     gc.disable()
     status = _status(command_parser().parse_args(None, Namespace(owns_process=True)))
     gc.freeze()

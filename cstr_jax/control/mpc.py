@@ -75,6 +75,8 @@ class MPC(BuiltIn):
         dict by name or as one vector. For a NaN there the last good value is held, and a lost
         spare sensor is left out of the estimate. Control then goes on, but `ok` is False.
         """
+        if not isinstance(state, MPCState):
+            raise ValueError("this state is not an MPC's; start the MPC with its own init")
         signals = (*_signals(self.model, y, setpoint), as_measured(self.model, measured))
         if called_by_hand() and state.built_from is not None:
             return move_by_hand(self, state, *signals)

@@ -1,7 +1,7 @@
 """The first stage: the arguments of `design`, checked and sorted by the stage that needs them."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -88,13 +88,15 @@ def as_request(
     **options: object,
 ) -> Request:
     """From the arguments of `design`."""
+    if tuning and not isinstance(tuning, Mapping):
+        raise TypeError(f'tuning must be a dict, such as {{"tune": ["kp"]}}, got {tuning!r}')
     scenarios, tuning = as_scenarios(scenario), dict(tuning or {})
     automatic = controller is None or objective is None
     bound = tuning.get("max_sensitivity", max_sensitivity)
     bound = USUAL_BOUND if automatic and bound is None else bound
     of_law = INPUT_LIMITS if controller is None else SAFETY
     input_limits = {name: value for name, value in options.items() if name in of_law}
-    require_concrete("design", scenarios, controller, input_limits)
+    require_concrete("design", scenarios, controller, input_limits, model)
     if controller is not None:
         require_type("controller", controller, PI)
         changes = input_limits | ({} if pairing is None else {"pairing": pairing})

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cstr_jax.host import limits
+from cstr_jax.host.changed_code import retrace_if_changed
 from cstr_jax.host.quoting import quoted, shortened
 
 # A float64 NumPy array, so that a float32 session loses no digits; or a traced JAX array.
@@ -234,3 +235,4 @@ def traceable(name: str) -> Iterator[None]:
 def require_concrete(caller: str, *trees: object) -> None:
     if is_traced(*trees):
         raise TypeError(f"{caller} runs on the host; call it outside jit, vmap and grad")
+    retrace_if_changed(*trees)

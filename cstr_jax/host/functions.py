@@ -127,6 +127,18 @@ def is_ours(function: object) -> bool:
     return str(named.__module__).startswith("cstr_jax.")
 
 
+def users_functions(*trees: object) -> list[FunctionType]:
+    """The plain functions in `trees` that neither this package nor a library of its own wrote."""
+    found = []
+    for leaf in jax.tree.leaves(trees, is_leaf=lambda node: isinstance(node, _Stored)):
+        for each in jax.tree.leaves(leaf.whole()) if isinstance(leaf, _Stored) else [leaf]:
+            if isinstance(each, FunctionType) and not (
+                is_ours(each) or _is_library(each.__module__)
+            ):
+                found.append(each)
+    return found
+
+
 def hidden_arrays(*trees: object) -> Iterator[np.ndarray | jax.Array]:
     """The arrays that the functions in `trees` reach other than through their arguments.
 

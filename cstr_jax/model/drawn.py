@@ -28,7 +28,10 @@ class DrawnPlants(NamedTuple):
         return len(jax.tree.leaves(self.params)[0])
 
     def one(self, index: int) -> Plant:
-        return self.plant.replace(params=jax.tree.map(lambda rows: rows[index], self.params))
+        try:
+            return self.plant.replace(params=jax.tree.map(lambda rows: rows[index], self.params))
+        except ValueError as error:
+            raise ValueError(f"draw_params gave values that the plant refuses: {error}") from error
 
     def with_fixed(self, values: Mapping[str, np.ndarray]) -> "DrawnPlants":
         """As in a simulation, a schedule overrides a draw."""

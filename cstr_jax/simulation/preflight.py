@@ -11,9 +11,11 @@ from jax import Array
 from jax.experimental import checkify
 
 from cstr_jax.compiler.brief import run_briefly
+from cstr_jax.control.by_hand import called_by_hand
 from cstr_jax.control.fixed import law_of
 from cstr_jax.control.pid import PI
 from cstr_jax.control.protocol import Controller, bias_of, require_controller
+from cstr_jax.host.changed_code import retrace_if_changed
 from cstr_jax.host.checks import require_type
 from cstr_jax.model.local import (
     NoDerivativeError,
@@ -35,6 +37,8 @@ _FAST = 1e3  # a mode a substep; far inside what the exponential method resolves
 def require_loop(scenario: Scenario, controller: Controller) -> None:
     require_type("scenario", scenario, Scenario)
     require_controller(controller, scenario.sample_time)
+    if called_by_hand():
+        retrace_if_changed(scenario)
 
 
 def inspected(scenario: Scenario, controller: Controller) -> Scenario:

@@ -106,7 +106,9 @@ def _updated(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.
 
     if not change.any():
         return curvature
-    update = BFGS(exception_strategy="damp_update", init_scale=(curvature + curvature.T) / 2)
+    # SciPy takes a matrix with one entry for a number, and then fails to convert it.
+    first = curvature.item() if curvature.size == 1 else (curvature + curvature.T) / 2
+    update = BFGS(exception_strategy="damp_update", init_scale=first)
     update.initialize(len(step), "hess")
     update.update(step, change)
     return update.get_matrix()

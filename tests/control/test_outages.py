@@ -242,3 +242,10 @@ def test_strict_promotion_changes_no_move(pairing):
     wanted = replay(pid, ys)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         np.testing.assert_array_equal(replay(pid, ys), wanted)
+
+
+def test_a_masked_reading_is_a_lost_one():
+    pi = cj.PI(1.0, 0.1)
+    good = pi.step(pi.init(0, 1, 1), 0.5, 1)
+    lost = pi.step(good.state, np.ma.masked_array([5], [True]), 1)
+    assert not lost.ok and lost.u == good.u

@@ -10,7 +10,7 @@ from cstr_jax.designing.mpc_choice import trials
 from cstr_jax.designing.request import as_request
 from cstr_jax.tuning import operating_points, robustness
 from cstr_jax.tuning.problem import Problem
-from tests.support import COST, PI, ROOT, wait_for_background_work
+from tests.support import COST, PI, ROOT, output_of, start_python, wait_for_background_work
 
 LAG = cj.Scenario(cj.plants.gain_lag_delay(2, 7, measurement_cov=1e-4), [0], 1, 1, 23)
 
@@ -78,3 +78,44 @@ def test_a_warning_points_at_the_callers_line():
     with pytest.warns(UserWarning, match="on the edge of its grid") as caught:
         cj.tune_grid(LAG, PI, COST, 0, {"ki": np.array([0.001, 0.002])}, 4)
     assert caught[0].filename == __file__
+
+
+def test_a_changed_global_reaches_every_program_and_a_count_of_calls_compiles_nothing():
+    code = """
+import cstr_jax as cj, numpy as np
+K, calls = 2, 0
+def gain():
+    return K
+def drift(t, x, u, p):
+    global calls
+    calls += 1
+    return gain() * u - x
+plant = cj.Plant(drift, x_nominal=[0.0])
+for K in (2, 2, 6):
+    calls = 0
+    print(cj.steady_state(plant, u=1).x[0], calls > 0)
+"""
+    assert output_of(start_python(code)).split() == ["2.0", "True", "2.0", "False", "6.0", "True"]
+
+
+@pytest.mark.slow
+def test_one_gain_can_be_tuned_within_a_bound():
+    tuned = cj.tune_gradient(LAG, PI, COST, 0, ["kp"], runs=8, fresh_runs=8, max_sensitivity=1.6)
+    kps = {"kp": tuned.parameters["kp"] * np.linspace(0.8, 1.2, 21)}
+    swept = cj.tune_grid(LAG, PI, COST, 0, kps, 8, max_sensitivity=1.6)
+    assert len(tuned.history) > 2 and swept.controller.kp == pytest.approx(
+        tuned.controller.kp, 0.03
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("bad", "message"), [(np.nan, "gave values that"), (-1.0, "nominal plant")]
+)
+def test_bad_draws_are_named_as_the_cause(bad, message):
+    def draw(key, params):
+        return {"k": jax.numpy.where(jax.random.uniform(key) < 0.2, bad, 1.0)}
+
+    plant = cj.Plant(lambda t, x, u, p: (p["k"] * u - x) / 5, params={"k": 1.0})
+    with pytest.raises(ValueError, match=f"draw_params {message}|{message}.*draw_params"):
+        cj.design(cj.Scenario(plant, 0, 1, 1, 20, draw_params=draw), u_min=-3, u_max=3)

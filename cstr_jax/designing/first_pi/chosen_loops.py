@@ -1,5 +1,6 @@
 """Pair the loops and give them gains, on the linear models of the operating points."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from cstr_jax.designing.first_pi.input_room import most_quiet_gain
 from cstr_jax.designing.first_pi.linear_optimum import linear_optimum
 from cstr_jax.designing.first_pi.pairing import Pairing, ranked_pairings
 from cstr_jax.designing.first_pi.steering import with_pairing
+from cstr_jax.tuning.point_loops import QUANTILE
 from cstr_jax.tuning.robustness import PeakSensitivity
 
 _MOST_PAIRINGS = 4  # that are given gains
@@ -37,6 +39,13 @@ def choose_loops(peaks: PeakSensitivity, blank: PI, bound: float, may_pair: bool
             found.append(Loops(*optimum, most_gain, option))
             if optimum.peak <= bound:
                 break
+    if not found and any(point.drawn for point in peaks.points):
+        nominal = PeakSensitivity([replace(point, drawn=None) for point in peaks.points])
+        choose_loops(nominal, blank, bound, may_pair)  # raises, unless the draws are the cause
+        raise ValueError(
+            f"a PI is stable on the nominal plant, but none was found for {QUANTILE:.0%} of those "
+            "from draw_params. Their gain may change sign; narrow the draws, or give a controller"
+        )
     if not found:
         raise ValueError(
             f"no PI was found that is stable at {'; '.join(point.name for point in peaks.points)}. "
