@@ -44,7 +44,7 @@ def as_floats(value: Numbers) -> Leaf:
     # Outside a trace, each of JAX's own operations would cost more than the step.
     with np.errstate(over="ignore"):
         if isinstance(value, np.ma.MaskedArray):  # a masked reading is a lost one
-            return value.astype(precision).filled(np.nan)
+            return np.ma.filled(value.astype(precision), np.nan)
         return np.array(value, precision)
 
 
