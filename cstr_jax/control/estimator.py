@@ -40,7 +40,7 @@ class Estimator(NamedTuple):
     process_cov: Leaf | None  # None where the state is read from the measurement
     measurement_cov: Leaf | None
 
-    def start(self, dy: Array, du: Array, drive: Array | float = 0.0) -> Array:
+    def start(self, dy: Leaf, du: Array, drive: Array | float = 0.0) -> Array:
         return jnp.matmul(self.at_rest, jnp.concatenate([self.B @ du + self.offset + drive, dy]))
 
     def correct(self, prior: Array, dy: Array) -> Array:

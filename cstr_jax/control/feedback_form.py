@@ -39,9 +39,9 @@ class Law(NamedTuple):
 class _Point(NamedTuple):
     """All that a law needs of a model, so that models of any size share one program."""
 
-    y: Array
-    u: Array
-    sample_time: Array
+    y: Leaf
+    u: Leaf
+    sample_time: Leaf
 
 
 def law_matrices(model: LinearModel, controller: LinearController) -> Law:
@@ -105,12 +105,14 @@ def matched_gamma(model: LinearModel, controller: LinearController) -> Leaf:
 
 
 def _differentiate(model: _Point | LinearModel, controller: LinearController) -> Law:
-    def one_step(memory: Array, y: Array, v: Array) -> tuple[Array, Array]:
-        u, memory = controller._propose(memory, y, model.y, model.sample_time)
-        return controller._track(memory, u, u + v, model.sample_time), u
+    rest, step = jnp.asarray(model.y), jnp.asarray(model.sample_time)
 
-    memory = controller._start(model.y, model.y, model.sample_time, None)
-    (A, B, B_v), (C, D, _) = jax.jacfwd(one_step, (0, 1, 2))(memory, model.y, 0 * model.u)
+    def one_step(memory: Array, y: Array, v: Array) -> tuple[Array, Array]:
+        u, memory = controller._propose(memory, y, rest, step)
+        return controller._track(memory, u, u + v, step), u
+
+    memory = controller._start(rest, rest, step, None)
+    (A, B, B_v), (C, D, _) = jax.jacfwd(one_step, (0, 1, 2))(memory, rest, 0 * model.u)
     return Law(A, B, B_v, C, D)
 
 

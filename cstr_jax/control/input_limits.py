@@ -21,7 +21,7 @@ def input_limits(
     return (*as_limits("u", u_min, u_max), *rates)
 
 
-def move_limits(law: LinearLaw, sample_time: Array) -> tuple[Array, Array] | None:
+def move_limits(law: LinearLaw, sample_time: Leaf) -> tuple[Array, Array] | None:
     """The least and greatest change of the input in one sample."""
     if law.rate_min is None and law.rate_max is None:
         return None

@@ -207,10 +207,10 @@ def _from_the_clipped_law(
 
 @by_xla
 def _build(mpc: "MPC") -> Problem:
-    model = mpc.model
+    model, y = mpc.model, jnp.asarray(mpc.model.y)
     root = jnp.linalg.cholesky(2 * mpc.Gamma)
     unscale = jnp.triu(jnp.linalg.inv(root).T)
-    memory = mpc.controller._start(model.y, model.y, model.sample_time, None)
+    memory = mpc.controller._start(y, y, jnp.asarray(model.sample_time), None)
     qp = evaluate_wide(predictive_qp, mpc, unscale, jnp.zeros(memory.shape))
     definite = jnp.isfinite(unscale).all()
     return Problem(qp, jnp.where(definite, unscale, 0.0), jnp.where(definite, root.T, 0.0))

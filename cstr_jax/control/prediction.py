@@ -107,15 +107,16 @@ def soft_rows(mpc: "MPC") -> int:
 def predict(mpc: "MPC", start: Situation, departures: Array) -> tuple[Array, Array, Array]:
     """The inputs and their changes from now on, and the outputs from the next sample on."""
     model, law, estimator = mpc.model, mpc.controller, mpc.estimator
+    step = jnp.asarray(model.sample_time)
 
     def one_sample(now: Situation, v: Array) -> tuple[Situation, tuple[Array, Array, Array]]:
         du = now.proposed + v
-        memory = law._track(now.memory, model.u + now.proposed, model.u + du, model.sample_time)
+        memory = law._track(now.memory, model.u + now.proposed, model.u + du, step)
         state = estimator.predict(now.estimate, du) + effects_of(mpc, now.measured).state
         history = held(now.measured)
         effects = effects_of(mpc, history)
         y, setpoint = model.y + estimator.C @ state + effects.y, model.y + now.setpoint
-        proposed, memory = law._propose(memory, y, setpoint, model.sample_time)
+        proposed, memory = law._propose(memory, y, setpoint, step)
         following = Situation(state, memory, proposed - model.u, du, now.setpoint, history)
         return following, (du, du - now.previous, estimator.Cz @ state + effects.z)
 

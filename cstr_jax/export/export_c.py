@@ -18,6 +18,7 @@ from cstr_jax.export.loop import Loop
 from cstr_jax.export.replay import Episode, input_range, record, rows_of, tolerances
 from cstr_jax.export.tables import Exportable, Tables, law_of, tables_of
 from cstr_jax.host import checks
+from cstr_jax.host.aliases import Leaf
 from cstr_jax.host.files import writable_folder, write_whole
 from cstr_jax.model.fit_findings import FitFindings, combined
 from cstr_jax.model.plant import Plant, labels_of
@@ -108,6 +109,9 @@ def c_files(
 
 def loop_at_rest(controller: Exportable, sample_time: float | None, labels: Labels) -> Loop:
     law, measured = law_of(controller), np.zeros(0)
+    y: Leaf
+    u: Leaf
+    own_time: Leaf | float | None
     if isinstance(controller, MPC):
         model = controller.model
         y, u, own_time = model.y, model.u, model.sample_time
@@ -121,8 +125,8 @@ def loop_at_rest(controller: Exportable, sample_time: float | None, labels: Labe
     if sample_time is not None:
         require_fit(controller, checks.as_positive("sample_time", sample_time))
     # The recording runs traced, where these two could only mark its steps as failed.
-    require_fit(law, own_time)
-    require_countable(law.safe_after, own_time)
+    require_fit(law, np.asarray(own_time))
+    require_countable(law.safe_after, np.asarray(own_time))
     u = np.clip(u, law.u_min, law.u_max) + np.zeros(inputs_of(law, y.size))
     return Loop(controller, float(own_time), np.asarray(y, float), u, measured)
 

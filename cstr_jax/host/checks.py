@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,6 @@ from cstr_jax.host import limits
 from cstr_jax.host.changed_code import retrace_if_changed
 from cstr_jax.host.quoting import quoted, shortened
 
-# A float64 NumPy array, so that a float32 session loses no digits; or a traced JAX array.
-Numbers = Any
 _THREEFRY = "threefry2x32"
 # Arguments that have the same name, and the same limit, in every call that takes them.
 _MOST = {
@@ -30,10 +28,12 @@ def is_traced(*trees: object) -> bool:
     return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(trees))))
 
 
-def as_numbers(name: str, value: object, max_ndim: int = 2, *, infinite: bool = False) -> Numbers:
+def as_numbers(
+    name: str, value: object, max_ndim: int = 2, *, infinite: bool = False
+) -> np.ndarray:
     """`value` as a read-only float array. Traced values are checked for shape alone."""
     if is_traced(value):
-        array: Numbers = jnp.asarray(value, dtype=float)
+        array = cast(np.ndarray, jnp.asarray(value, dtype=float))  # it stands in for one
     else:
         try:
             array = np.array(value)
@@ -57,7 +57,7 @@ def as_numbers(name: str, value: object, max_ndim: int = 2, *, infinite: bool = 
 
 def as_vector(
     name: str, value: object, size: int | None = None, *, infinite: bool = False
-) -> Numbers:
+) -> np.ndarray:
     """A vector of `size` entries; a scalar stands for all of them."""
     array = as_numbers(name, value, 1, infinite=infinite)
     if size is None:
@@ -69,7 +69,7 @@ def as_vector(
 
 def as_matrix(
     name: str, value: object, rows: int | None = None, columns: int | None = None
-) -> Numbers:
+) -> np.ndarray:
     """A matrix. A vector is read as one column if it has `rows` entries, else as one row."""
     given = as_numbers(name, value)
     matrix = given
@@ -86,14 +86,16 @@ def as_matrix(
     return matrix
 
 
-def as_square(name: str, value: object) -> Numbers:
+def as_square(name: str, value: object) -> np.ndarray:
     matrix = as_matrix(name, value)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be square, got shape {matrix.shape}")
     return matrix
 
 
-def as_positive(name: str, value: object, max_ndim: int = 0, *, or_zero: bool = False) -> Numbers:
+def as_positive(
+    name: str, value: object, max_ndim: int = 0, *, or_zero: bool = False
+) -> np.ndarray:
     array = as_numbers(name, value, max_ndim)
     if not is_traced(array) and (array < 0 if or_zero else array <= 0).any():
         raise ValueError(f"{name} must be {'zero or more' if or_zero else 'positive'}, got {array}")
@@ -117,10 +119,10 @@ def _is_whole(value: numbers.Real) -> bool:
     return isinstance(value, numbers.Integral) or (math.isfinite(value) and value % 1 == 0)
 
 
-def as_limits(prefix: str, lower: object, upper: object) -> tuple[Numbers, Numbers]:
+def as_limits(prefix: str, lower: object, upper: object) -> tuple[np.ndarray, np.ndarray]:
     """`<prefix>_min` and `<prefix>_max`. None, alone or as an entry, means no limit."""
 
-    def limit(name: str, value: object, absent: float) -> Numbers:
+    def limit(name: str, value: object, absent: float) -> np.ndarray:
         if isinstance(value, list | tuple):
             value = [absent if entry is None else entry for entry in value]
         array = as_numbers(name, absent if value is None else value, 1, infinite=True)
@@ -136,7 +138,7 @@ def as_limits(prefix: str, lower: object, upper: object) -> tuple[Numbers, Numbe
     return low, high
 
 
-def as_covariance(name: str, value: object) -> Numbers:
+def as_covariance(name: str, value: object) -> np.ndarray:
     """A variance, a vector of variances, or a symmetric positive semidefinite matrix."""
     array = as_numbers(name, value)
     if array.ndim == 2:
@@ -160,7 +162,7 @@ def as_covariance(name: str, value: object) -> Numbers:
     return array
 
 
-def covariance_matrix(name: str, value: object, size: int) -> Numbers:
+def covariance_matrix(name: str, value: object, size: int) -> np.ndarray:
     array = as_covariance(name, value)
     if array.ndim == 2:
         return as_matrix(name, array, size, size)

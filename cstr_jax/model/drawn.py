@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from cstr_jax.host.aliases import PyTree
+from cstr_jax.host.aliases import Leaf, PyTree
 from cstr_jax.model.local import Local, local_models
 from cstr_jax.model.parameters import set_parameters
 from cstr_jax.model.plant import DELAY, Plant, split_dead_times
@@ -134,7 +134,7 @@ def _inverses(matrices: np.ndarray) -> np.ndarray:
     return inverses if np.abs(inverses).max() < 1e9 else np.linalg.pinv(matrices)
 
 
-def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def _times(matrices: np.ndarray, vectors: Leaf) -> np.ndarray:
     return np.einsum("nij,nj->ni", matrices, vectors)
 
 

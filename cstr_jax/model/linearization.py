@@ -1,12 +1,14 @@
 """Discrete linear models, and how to get one from a plant."""
 
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cstr_jax.host.aliases import Numbers
 from cstr_jax.host.checks import (
-    Numbers,
     as_matrix,
     as_positive,
     as_square,
@@ -21,6 +23,9 @@ from cstr_jax.model.local import Local, local_model, warn_of_flat_measurements
 from cstr_jax.model.measured import Measured, measured_effects, measured_names
 from cstr_jax.model.plant import Plant, require_sample_time
 from cstr_jax.model.sampling import discretise, sampled
+
+if TYPE_CHECKING:
+    from control import StateSpace
 
 
 class LinearModel(Record):
@@ -38,35 +43,35 @@ class LinearModel(Record):
         measured: the effect of measured disturbances, as `linearize(..., measured=)` finds it.
     """
 
-    A: Numbers
-    B: Numbers
-    C: Numbers
-    sample_time: Numbers
-    Cz: Numbers
-    x: Numbers
-    u: Numbers
-    y: Numbers
-    z: Numbers
-    offset: Numbers
-    process_cov: Numbers
-    measurement_cov: Numbers
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    sample_time: np.ndarray
+    Cz: np.ndarray
+    x: np.ndarray
+    u: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+    offset: np.ndarray
+    process_cov: np.ndarray
+    measurement_cov: np.ndarray
     measured: Measured | None
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
-        C: Any,
-        sample_time: Any,
+        A: Numbers,
+        B: Numbers,
+        C: Numbers,
+        sample_time: Numbers,
         *,
-        Cz: Any = None,
-        x: Any = 0.0,
-        u: Any = 0.0,
-        y: Any = None,
-        z: Any = None,
-        offset: Any = 0.0,
-        process_cov: Any = 0.0,
-        measurement_cov: Any = 0.0,
+        Cz: Numbers | None = None,
+        x: Numbers = 0.0,
+        u: Numbers = 0.0,
+        y: Numbers | None = None,
+        z: Numbers | None = None,
+        offset: Numbers = 0.0,
+        process_cov: Numbers = 0.0,
+        measurement_cov: Numbers = 0.0,
         measured: Measured | None = None,
     ) -> None:
         self.A = as_square("A", A)
@@ -87,13 +92,13 @@ class LinearModel(Record):
             require_type("measured", measured, Measured, " from linearize(..., measured=names)")
             measured.require_fit(states, len(self.C), len(self.Cz))
 
-    def to_control(self) -> Any:
+    def to_control(self) -> "StateSpace":
         """The python-control `StateSpace` from `du` to `dy`. Needs the `control` extra."""
         feedthrough = np.zeros((len(self.C), self.B.shape[1]))
         return import_control().ss(self.A, self.B, self.C, feedthrough, float(self.sample_time))
 
 
-def import_control() -> Any:
+def import_control() -> ModuleType:
     try:
         import control
     except ImportError:
@@ -101,7 +106,9 @@ def import_control() -> Any:
     return control
 
 
-def linearize(plant: Plant, x: Any, u: Any, sample_time: Any, *, measured: Any = ()) -> LinearModel:
+def linearize(
+    plant: Plant, x: Numbers, u: Numbers, sample_time: Numbers, *, measured: Sequence[str] = ()
+) -> LinearModel:
     """Linearise at `x` (nx,) and `u` (nu,) by autodiff, and discretise exactly, in float64.
 
     The input is held between samples. Dead time, whole or fractional, adds past inputs as

@@ -1,14 +1,13 @@
 """Measured disturbances: how their present and past values act on a linear model."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from cstr_jax.host.aliases import Leaf
-from cstr_jax.host.checks import Numbers, is_traced, one_of
+from cstr_jax.host.checks import is_traced, one_of
 from cstr_jax.host.limits import MOST_MODEL_STATES, require_at_most
 from cstr_jax.host.record import Record
 from cstr_jax.model.local import parameter_slopes
@@ -26,10 +25,10 @@ class Measured(Record):
 
     names: tuple[str, ...] = eqx.field(static=True)
     sizes: tuple[int, ...] = eqx.field(static=True)
-    values: Numbers  # (nd,), at the operating point
-    B: Numbers  # (nx, ages, nd)
-    C: Numbers  # (ny, ages, nd)
-    Cz: Numbers  # (nz, ages, nd)
+    values: np.ndarray  # (nd,), at the operating point
+    B: np.ndarray  # (nx, ages, nd)
+    C: np.ndarray  # (ny, ages, nd)
+    Cz: np.ndarray  # (nz, ages, nd)
 
     def require_fit(self, states: int, measurements: int, outputs: int) -> None:
         if len(set(self.names)) != len(self.sizes) or len(self.names) != len(self.sizes):
@@ -40,7 +39,7 @@ class Measured(Record):
         if found != wanted:
             raise ValueError(f"measured values, B, C and Cz must have shapes {wanted}, got {found}")
 
-    def flat(self, given: Any) -> Leaf:
+    def flat(self, given: object) -> Leaf:
         """Absolute values as `(nd,)`, from a vector or from a dict by name."""
         # Outside a trace, each of JAX's own operations would cost more than an MPC's step.
         xp = jnp if is_traced(given) else np
@@ -67,7 +66,7 @@ class Measured(Record):
         return xp.concatenate(parts)
 
 
-def measured_names(plant: Plant, given: Any) -> tuple[str, ...]:
+def measured_names(plant: Plant, given: object) -> tuple[str, ...]:
     names = [given] if isinstance(given, str) else [] if given is None else given
     if not isinstance(names, list | tuple):
         raise TypeError(f"measured must be a list of the plant's parameter names, got {given!r}")
@@ -84,7 +83,7 @@ def measured_names(plant: Plant, given: Any) -> tuple[str, ...]:
 def measured_effects(
     plant: Plant,
     names: tuple[str, ...],
-    point: tuple[Numbers, Numbers],
+    point: tuple[np.ndarray, np.ndarray],
     step: float,
     B: np.ndarray,
     hold: Callable[[float], np.ndarray],

@@ -1,7 +1,7 @@
 """The general plant: a stochastic differential equation with sampled measurements."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.compiler.boundary import call_users
+from cstr_jax.host.aliases import Leaf, Numbers, PyTree
 from cstr_jax.host.checks import (
-    Numbers,
     as_covariance,
     as_positive,
     as_vector,
@@ -21,19 +21,20 @@ from cstr_jax.host.checks import (
 from cstr_jax.host.functions import function_fields
 from cstr_jax.host.record import Record
 from cstr_jax.model.fit_findings import FitFindings
-from cstr_jax.model.signals import Labels, Signal, as_signals
+from cstr_jax.model.signals import Labels, Signal, Signals, as_signals
 
 DELAY = "delay"  # the entry of `params` that is the dead time, in a plant with a `_delay_room`
 _NOT_FITTED = FitFindings()
+_Delays = TypeVar("_Delays", np.ndarray, Array)
 
 
 class Feedthrough(NamedTuple):
     """Adds `D @ (delayed input - u_rest)` to the measurement. D is (ny, nu)."""
 
-    D: Numbers
-    u_rest: Numbers
+    D: Leaf
+    u_rest: Leaf
 
-    def effect(self, delayed: Array) -> Array:
+    def effect(self, delayed: Leaf) -> Array:
         """`delayed` is (nu,), or (ny, nu) where each entry has its own dead time."""
         return (self.D * (delayed - self.u_rest)).sum(axis=-1)
 
@@ -64,48 +65,48 @@ class Plant(Record):
         time_unit: the name of the time unit.
     """
 
-    drift: Callable[..., Any]
-    diffusion: Callable[..., Any] | None
-    measurement: Callable[..., Any] | None
-    output: Callable[..., Any] | None
-    params: Any
-    measurement_cov: Numbers
-    dead_time: Numbers | None
-    disturbance_dead_time: dict[str, Numbers]
-    sample_time: Numbers | None
-    x_nominal: Numbers | None
-    u_nominal: Numbers | None
+    drift: Callable[..., Numbers]
+    diffusion: Callable[..., Numbers] | None
+    measurement: Callable[..., Numbers] | None
+    output: Callable[..., Numbers] | None
+    params: PyTree
+    measurement_cov: np.ndarray
+    dead_time: np.ndarray | None
+    disturbance_dead_time: dict[str, np.ndarray]
+    sample_time: np.ndarray | None
+    x_nominal: np.ndarray | None
+    u_nominal: np.ndarray | None
     u_signals: tuple[Signal, ...] = eqx.field(static=True)
     y_signals: tuple[Signal, ...] = eqx.field(static=True)
     z_signals: tuple[Signal, ...] = eqx.field(static=True)
     time_unit: str = eqx.field(static=True)
     _feedthrough: Feedthrough | None = eqx.field(repr=False)
     # Set where the dead time is a parameter: how much longer than it a drawn one may be.
-    _delay_room: Numbers | None = eqx.field(repr=False)
+    _delay_room: np.ndarray | None = eqx.field(repr=False)
     # The recorded disturbances, whose dead times are the last columns of that parameter.
     _disturbances: tuple[str, ...] = eqx.field(static=True, repr=False, default=())
     _findings: FitFindings = eqx.field(static=True, repr=False, default=_NOT_FITTED)
 
     def __init__(
         self,
-        drift: Callable[..., Any],
-        diffusion: Callable[..., Any] | None = None,
-        measurement: Callable[..., Any] | None = None,
-        output: Callable[..., Any] | None = None,
-        params: Any = None,
-        measurement_cov: Any = 0.0,
+        drift: Callable[..., Numbers],
+        diffusion: Callable[..., Numbers] | None = None,
+        measurement: Callable[..., Numbers] | None = None,
+        output: Callable[..., Numbers] | None = None,
+        params: PyTree = None,
+        measurement_cov: Numbers = 0.0,
         *,
-        dead_time: Any = None,
-        disturbance_dead_time: Mapping[str, Any] | None = None,
-        sample_time: Any = None,
-        x_nominal: Any = None,
-        u_nominal: Any = None,
-        u_signals: Any = (),
-        y_signals: Any = (),
-        z_signals: Any = (),
+        dead_time: Numbers | None = None,
+        disturbance_dead_time: Mapping[str, Numbers] | None = None,
+        sample_time: Numbers | None = None,
+        x_nominal: Numbers | None = None,
+        u_nominal: Numbers | None = None,
+        u_signals: Signals = (),
+        y_signals: Signals = (),
+        z_signals: Signals = (),
         time_unit: str = "",
         _feedthrough: Feedthrough | None = None,
-        _delay_room: Numbers | None = None,
+        _delay_room: np.ndarray | None = None,
         _disturbances: tuple[str, ...] = (),
         _findings: FitFindings = _NOT_FITTED,
     ) -> None:
@@ -140,10 +141,10 @@ class Plant(Record):
         if _feedthrough is not None:
             _require_delayed(_feedthrough, self.dead_time)
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: PyTree) -> Self:
         """A copy with some constructor arguments changed, checked as a new one would be."""
         if self._delay_room is not None and changes.keys() & {"dead_time", "disturbance_dead_time"}:
-            params = changes.get("params", self.params)
+            params = changes.get("params") or self.params
             delay, others = split_dead_times(params[DELAY], self._disturbances)
             given = changes.get("dead_time", delay)
             given = as_positive("dead_time", 0.0 if given is None else given, 2, or_zero=True)
@@ -157,8 +158,8 @@ class Plant(Record):
 
 
 def split_dead_times(
-    table: Numbers, disturbances: tuple[str, ...]
-) -> tuple[Numbers, dict[str, Numbers]]:
+    table: np.ndarray, disturbances: tuple[str, ...]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """A `dead_time` and a `disturbance_dead_time`, from a table with the disturbances last."""
     if not disturbances:
         return table, {}
@@ -166,12 +167,12 @@ def split_dead_times(
     return table[..., :inputs], {name: table[..., j] for j, name in enumerate(disturbances, inputs)}
 
 
-def longest_dead_time(plant: Plant) -> Any:
+def longest_dead_time(plant: Plant) -> np.ndarray | None:
     """The dead time, with room for any that `draw_params` may give it."""
     return plant.dead_time if plant._delay_room is None else plant.dead_time + plant._delay_room
 
 
-def _require_delayed(feedthrough: Feedthrough, dead_time: Numbers | None) -> None:
+def _require_delayed(feedthrough: Feedthrough, dead_time: np.ndarray | None) -> None:
     if dead_time is not None and is_traced(feedthrough, dead_time):
         return
     if dead_time is None or np.any((feedthrough.D != 0) & (dead_time == 0)):
@@ -188,14 +189,14 @@ def labels_of(plant: Plant) -> Labels:
     return Labels(plant.u_signals, plant.y_signals, z_signals, plant.time_unit, z_is_y)
 
 
-def drift_at(plant: Plant, t: Any, x: Array, u: Array, params: Any) -> Array:
+def drift_at(plant: Plant, t: Array, x: Leaf, u: Array, params: PyTree) -> Array:
     rate = jnp.atleast_1d(_call("drift", plant.drift, t, x, u, params))
     if rate.shape != x.shape:
         raise ValueError(f"drift must return shape {x.shape}, like the state, got {rate.shape}")
     return rate
 
 
-def diffusion_at(plant: Plant, t: Any, x: Array, u: Array, params: Any) -> Array:
+def diffusion_at(plant: Plant, t: Array, x: Leaf, u: Array, params: PyTree) -> Array:
     if plant.diffusion is None:
         return jnp.zeros((x.size, 0))
     spread = _call("diffusion", plant.diffusion, t, x, u, params)
@@ -209,27 +210,29 @@ def diffusion_at(plant: Plant, t: Any, x: Array, u: Array, params: Any) -> Array
     return spread
 
 
-def measurement_at(plant: Plant, t: Any, x: Array, params: Any) -> Array:
+def measurement_at(plant: Plant, t: Leaf, x: Leaf, params: PyTree) -> Array:
     if plant.measurement is None:
-        return x
+        return jnp.asarray(x)
     return _signal("measurement", plant.measurement, t, x, params)
 
 
-def output_at(plant: Plant, t: Any, x: Array, params: Any) -> Array:
+def output_at(plant: Plant, t: Leaf, x: Leaf, params: PyTree) -> Array:
     if plant.output is None:
         return measurement_at(plant, t, x, params)
     return _signal("output", plant.output, t, x, params)
 
 
-def signals_at(plant: Plant, t: Any, x: Array, params: Any, delayed: Any) -> tuple[Array, Array]:
+def signals_at(
+    plant: Plant, t: Leaf, x: Leaf, params: PyTree, delayed: Array | None
+) -> tuple[Array, Array]:
     """The measurement without noise and the output, with any feedthrough of the `delayed` input."""
     y = measurement_at(plant, t, x, params)
-    if plant._feedthrough is not None:
+    if plant._feedthrough is not None and delayed is not None:
         y = y + plant._feedthrough.effect(delayed)
     return y, y if plant.output is None else output_at(plant, t, x, params)
 
 
-def feedthrough_age(samples_of_delay: Any) -> Any:
+def feedthrough_age(samples_of_delay: _Delays) -> _Delays:
     """How many samples old the input is that a measurement sees. Rounding must not add one."""
     return -(-samples_of_delay * (1 - 1e-6) // 1)
 
@@ -248,7 +251,7 @@ def tap_shape(plant: Plant, inputs: int) -> tuple[int, ...]:
     return tuple(plant.dead_time.shape)
 
 
-def require_sample_time(owner: str, own: Numbers | None, used: Numbers) -> None:
+def require_sample_time(owner: str, own: Leaf | None, used: Leaf | float) -> None:
     if own is not None and not is_traced(own, used) and abs(float(used) / float(own) - 1) > 1e-6:
         raise ValueError(
             f"{owner} has sample time {float(own):g} but is used at sample_time={float(used):g}; "
@@ -256,14 +259,14 @@ def require_sample_time(owner: str, own: Numbers | None, used: Numbers) -> None:
         )
 
 
-def _signal(name: str, function: Callable[..., Any], *args: Any) -> Array:
+def _signal(name: str, function: Callable[..., Numbers], *args: PyTree) -> Array:
     value = jnp.atleast_1d(_call(name, function, *args))
     if value.ndim != 1 or value.size == 0:
         raise ValueError(f"{name} must return a vector, got shape {value.shape}")
     return value
 
 
-def _call(name: str, function: Callable[..., Any], *args: Any) -> Array:
+def _call(name: str, function: Callable[..., Numbers], *args: PyTree) -> Array:
     with traceable(name):
         result = call_users(function, *args)
     try:
@@ -273,7 +276,7 @@ def _call(name: str, function: Callable[..., Any], *args: Any) -> Array:
         raise TypeError(f"{name} must return one array, got parts of shapes {shapes}") from error
 
 
-def _as_parameter(path: Any, leaf: Any) -> Any:
+def _as_parameter(path: jax.tree_util.KeyPath, leaf: object) -> object:
     """Floats, and Python integers, as float64; arrays of indices or flags stay as they are."""
     # JAX would see such an object as one constant, and miss any later change to its fields.
     mutable = type(leaf).__hash__ in (None, object.__hash__) and not eqx.is_array(leaf)

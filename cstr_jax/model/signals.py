@@ -1,6 +1,7 @@
 """Names and display units. They reach plots and reports, never a calculation."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,6 +53,9 @@ class Labels:
     def signal(self, kind: str, index: int) -> Signal:
         given = getattr(self, kind)
         return given[index] if index < len(given) else Signal(f"{kind}[{index}]")
+
+
+Signals = str | Signal | Sequence[str | Signal]
 
 
 def as_signals(name: str, value: object) -> tuple[Signal, ...]:

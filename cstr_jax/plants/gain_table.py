@@ -46,7 +46,7 @@ def gain_lag_delay(
         u, y: the input and the measurement at rest, where `x = 0`.
         options: other arguments of `Plant`, such as `measurement_cov`.
     """
-    gains = as_matrix("gain", gain)
+    gains: Leaf = as_matrix("gain", gain)
     outputs, inputs = gains.shape
     lags = _like("lag", as_numbers("lag", lag, infinite=True), gains.shape)
     delays = _like("delay", as_positive("delay", delay, 2, or_zero=True), gains.shape)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cstr_jax.host.aliases import Leaf, Numbers
@@ -67,7 +68,7 @@ def _reactor(
         _temperature,
         params=params,
         measurement_cov=measurement_cov,
-        x_nominal=[params["volume"] * concentration for concentration in nominal],
+        x_nominal=params["volume"] * np.array(nominal),
         u_nominal=_NOMINAL_FLOW,
         u_signals=Signal("Flow", "mL/min", scale=60_000.0),
         y_signals=Signal("Temperature", "°C", offset=-273.15),

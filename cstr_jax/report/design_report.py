@@ -7,6 +7,7 @@ from cstr_jax.designing.result import Design
 from cstr_jax.drawing.table import Table
 from cstr_jax.drawing.text import numbers
 from cstr_jax.evidence.evidence_figures import plot_sensitivity
+from cstr_jax.host.aliases import Numbers
 from cstr_jax.report.page import Page, results_json
 from cstr_jax.simulation.run_figures import panel_count
 
@@ -39,7 +40,7 @@ def study_files(title: str, design: Design, warnings: Sequence[str]) -> dict[str
             design.tuning.plot(ax)
     page.heading("The MPC")
     mpc = design.mpc
-    settings = {
+    settings: dict[str, Numbers | None] = {
         "horizon": mpc.horizon,
         "sample_time": mpc.model.sample_time,
         "model_states": len(mpc.model.A),

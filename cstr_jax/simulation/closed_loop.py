@@ -71,7 +71,7 @@ def closed_loop(
         following = _Carry(state, past_inputs, memory, poison, now.failed_steps + ~ok)
         return following, {"x": x, "y": y, "y_true": y_true, "z": z, "u": u}
 
-    y, _, _ = measure(scenario.x0, past_inputs, first)
+    y, _, _ = measure(jnp.asarray(scenario.x0), past_inputs, first)
     memory = first_memory(scenario, controller, y, first.setpoint, told_before)
     if not scenario._compensated and scenario.steps <= _SHORT_RUN:
         memory = with_plain_sums(memory)

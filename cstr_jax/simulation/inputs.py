@@ -8,6 +8,7 @@ from jax import Array
 
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.protocol import Controller
+from cstr_jax.host.aliases import Leaf
 from cstr_jax.model.parameters import named_parameters
 from cstr_jax.model.plant import feedthrough_age
 from cstr_jax.model.signals import LOAD
@@ -41,7 +42,7 @@ class Sample(NamedTuple):
     t: Array
     dt: Array  # of a substep
     setpoint: Array
-    load: Array | None
+    load: Leaf | None
     scheduled: dict[str, Held]
     told: dict[str, Array]  # further arguments of the controller's step
     noise: Array
@@ -109,7 +110,7 @@ def scheduled_parameters(scenario: Scenario) -> dict[str, Held]:
         if name == LOAD:
             continue
         if name not in plant.disturbance_dead_time:
-            result[name] = Held(schedule)
+            result[name] = Held(jnp.asarray(schedule))
             continue
         delay = plant.disturbance_dead_time[name]
         shape = jnp.broadcast_shapes(delay.shape, schedule.shape[1:])

@@ -38,7 +38,7 @@ class State(NamedTuple):
     @classmethod
     def of(cls, scenario: Scenario) -> "State":
         compensated = scenario._compensated and scenario.x0.dtype == jnp.float32
-        return cls(scenario.x0, jnp.zeros_like(scenario.x0) if compensated else None)
+        return cls(jnp.asarray(scenario.x0), jnp.zeros_like(scenario.x0) if compensated else None)
 
     def plus(self, change: Array) -> "State":
         """By Kahan's sum: a slow state at a high level would otherwise round every step away."""
@@ -91,7 +91,7 @@ class Exponential(NamedTuple):
             spread = diffusion_at(*_arguments(plant, t, x, levels))
             return jacobians(rate, x, levels), spread
 
-        start = (jnp.zeros(()), scenario.x0, _levels(forcing, 0, substeps))
+        start = (jnp.zeros(()), jnp.asarray(scenario.x0), _levels(forcing, 0, substeps))
         if _reads_its_arguments(slopes, *start):
             return cls(plant, substeps, None, None)
         (J, to_levels), spread = slopes(*start)
@@ -160,7 +160,7 @@ def is_exact(scenario: Scenario, forcing: Forcing) -> bool:
     if not is_exponential(scenario):
         return False
     plant = (_behind_its_curve(scenario, forcing) or (None, scenario))[1].plant
-    t, x, levels = jnp.zeros(()), scenario.x0, _levels(forcing, 0, 1)
+    t, x, levels = jnp.zeros(()), jnp.asarray(scenario.x0), _levels(forcing, 0, 1)
     return (
         not _reads_its_arguments(lambda *at: diffusion_at(*_arguments(plant, *at)), t, x, levels)
         and not _reads_its_arguments(lambda t: drift_at(*_arguments(plant, t, x, levels)), t)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cstr_jax.host.aliases import Numbers, Seed
+from cstr_jax.host.aliases import Leaf, Numbers, Seed
 from cstr_jax.simulation.normals import Pair, normal_table
 
 
@@ -83,10 +83,10 @@ def table_of(noise: Noise, shape: NoiseShape) -> Array:
     return jnp.hstack([parts["measurement"], process])
 
 
-def covariance_factor(covariance: Array) -> Array:
+def covariance_factor(covariance: Leaf) -> Array:
     """Standard deviations, or for a matrix its Cholesky factor. Zero variance is allowed."""
 
-    def root(variance: Array) -> Array:
+    def root(variance: Leaf) -> Array:
         # The derivative of sqrt at 0 is infinite, and would turn others' zeros into NaN.
         return jnp.where(variance == 0, 0.0, jnp.sqrt(jnp.where(variance == 0, 1.0, variance)))
 

@@ -11,6 +11,7 @@ from cstr_jax.compiler.cost import WIDE_PRODUCTS, work_of
 from cstr_jax.compiler.kernels import left_to_xla, why_no_kernels
 from cstr_jax.control.fixed import fixed_controller, law_of
 from cstr_jax.control.protocol import Controller, Move
+from cstr_jax.host.aliases import Leaf
 from cstr_jax.host.arrays import as_jax
 from cstr_jax.host.checks import require_concrete
 from cstr_jax.model.plant import diffusion_at, drift_at, signals_at
@@ -54,7 +55,7 @@ def _paths(
     def substep(t: Array, x: Array, u: Array) -> list[Array]:
         return [part(plant, t, x, u, plant.params) for part in (drift_at, diffusion_at)]
 
-    def measure(t: Array, x: Array, u: Array) -> tuple[Array, Array]:
+    def measure(t: Leaf, x: Array, u: Array) -> tuple[Array, Array]:
         return signals_at(plant, t, x, plant.params, u)
 
     def step(y: Array) -> Move:

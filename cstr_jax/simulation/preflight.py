@@ -15,6 +15,7 @@ from cstr_jax.control.by_hand import called_by_hand
 from cstr_jax.control.fixed import law_of
 from cstr_jax.control.pid import PI
 from cstr_jax.control.protocol import Controller, bias_of, require_controller
+from cstr_jax.host.aliases import Leaf
 from cstr_jax.host.changed_code import retrace_if_changed
 from cstr_jax.host.checks import require_type
 from cstr_jax.model.local import (
@@ -138,7 +139,7 @@ def _at_the_start(
     plant = scenario.plant
     first, t = first_input(scenario, law), jnp.zeros(())
 
-    def drift(x: Array, u: Array) -> Array:
+    def drift(x: Leaf, u: Array) -> Array:
         return drift_at(
             plant, t, x, jnp.broadcast_to(u, tap_shape(plant, first.size)), plant.params
         )

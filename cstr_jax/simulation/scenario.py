@@ -10,10 +10,9 @@ from jax import Array
 
 from cstr_jax.compiler.programs import Program
 from cstr_jax.control.by_hand import called_by_hand
-from cstr_jax.host import aliases, checks, limits
-from cstr_jax.host.aliases import PyTree
+from cstr_jax.host import checks, limits
+from cstr_jax.host.aliases import Numbers, PyTree
 from cstr_jax.host.arrays import as_session
-from cstr_jax.host.checks import Numbers
 from cstr_jax.host.functions import function_fields
 from cstr_jax.host.record import Record
 from cstr_jax.model.parameters import named_parameters, set_parameters
@@ -52,13 +51,13 @@ class Scenario(Record):
     """
 
     plant: Plant
-    x0: Numbers
-    setpoint: Numbers
-    sample_time: Numbers
+    x0: np.ndarray
+    setpoint: np.ndarray
+    sample_time: np.ndarray
     steps: int = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
-    u0: Numbers | None
-    disturbance: dict[str, Numbers]
+    u0: np.ndarray | None
+    disturbance: dict[str, np.ndarray]
     draw_x0: Draw | None
     draw_params: Draw | None
     integrator: str = eqx.field(static=True)
@@ -68,14 +67,14 @@ class Scenario(Record):
     def __init__(
         self,
         plant: Plant,
-        x0: aliases.Numbers,
-        setpoint: aliases.Numbers,
-        sample_time: aliases.Numbers,
+        x0: Numbers,
+        setpoint: Numbers,
+        sample_time: Numbers,
         steps: int,
         substeps: int = 10,
         *,
-        u0: aliases.Numbers | None = None,
-        disturbance: Mapping[str, aliases.Numbers] | None = None,
+        u0: Numbers | None = None,
+        disturbance: Mapping[str, Numbers] | None = None,
         draw_x0: Draw | None = None,
         draw_params: Draw | None = None,
         integrator: str = "euler",
@@ -110,7 +109,7 @@ class Scenario(Record):
         else:
             self._history = int(longest.max() / self.sample_time + 1e-5) + 2
 
-    def with_params(self, **changes: aliases.Numbers) -> Self:
+    def with_params(self, **changes: Numbers) -> Self:
         """This scenario with some of its plant's `params` changed, by name. They may be traced."""
         present = named_parameters(self.plant.params)
         values = {}
@@ -131,7 +130,7 @@ def with_compensation(scenario: Scenario, on: bool) -> Scenario:
     return changed
 
 
-def _require_sane_sizes(plant: Plant, sample_time: Numbers, steps: int, substeps: int) -> None:
+def _require_sane_sizes(plant: Plant, sample_time: np.ndarray, steps: int, substeps: int) -> None:
     limits.require_at_most("steps", steps, limits.MOST_STEPS, "use a longer sample time")
     limits.require_at_most(
         "substeps", substeps, limits.MOST_SUBSTEPS, 'use integrator="exponential" for a stiff plant'
@@ -146,7 +145,7 @@ def _require_sane_sizes(plant: Plant, sample_time: Numbers, steps: int, substeps
             )
 
 
-def measurement_count(plant: Plant, x0: Numbers) -> int:
+def measurement_count(plant: Plant, x0: np.ndarray) -> int:
     if called_by_hand():  # then it is traced once for all plants of one form
         return int(Program(_first_measurement, plant, x0).shapes().size)
     return int(eqx.filter_eval_shape(_first_measurement, *as_session((plant, x0))).size)
@@ -156,7 +155,7 @@ def _first_measurement(plant: Plant, x: Array) -> Array:
     return measurement_at(plant, x[0], x, plant.params)
 
 
-def _as_setpoint(value: object, samples: int, measurements: int) -> Numbers:
+def _as_setpoint(value: object, samples: int, measurements: int) -> np.ndarray:
     setpoint = checks.as_numbers("setpoint", value)
     if setpoint.shape in ((), (measurements,), (samples, measurements)):
         return setpoint
@@ -168,7 +167,7 @@ def _as_setpoint(value: object, samples: int, measurements: int) -> Numbers:
     )
 
 
-def _as_schedules(given: object, plant: Plant, samples: int) -> dict[str, Numbers]:
+def _as_schedules(given: object, plant: Plant, samples: int) -> dict[str, np.ndarray]:
     if not isinstance(given, Mapping | None):
         raise TypeError(
             'disturbance must map names to schedules, such as {"u": load}, '

@@ -80,12 +80,12 @@ def delay_line_of(scenario: Scenario, controller: Controller) -> tuple[DelayLine
     if scenario.plant.dead_time is None:
         return DelayLine(taps), None
     past = jnp.broadcast_to(_input_before(scenario, controller), (scenario._history - 1, inputs))
-    return DelayLine.of(scenario, scenario.plant.dead_time, taps), past
+    return DelayLine.of(scenario, jnp.asarray(scenario.plant.dead_time), taps), past
 
 
 def _input_before(scenario: Scenario, controller: Controller) -> Array:
     if scenario.u0 is not None:
-        return scenario.u0
+        return jnp.asarray(scenario.u0)
     bias = bias_of(law_of(controller))
     if bias is None:
         raise ValueError(

@@ -100,7 +100,7 @@ def _scenario(table: object, plant: Plant, runs: int) -> Scenario:
     table.pop("weight", None)
     if table.setdefault("x0", plant.x_nominal) is None:
         raise ValueError("x0 must be given, since the plant has no x_nominal")
-    sample_time = as_positive("sample_time", table["sample_time"])
+    sample_time = float(as_positive("sample_time", table["sample_time"]))
     steps = as_count("steps", table["steps"], most=limits.MOST_STEPS)
     # The comparison keeps at least an input and an output for each sample, but it comes last.
     with section(f"{steps:,} steps"):

@@ -1,15 +1,15 @@
 """Costs of one run."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cstr_jax.compiler.boundary import own_code
+from cstr_jax.host.aliases import Leaf, Numbers
 from cstr_jax.host.arrays import as_jax
-from cstr_jax.host.checks import Numbers, as_covariance, as_limits, one_of
+from cstr_jax.host.checks import as_covariance, as_limits, one_of
 from cstr_jax.host.record import Record
 from cstr_jax.simulation.run import Run
 
@@ -26,12 +26,12 @@ class TrackingCost(Record):
             noise. The default is z if it has the setpoint's size, and y if not.
     """
 
-    output_weight: Numbers
-    move_weight: Numbers
+    output_weight: np.ndarray
+    move_weight: np.ndarray
     signal: str | None = eqx.field(static=True)
 
     def __init__(
-        self, output_weight: Any = 1.0, move_weight: Any = 0.0, *, signal: str | None = None
+        self, output_weight: Numbers = 1.0, move_weight: Numbers = 0.0, *, signal: str | None = None
     ) -> None:
         self.output_weight = as_covariance("output_weight", output_weight)
         self.move_weight = as_covariance("move_weight", move_weight)
@@ -57,10 +57,10 @@ class TimeOutOfRange(Record):
     its derivative is zero: to tune for it by gradient, use it in a `ChanceConstraint`.
     """
 
-    z_min: Numbers
-    z_max: Numbers
+    z_min: np.ndarray
+    z_max: np.ndarray
 
-    def __init__(self, z_min: Any = None, z_max: Any = None) -> None:
+    def __init__(self, z_min: Numbers | None = None, z_max: Numbers | None = None) -> None:
         if z_min is None and z_max is None:
             raise ValueError("TimeOutOfRange needs z_min, z_max or both")
         self.z_min, self.z_max = as_limits("z", z_min, z_max)
@@ -82,7 +82,7 @@ class TimeOutOfRange(Record):
             beyond += jnp.where(finite, jax.nn.sigmoid(jnp.clip(distance, -50, 50)), 0.0)
         return jnp.sum(beyond) / len(run.z)
 
-    def _limits(self, run: Run) -> tuple[Array, Array]:
+    def _limits(self, run: Run) -> tuple[Leaf, Leaf]:
         for name, limit in (("z_min", self.z_min), ("z_max", self.z_max)):
             if limit.shape not in ((), run.z.shape[-1:]):
                 raise ValueError(
@@ -91,7 +91,7 @@ class TimeOutOfRange(Record):
         return as_jax((self.z_min, self.z_max))
 
 
-def _weighted_squares(name: str, weight: Numbers, rows: Array) -> Array:
+def _weighted_squares(name: str, weight: np.ndarray, rows: Array) -> Array:
     size = rows.shape[-1]
     if weight.shape not in ((), (size,), (size, size)):
         raise ValueError(
