@@ -180,7 +180,7 @@ class _Measurement:
         return y
 
 
-def _like(name: str, table: Leaf, shape: tuple[int, int]) -> Leaf:
+def _like(name: str, table: Leaf, shape: tuple[int, ...]) -> Leaf:
     if table.ndim and table.shape != shape and (table.ndim, 1, table.size) != (1, *shape):
         raise ValueError(f"{name} must be a scalar or have gain's shape {shape}, got {table.shape}")
     return table + np.zeros(shape)
