@@ -9,8 +9,7 @@ from cstr_jax.control.mpc import MPC, matched_mpc
 from cstr_jax.control.pid import PI, PID
 from cstr_jax.control.protocol import Controller, Move
 from cstr_jax.designing.pipeline import design
-from cstr_jax.designing.result import Design
-from cstr_jax.designing.storage import load_design
+from cstr_jax.designing.result import Design, load_design
 from cstr_jax.export.export_c import export_c
 from cstr_jax.identification.identify import identify
 from cstr_jax.identification.reading import read_recording

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cstr_jax.cli.output import Messages, Output
 from cstr_jax.cli.session import in_session
-from cstr_jax.designing.storage import load_design
+from cstr_jax.designing.result import load_design
 from cstr_jax.export.export_c import c_files, loop_at_rest
 from cstr_jax.export.names import require_name, require_no_neighbour
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from cstr_jax.cli.output import REPORT, Messages, Output
 from cstr_jax.cli.second_core import drawing_aside
 from cstr_jax.cli.session import in_session
-from cstr_jax.design_file.writing import design_bytes
+from cstr_jax.design_file.storage import design_bytes
 from cstr_jax.host.machine import usable_cores
 from cstr_jax.report.design_report import study_files
 from cstr_jax.study_file.sections import run_study

@@ -16,8 +16,8 @@ from jax.custom_batching import sequential_vmap
 from jax.extend.core import JaxprEqn
 
 from cstr_jax.compiler.boundary import own_code
-from cstr_jax.compiler.brief import brief_jit
 from cstr_jax.compiler.jaxprs import ELEMENTWISE, bind, inlined, inner_jaxprs, interpret, type_of
+from cstr_jax.compiler.programs import brief_jit
 from cstr_jax.host.aliases import Leaf, PyTree
 from cstr_jax.host.arrays import as_session
 

@@ -134,6 +134,23 @@ class Program(Generic[Result]):
         return self._placed[device]
 
 
+def brief_jit(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`jax.jit` for concrete arguments. The function runs at once, also inside a trace."""
+    jitted = Jitted(own_code(function), brief=True)
+
+    def call(*args: object) -> Result:
+        with jax.core.eval_context():
+            return jitted(*args)
+
+    return call
+
+
+def run_briefly(function: Callable[..., Result], *args: object) -> Result:
+    """`function(*args)`, for arguments that hold functions too. New numbers compile nothing."""
+    with jax.core.eval_context():
+        return Program(function, *args, brief=True)(None)
+
+
 def jit_is_disabled() -> bool:
     return bool(jax.config.jax_disable_jit)  # type: ignore[attr-defined]
 

@@ -10,7 +10,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from cstr_jax.compiler.boundary import own_code
-from cstr_jax.compiler.brief import brief_jit
+from cstr_jax.compiler.programs import brief_jit
 from cstr_jax.control.causes import require_stabilising
 from cstr_jax.control.frequency import FrequencyResponse
 from cstr_jax.control.law import LinearController

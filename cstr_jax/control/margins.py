@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cstr_jax.control.disk import disk_margin
 from cstr_jax.control.feedback_form import Law, law_matrices, stable_feedback
 from cstr_jax.control.frequency import FrequencyResponse, resolving_angles, summits
 from cstr_jax.control.law import LinearController
@@ -15,6 +14,8 @@ from cstr_jax.model.linearization import LinearModel
 _POLISHING_ROUNDS = 5
 # A smaller factor on the gain is an integrator's 0, and rounding.
 _LEAST_FACTOR = 1e-6
+_BALANCING_ROUNDS = 30
+_MOST_REFINEMENTS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ def stability_margins(model: LinearModel, controller: LinearController) -> Margi
     response, angles, T = _complementary(model, law_matrices(model, controller), _telling_angles)
     loops = (_one_loop(angles, column, float(model.sample_time)) for column in T.T)
     gain, reduction, phase, delay, peak = map(np.array, zip(*loops, strict=True))
-    together = disk_margin(response, angles) if T.shape[1] > 1 else (None, None)
+    together = _disk_margin(response, angles) if T.shape[1] > 1 else (None, None)
     return Margins(gain, reduction, phase, delay, peak, "", *together)
 
 
@@ -121,3 +122,51 @@ def _one_loop(angles: np.ndarray, T: np.ndarray, sample_time: float) -> tuple[fl
         delays.min(initial=np.inf) * sample_time,
         np.abs(1 - T).max(),
     )
+
+
+def _disk_margin(response: FrequencyResponse, angles: np.ndarray) -> tuple[float, float]:
+    """The balanced disk margin's gain factor and degrees, from the complementary sensitivity.
+
+    It rests on the scaled upper bound of the structured singular value, so it is exact for up
+    to three inputs, and errs on the safe side for more. See Seiler, Packard and Gahinet,
+    "An introduction to disk margins" (2020).
+    """
+    sizes = _structured_sizes(response(angles))
+    closer = np.append(summits(angles, sizes, sizes.max()), angles[sizes.argmax()])
+    radius = 0.5 / max(sizes.max(), _structured_sizes(response(closer)).max())
+    gain = (1 + radius) / (1 - radius) if radius < 1 else np.inf
+    return float(gain), float(np.degrees(2 * np.arctan(radius)))
+
+
+def _structured_sizes(T: np.ndarray) -> np.ndarray:
+    """For each angle, the norm of `S - I/2` under a diagonal scaling, the best one at the top."""
+    from scipy.optimize import minimize
+
+    inputs = T.shape[-1]
+    M = _balanced(np.eye(inputs) / 2 - T)
+    sizes = np.linalg.norm(M, 2, axis=(1, 2))
+    refined = np.full(len(M), inputs == 2)  # for two inputs, balancing is the best scaling
+
+    def norm(logs: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(matrices * np.exp(logs[:, None] - logs), 2, axis=(-2, -1))
+
+    for _ in range(_MOST_REFINEMENTS):
+        top = sizes.argmax()
+        if refined[top]:
+            break
+        best = minimize(norm, np.zeros(inputs), (M[top],), bounds=[(-20, 20)] * inputs)
+        near = sizes > best.fun
+        sizes[near], refined[top] = np.minimum(sizes[near], norm(best.x, M[near])), True
+    return sizes
+
+
+def _balanced(M: np.ndarray) -> np.ndarray:
+    """Osborne's scaling, which takes the inputs' units out of each matrix."""
+    coupling = 1 - np.eye(M.shape[-1])
+    for _ in range(_BALANCING_ROUNDS):
+        for i, others in enumerate(coupling):
+            row, column = (np.abs(part) ** 2 @ others + 1e-30 for part in (M[:, i], M[:, :, i]))
+            factor = (column / row)[:, None] ** 0.25
+            M[:, i] *= factor
+            M[:, :, i] /= factor
+    return M

@@ -9,7 +9,7 @@ import numpy as np
 from cstr_jax.drawing.table import Table
 from cstr_jax.drawing.text import numbers, one_line
 from cstr_jax.evidence.comparison import Paired
-from cstr_jax.simulation.estimate_text import interval, with_error
+from cstr_jax.simulation.statistics import interval, with_error
 
 if TYPE_CHECKING:
     from cstr_jax.designing.result import Design

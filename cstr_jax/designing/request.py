@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from cstr_jax.compiler.brief import brief_jit
+from cstr_jax.compiler.programs import brief_jit
 from cstr_jax.control.gains import as_pairing
 from cstr_jax.control.law import INPUT_LIMITS, SAFETY
 from cstr_jax.control.pid import PI

@@ -1,18 +1,22 @@
-"""What `design` returns."""
+"""What `design` returns, and how a saved one is opened. `design_file/schema.py` has the format."""
 
 import os
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from cstr_jax.control.margins import Margins
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.pid import PI
-from cstr_jax.design_file.writing import save_design
+from cstr_jax.design_file.storage import design_parts, save_design
 from cstr_jax.designing.design_summary import design_html, design_text
 from cstr_jax.drawing.axes import Panels
 from cstr_jax.evidence.comparison import Comparison
 from cstr_jax.evidence.sensitivity import Sensitivity
+from cstr_jax.host.bounded import read_at_most
+from cstr_jax.host.limits import MOST_DESIGN_BYTES
+from cstr_jax.host.quoting import section
 from cstr_jax.model.fit_findings import FitFindings
 from cstr_jax.tuning.gradient import GradientResult
 from cstr_jax.tuning.grid import GridResult
@@ -69,3 +73,14 @@ class Design:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole design as versioned JSON, for `load_design`."""
         save_design(self, path)
+
+
+def load_design(path: str | os.PathLike[str]) -> Design:
+    """Read a file from `Design.save`. Its MPC makes the same moves, and no SDP is solved.
+
+    A file with a missing or ill-formed field, or with parts that do not fit together, is refused
+    with a `ValueError` that names the field.
+    """
+    with section(str(path)):
+        data = read_at_most(Path(path), MOST_DESIGN_BYTES)
+    return Design(**design_parts(data, str(path)))

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cstr_jax.compiler.brief import run_briefly
-from cstr_jax.compiler.programs import Program
+from cstr_jax.compiler.programs import Program, run_briefly
 from cstr_jax.control.fixed import Fixed
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc_step import MPCState

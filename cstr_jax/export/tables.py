@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import equinox as eqx
 import numpy as np
 
-from cstr_jax.compiler.brief import run_briefly
+from cstr_jax.compiler.programs import run_briefly
 from cstr_jax.control.bumpless import FADE
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.law_step import LinearState

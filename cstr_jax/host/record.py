@@ -1,13 +1,14 @@
-"""The base of every immutable pytree in the package."""
+"""The base of every immutable pytree in the package, and two ways to recognise one again."""
 
 import dataclasses
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from types import MethodType
 from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 
 _Record = TypeVar("_Record", bound="Record")
 _Result = TypeVar("_Result")
@@ -52,3 +53,9 @@ class OncePerRecord(Generic[_Record, _Result]):
             self._results[key] = self._function(record)
             weakref.finalize(record, self._results.pop, key, None)
         return self._results[key]
+
+
+def fingerprint(record: object) -> Hashable:
+    """Equal for records of one structure with the same concrete numbers."""
+    leaves, structure = jax.tree.flatten(record)
+    return structure, *((np.shape(leaf), np.asarray(leaf).tobytes()) for leaf in leaves)

@@ -13,12 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cstr_jax.model.held_inputs import HeldInputs
+from cstr_jax.model.held_inputs import HeldInputs, Motion, settle
 from cstr_jax.model.local import Local, local_model, remembering
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.roots import RootFinder, firm_rank, is_finite, path_to_root
 from cstr_jax.model.scaling import equilibrate, pseudo_inverse, rank
-from cstr_jax.model.settling import Motion, settle
 
 _MOST_SPENT = 2000  # evaluations of the plant, on starts that are not at rest
 

@@ -15,7 +15,7 @@ from cstr_jax.paper import setup
 from cstr_jax.paper.experiments import FULL, MOST_TIME_OUT_OF_RANGE, Loops, PaperResults
 from cstr_jax.paper.verdicts import RULES, verdicts
 from cstr_jax.report.page import Page, results_json
-from cstr_jax.simulation.estimate_text import interval, with_error
+from cstr_jax.simulation.statistics import interval, with_error
 from cstr_jax.tuning.grid import GridResult
 from cstr_jax.tuning.tuning_figures import plot_path, plot_sweeps
 

@@ -20,9 +20,8 @@ from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.float64 import Wide
 from cstr_jax.compiler.xla_loops import as_one_kernel
 from cstr_jax.qp import basis as bases
-from cstr_jax.qp.active_set import iterate
+from cstr_jax.qp.active_set import from_multipliers, iterate, restart
 from cstr_jax.qp.certificate import is_optimal
-from cstr_jax.qp.guess import from_multipliers, restart
 from cstr_jax.qp.vectors import at, put, repeat
 from cstr_jax.qp.working_set import Iterate, Rows, at_origin, metric, refine
 

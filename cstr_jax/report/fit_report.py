@@ -9,8 +9,7 @@ from cstr_jax.identification.fit_figure import (
     draw_recording,
     recording_panels,
 )
-from cstr_jax.identification.fit_summary import fit_tables
-from cstr_jax.identification.local_gains import local_gains
+from cstr_jax.identification.fit_summary import fit_tables, local_gains
 from cstr_jax.identification.process_fit import ProcessFit
 from cstr_jax.identification.process_model import PARAMETERS
 from cstr_jax.report.page import Page, results_json

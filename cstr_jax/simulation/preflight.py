@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.experimental import checkify
 
-from cstr_jax.compiler.brief import run_briefly
+from cstr_jax.compiler.programs import run_briefly
 from cstr_jax.control.by_hand import called_by_hand
 from cstr_jax.control.fixed import law_of
 from cstr_jax.control.pid import PI

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from cstr_jax.compiler.boundary import own_code
-from cstr_jax.compiler.brief import run_briefly
 from cstr_jax.compiler.kernels import accelerated
+from cstr_jax.compiler.programs import run_briefly
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host.aliases import Seed
 from cstr_jax.host.arrays import as_jax, as_session

@@ -1,4 +1,4 @@
-"""Estimates from runs, with their uncertainty."""
+"""Estimates from runs, with their uncertainty, as numbers and as cells of a table."""
 
 from dataclasses import dataclass
 
@@ -72,3 +72,14 @@ def tail_contributions(values: np.ndarray, level: float) -> np.ndarray:
     threshold = np.quantile(values, level, axis=-1, keepdims=True, method="inverted_cdf")
     threshold = np.where(np.isfinite(threshold), threshold, 0.0)
     return threshold + np.maximum(values - threshold, 0.0) / (1 - level)
+
+
+def with_error(estimate: Estimate, scale: float = 1.0) -> str:
+    if estimate.upper_bound is not None:
+        return f"under {scale * estimate.upper_bound:.2g}"
+    return f"{scale * estimate.mean:.4g} ± {scale * estimate.stderr:.2g}"
+
+
+def interval(estimate: Estimate, scale: float = 1.0) -> str:
+    low, high = estimate.interval
+    return f"{scale * estimate.mean:+.4g} ({scale * low:+.4g} to {scale * high:+.4g})"

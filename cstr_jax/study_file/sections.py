@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from cstr_jax.control.law import INPUT_LIMITS
+from cstr_jax.control.pid import PI, PID
 from cstr_jax.designing.pipeline import carry_out
 from cstr_jax.designing.request import USUAL_RUNS, as_request
 from cstr_jax.designing.result import Design
@@ -17,7 +19,6 @@ from cstr_jax.identification.draws import draws_for
 from cstr_jax.model.plant import Plant
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.workload import require_result_memory
-from cstr_jax.study_file.controller import read_controller
 from cstr_jax.study_file.fitted import with_commented_warnings
 from cstr_jax.study_file.plants import blaming_user_code, python_file, read_plant
 from cstr_jax.study_file.toml_tables import keys_of, parse_toml, read_text
@@ -35,6 +36,9 @@ _MPC = (
     "horizon", "slack_quadratic", "slack_linear", "solver", "max_iterations", "Gamma", "estimator",
     "process_cov", "measurement_cov", "disturbance_cov", "measured", "saturation",
 )  # fmt: skip
+_STRUCTURE = ("pairing", *INPUT_LIMITS)
+_WITH_GAINS = ("filter_time", "kaw", "u_bias", *_STRUCTURE)
+_PARALLEL, _STANDARD = ("kp", "ki", "kd"), ("gain", "integral_time", "derivative_time")
 
 
 def run_study(path: Path) -> tuple[str, Design]:
@@ -131,6 +135,27 @@ def _schedule(table: object, sample_time: float, steps: int) -> np.ndarray:
     size = 8.0 * (steps + 1) * (2 + 3 * values[0].size)  # with its indices and checked copies
     require_memory(size, "this schedule", "use fewer steps")
     return values[np.searchsorted(starts / sample_time - 1e-9, np.arange(steps + 1), "right") - 1]
+
+
+def read_controller(table: object, plant: Plant) -> dict[str, Any]:
+    """Arguments of `design`: a controller, or, with no gains, what its choice must respect."""
+    table = keys_of(table, (), (*_PARALLEL, *_STANDARD, *_WITH_GAINS))
+    if set(table) <= set(_STRUCTURE):
+        return table
+    standard = not set(table).isdisjoint(_STANDARD)
+    if standard and not set(table).isdisjoint(_PARALLEL):
+        raise ValueError(f"give the gains as {', '.join(_PARALLEL)} or as {', '.join(_STANDARD)}")
+    gain, *others = _STANDARD if standard else _PARALLEL
+    keys_of(table, [gain], (*others, *_WITH_GAINS))
+    if plant.u_nominal is not None:
+        table.setdefault("u_bias", plant.u_nominal)
+    derivative = others[1] in table
+    if derivative != ("filter_time" in table) and not (standard and derivative):
+        raise ValueError(f"{others[1]} and filter_time must be given together")
+    kind = PID if derivative else PI
+    if standard:
+        table.setdefault("integral_time", float("inf"))
+    return {"controller": kind.from_times(**table) if standard else kind(**table)}
 
 
 def _objective(table: object) -> TrackingCost | CVaR:

@@ -1,5 +1,6 @@
 """Tuning by a sweep, with the same noise for every candidate."""
 
+import itertools
 import math
 import os
 import time
@@ -9,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from jax import Array
 
-from cstr_jax.control.protocol import Controller
+from cstr_jax.control.protocol import Controller, require_fit
 from cstr_jax.drawing.axes import Axes
 from cstr_jax.host.aliases import Numbers, PyTree, Seed
 from cstr_jax.host.checks import as_count, as_key, as_numbers
@@ -18,13 +19,14 @@ from cstr_jax.host.quoting import quoted
 from cstr_jax.host.warning import warn
 from cstr_jax.simulation.checkpoint import Checkpoint
 from cstr_jax.simulation.statistics import estimate, paired_difference
-from cstr_jax.simulation.workload import require_result_memory
+from cstr_jax.simulation.workload import progress_bar, require_result_memory
 from cstr_jax.tuning import racing
-from cstr_jax.tuning.candidates import Cell, built_candidates, grid_vectors
 from cstr_jax.tuning.problem import Problem, Scenarios
 from cstr_jax.tuning.risk import Goal
 from cstr_jax.tuning.robustness import SensitivityBound, sensitivity_bound
 from cstr_jax.tuning.tunables import Parameters, Value, plain
+
+Cell = tuple[int, ...]  # a place in the grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +125,9 @@ def tuned_by_grid(
     figures = len(problem.scenarios) * len(problem.figures.objectives)
     require_result_memory(math.prod(shape), runs, figures)
     label = f"Sweeping {', '.join(axes)}" if options.progress else None
-    candidates = built_candidates(problem, parameters, grid_vectors(parameters, axes, bound), label)
+    candidates = built_candidates(
+        problem, parameters, _grid_vectors(parameters, axes, bound), label
+    )
     valid = list(candidates)
     store = None if options.checkpoint is None else Checkpoint(options.checkpoint)
 
@@ -189,6 +193,57 @@ def checked_grid(controller: Controller, grid: object) -> tuple[Parameters, dict
 def require_few_candidates(count: int) -> None:
     way_out = "give fewer values, or tune by gradient"
     require_at_most("the number of candidates in the grid", count, MOST_CANDIDATES, way_out)
+
+
+def _grid_vectors(
+    parameters: Parameters, axes: Mapping[str, np.ndarray], bound: SensitivityBound | None
+) -> dict[Cell, np.ndarray]:
+    """By place in the grid, the values that keep the bound; if none does, the nearest ones."""
+    rows = [[parameters.entries(name, value) for value in axes[name]] for name in axes]
+    vectors = {
+        place: np.concatenate([row[i] for row, i in zip(rows, place, strict=True)])
+        for place in itertools.product(*(range(len(row)) for row in rows))
+    }
+    if bound is None:
+        return vectors
+    trials = {place: parameters.trial(vector) for place, vector in vectors.items()}
+    valid = {place: trial for place, trial in trials.items() if trial is not None}
+    kept = [p for p, trial in valid.items() if bound.sensitivity.within(trial, bound.at_most)]
+    if valid and not kept:
+        peaks = {place: bound.sensitivity(trial) for place, trial in valid.items()}
+        if np.isinf(least := min(peaks.values())):
+            where = bound.sensitivity.worst(next(iter(valid.values()))).margins.at
+            raise ValueError(
+                f"max_sensitivity = {bound.at_most:g} cannot be met: every candidate of the grid "
+                f"is unstable, the first at {where}. Check the gains' signs, and try smaller gains"
+            )
+        kept = [place for place, peak in peaks.items() if peak <= least * (1 + 1e-9)]
+    # Invalid candidates go on, to be reported as such.
+    chosen = {*kept, *(trials.keys() - valid.keys())}
+    return {place: vector for place, vector in vectors.items() if place in chosen}
+
+
+def built_candidates(
+    problem: Problem, parameters: Parameters, vectors: Mapping[Cell, np.ndarray], label: str | None
+) -> dict[Cell, Controller]:
+    """The controllers that can be built, by their place in the grid."""
+    built, refusals, latest = {}, [], None
+    with progress_bar(label, len(vectors), "controllers") as bar:
+        for place, vector in vectors.items():
+            try:
+                latest = parameters.finished(vector, latest)
+                for scenario in problem.scenarios:
+                    require_fit(latest, scenario.sample_time)
+                built[place] = latest
+            except ValueError as refusal:
+                refusals.append(refusal)
+            bar.update()
+    if not built:
+        raise ValueError(f"no candidate of the grid is a valid controller: {refusals[0]}")
+    if refusals:
+        message = f"{len(refusals)} candidates are not valid controllers, and cost infinity"
+        warn(f"{message}; the first because {refusals[0]}")
+    return built
 
 
 def _tabulate(

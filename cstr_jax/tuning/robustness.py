@@ -11,7 +11,7 @@ from cstr_jax.control.feedback_form import law_matrices
 from cstr_jax.control.margins import Margins, stability_margins
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host.checks import as_numbers
-from cstr_jax.host.fingerprint import fingerprint
+from cstr_jax.host.record import fingerprint
 from cstr_jax.host.warning import warn
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.simulation.scenario import Scenario

@@ -10,21 +10,28 @@ import numpy as np
 
 from cstr_jax.control.protocol import Controller
 from cstr_jax.drawing.axes import Panels
+from cstr_jax.drawing.table import Table
 from cstr_jax.host.aliases import Keywords, Numbers, Seed
 from cstr_jax.host.checks import as_count, as_key
 from cstr_jax.simulation.scenario import Scenario
-from cstr_jax.simulation.statistics import Estimate, estimate, paired_difference
+from cstr_jax.simulation.statistics import (
+    Estimate,
+    estimate,
+    interval,
+    paired_difference,
+    with_error,
+)
 from cstr_jax.tuning.gradient import GradientResult, tune_gradient
 from cstr_jax.tuning.grid import GridResult, checked_grid, tune_grid
 from cstr_jax.tuning.in_turn import SweepSequence, tune_in_turn
 from cstr_jax.tuning.problem import Problem, Scenarios
 from cstr_jax.tuning.risk import Goal
 from cstr_jax.tuning.tunables import Parameters
-from cstr_jax.tuning.tuner_summary import tuner_table
 
 _JOINT_VALUES = 15
 
 Result = SweepSequence | GridResult | GradientResult
+TUNERS = {"in_turn": "One gain at a time", "joint": "Joint grid", "gradient": "Gradient"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +61,10 @@ class TunerComparison:
     gradient: TunerOutcome
 
     def __repr__(self) -> str:
-        return tuner_table(self).text()
+        return _tuner_table(self).text()
 
     def _repr_html_(self) -> str:
-        return tuner_table(self).html()
+        return _tuner_table(self).html()
 
     def plot(self, axes: Panels = None) -> np.ndarray:
         """Draw cost against time, and the gradient's path over the cost; return the two axes."""
@@ -152,3 +159,14 @@ def _held_on_the_way(result: Result, parameters: Parameters) -> list[tuple[float
     sweeps = [result] if isinstance(result, GridResult) else list(result.sweeps.values())
     ends = np.cumsum([sweep.seconds for sweep in sweeps])
     return [(float(end), sweep.controller) for end, sweep in zip(ends, sweeps, strict=True)]
+
+
+def _tuner_table(comparison: TunerComparison) -> Table:
+    header = ["", "Closed loops", "Cold, s", "Warm, s", "Cost", "Less the gradient's (95%)"]
+    rows = []
+    for tuner, name in TUNERS.items():
+        outcome = getattr(comparison, tuner)
+        seconds = (f"{value:.2f}" for value in (outcome.cold_seconds, outcome.warm_seconds))
+        excess = "" if tuner == "gradient" else interval(outcome.excess)
+        rows.append([name, f"{outcome.simulated:,}", *seconds, with_error(outcome.cost), excess])
+    return Table("Tuners, judged on the same fresh noise", header, rows)

@@ -14,8 +14,7 @@ from cstr_jax.drawing.fonts import legible
 from cstr_jax.tuning.gradient import GradientResult
 from cstr_jax.tuning.grid import GridResult
 from cstr_jax.tuning.in_turn import SweepSequence
-from cstr_jax.tuning.side_by_side import TunerComparison
-from cstr_jax.tuning.tuner_summary import TUNERS
+from cstr_jax.tuning.side_by_side import TUNERS, TunerComparison
 
 
 @legible

@@ -8,7 +8,7 @@ import pytest
 
 import cstr_jax as cj
 from cstr_jax.control.fixed import fixed_controller
-from cstr_jax.study_file.controller import read_controller
+from cstr_jax.study_file.sections import read_controller
 from tests.support import COST, PI, compilations, lag, lag_mpc
 
 SAFE = {"u_safe": -1.0, "safe_after": 2.0}

@@ -10,8 +10,8 @@ from scipy.optimize import brentq
 import cstr_jax as cj
 from cstr_jax.identification import curves
 from cstr_jax.identification.draws import draw_params
+from cstr_jax.identification.fit_summary import local_gains
 from cstr_jax.identification.fitted_plant import plant_of
-from cstr_jax.identification.local_gains import local_gains
 from cstr_jax.model.rest import Point, RestSearch
 from cstr_jax.study_file.from_fit import study_bytes
 from cstr_jax.study_file.plants import read_plant

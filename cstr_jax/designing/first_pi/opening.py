@@ -1,16 +1,18 @@
 """The controller, objective and bounds from which `design` tunes, where the user gave none."""
 
 import contextlib
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from cstr_jax.control.pid import PI
 from cstr_jax.control.protocol import followed_by
-from cstr_jax.designing.first_pi.chosen_loops import Loops, choose_loops
-from cstr_jax.designing.first_pi.input_room import resting_input
+from cstr_jax.designing.first_pi.input_room import most_quiet_gain, resting_input
+from cstr_jax.designing.first_pi.linear_optimum import linear_optimum
 from cstr_jax.designing.first_pi.objective import unit_free_cost
-from cstr_jax.designing.first_pi.steering import why_not_held
+from cstr_jax.designing.first_pi.pairing import Pairing, ranked_pairings
+from cstr_jax.designing.first_pi.steering import why_not_held, with_pairing
 from cstr_jax.designing.operation import Operation
 from cstr_jax.designing.request import USUAL_BOUND, Request
 from cstr_jax.drawing.text import listed
@@ -18,13 +20,17 @@ from cstr_jax.model.parameters import named_parameters
 from cstr_jax.model.signals import LOAD
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.tuning.gradient import Bounds
+from cstr_jax.tuning.point_loops import QUANTILE
 from cstr_jax.tuning.problem import Problem
+from cstr_jax.tuning.robustness import PeakSensitivity
 
 _LIMITS = ("u_min", "u_max", "rate_min", "rate_max")
 # The least ki that tuning may leave, as a share of the best for a load step.
 _WITHOUT_LOAD, _WITH_LOAD, _WITH_OBJECTIVE = 0.9, 0.5, 0.1
 _POLISH = 1.1  # the factor by which tuning may raise the gains of several loops
 _NOISY = 0.9  # of the gain that noise allows
+_MOST_PAIRINGS = 4  # that are given gains
+_WINDUP_SPEED = 2.0  # over the integral time
 
 
 class Start(NamedTuple):
@@ -36,6 +42,15 @@ class Start(NamedTuple):
     notes: tuple[str, ...]
 
 
+class Loops(NamedTuple):
+    """The PI, its peak sensitivity, and the gain to which noise limits each loop."""
+
+    controller: PI
+    peak: float
+    most_gain: np.ndarray
+    chosen: Pairing | None  # None where the user gave the pairing
+
+
 def choose_start(request: Request, operation: Operation) -> Start:
     """A bound on ki stands in for a load that the scenarios lack."""
     controller, objective, scenarios = request.controller, request.objective, request.scenarios
@@ -43,7 +58,7 @@ def choose_start(request: Request, operation: Operation) -> Start:
     bounds: Bounds = {}
     notes: list[str] = []
     if controller is None:
-        loops = choose_loops(operation.sensitivity, operation.law, bound, request.pairing is None)
+        loops = _choose_loops(operation.sensitivity, operation.law, bound, request.pairing is None)
         floor = _WITH_LOAD if any(map(_has_load, scenarios)) else _WITHOUT_LOAD
         floor = floor if objective is None else _WITH_OBJECTIVE
         controller, step = loops.controller, float(operation.model.sample_time)
@@ -63,6 +78,38 @@ def choose_start(request: Request, operation: Operation) -> Start:
     return Start(controller, problem, bounds, tuple(notes))
 
 
+def _choose_loops(peaks: PeakSensitivity, blank: PI, bound: float, may_pair: bool) -> Loops:
+    """`blank` with gains: the first pairing that meets the bound, or else the nearest."""
+    models, found = [point.model for point in peaks.points], []
+    size = models[0].y.size
+    rows = tuple(followed_by(blank, size).tolist())
+    for option in ranked_pairings(models[0], rows)[:_MOST_PAIRINGS] if may_pair else [None]:
+        law = blank if option is None else with_pairing(blank, option.measurements, size)
+        most_gain = most_quiet_gain(models, law)
+        if optimum := linear_optimum(peaks, law, bound, most_gain):
+            found.append(Loops(*optimum, most_gain, option))
+            if optimum.peak <= bound:
+                break
+    if not found and any(point.drawn for point in peaks.points):
+        nominal = PeakSensitivity([replace(point, drawn=None) for point in peaks.points])
+        _choose_loops(nominal, blank, bound, may_pair)  # raises, unless the draws are the cause
+        raise ValueError(
+            f"a PI is stable on the nominal plant, but none was found for {QUANTILE:.0%} of those "
+            "from draw_params. Their gain may change sign; narrow the draws, or give a controller"
+        )
+    if not found:
+        raise ValueError(
+            f"no PI was found that is stable at {'; '.join(point.name for point in peaks.points)}. "
+            "The plant may need derivative action or a shorter sample time, or its gain may "
+            "change sign between setpoints; give a controller to start from"
+            + ("" if may_pair else ", or another pairing")
+        )
+    best = min(found, key=lambda loops: loops.peak)
+    pi, step = best.controller, max(float(model.sample_time) for model in models)
+    kaw = np.minimum(_WINDUP_SPEED / pi.integral_time, 1 / step)
+    return best._replace(controller=pi.replace(kaw=kaw))
+
+
 def _reference(operation: Operation, bound: float) -> PI:
     """The cost should not depend on how good the user's first gains are."""
     given, held = operation.law, operation.survey
@@ -75,7 +122,7 @@ def _reference(operation: Operation, bound: float) -> PI:
             own = {name: getattr(given, name) for name in (*_LIMITS, "pairing")}
             blank = PI(0 * first.model.u, 0 * first.model.u, u_bias=given.u_bias, **own)
             blank = blank.replace(u_bias=resting_input(first.hold.scenario, first.model, blank))
-            return choose_loops(operation.sensitivity, blank, bound, may_pair=False).controller
+            return _choose_loops(operation.sensitivity, blank, bound, may_pair=False).controller
     return given
 
 

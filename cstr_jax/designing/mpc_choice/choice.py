@@ -10,12 +10,13 @@ from jax import Array
 from cstr_jax.control.mpc import MPC, matched_mpc
 from cstr_jax.control.pid import PI
 from cstr_jax.designing.mpc_choice.diagnosis import likely_causes
-from cstr_jax.designing.mpc_choice.reach import Reach
-from cstr_jax.designing.mpc_choice.rounds import Rounds
+from cstr_jax.designing.mpc_choice.filter_and_back_off import Setting
+from cstr_jax.designing.mpc_choice.reach import USUAL_HORIZON, Reach
+from cstr_jax.designing.mpc_choice.rounds import Found, Rounds
 from cstr_jax.designing.mpc_choice.saturation import can_clip, clips, does_better, following
-from cstr_jax.designing.mpc_choice.sentences import FOLLOWS, notes_on_settings, notes_on_share
 from cstr_jax.designing.mpc_choice.settings import MPCRequest, as_back_off, limited_outputs
 from cstr_jax.designing.mpc_choice.trials import FEW_RUNS, TRIVIAL, Trials
+from cstr_jax.drawing.text import listed
 from cstr_jax.host.aliases import Keywords
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.simulation.workload import progress_bar
@@ -23,6 +24,11 @@ from cstr_jax.tuning.problem import Problem
 
 _MOST_VARIABLES = 200  # in the QP of a longer horizon that is only a try
 _INPUT_LIMITS = ("u_min", "u_max")
+_FOLLOWS = (
+    'Where an input saturates, the MPC clips it as the PI does: saturation="follow" did better '
+    'than "anticipate".'
+)
+_FEWEST_SAMPLES = 30  # out of range, for a standard error that means something
 
 
 class Choice(NamedTuple):
@@ -58,7 +64,7 @@ def choose_mpc(
             outcome = Trials(problem, model, None, key).outcome
             alone = outcome(mpc.controller, few)
             if does_better(alone, outcome(mpc, few), alone, 0.0):
-                return Choice(following(mpc), (FOLLOWS,))
+                return Choice(following(mpc), (_FOLLOWS,))
         return Choice(mpc, ())
     limited = limited_outputs(limits, model.z.size)
     if "horizon" not in given:
@@ -72,13 +78,13 @@ def choose_mpc(
         if "saturation" not in given and clips(trials, best.mpc.controller, few):
             best = rounds.better_saturation(best, remedies)
         best = rounds.backed_off_if_worse(best)
-        notes = list(notes_on_settings(best))
+        notes = list(_notes_on_settings(best))
         if at_most is None and TRIVIAL < best.share <= rounds.enough:  # more is for `explain`
             notes.append("A small part of the PI's time out of range remains.")
             notes += likely_causes(trials, best.mpc, few)
 
     if at_most is not None:
-        notes += notes_on_share(problem, best.setting, back_off is None, rounds.enough, runs)
+        notes += _notes_on_share(problem, best.setting, back_off is None, rounds.enough, runs)
     return Choice(best.mpc, tuple(notes))
 
 
@@ -108,3 +114,40 @@ def _remedies(
     longer = reach.longer_horizon(limited)
     if "horizon" not in given and longer is not None and longer * inputs <= _MOST_VARIABLES:
         yield {"horizon": longer}
+
+
+def _notes_on_settings(found: Found) -> Iterator[str]:
+    chosen, candidates, best = found
+    if chosen.get("horizon", USUAL_HORIZON) != USUAL_HORIZON:
+        yield f"The horizon is {chosen['horizon']} samples, to see a move take effect."
+    if "Gamma" in chosen:
+        yield "The inputs share a departure from the PI in a way that does not depend on units."
+    if best.speed is not None and best.speed != candidates.usual_speed:
+        cov = f"disturbance_cov = {listed(candidates.disturbance_cov(best.speed))}"
+        if candidates.reads_state:
+            yield f"A Kalman filter estimates loads and model error, with {cov}."
+        else:
+            yield f"The filter expects {best.speed:g} times the usual change in the loads: {cov}."
+    if "saturation" in chosen:
+        yield _FOLLOWS
+    if "back_off" in chosen:
+        yield (
+            f"The back-off is {listed(best.room)}. Without it, the MPC is out of range more often "
+            "than the PI."
+        )
+
+
+def _notes_on_share(
+    problem: Problem, best: Setting, searched: bool, at_most: float, runs: int
+) -> Iterator[str]:
+    if searched:
+        aim = "the cheapest found for"
+        if best.outcome.share.mean > at_most:
+            aim = "which came nearest to"
+        yield f"The back-off is {listed(best.room)}, {aim} at_most = {at_most:g}."
+    expected = at_most * sum(each.steps + 1 for each in problem.scenarios)
+    if expected * runs < _FEWEST_SAMPLES and best.outcome.share.mean <= at_most:
+        yield (
+            f"{runs} runs are too few to be sure of so small a share: give runs = "
+            f"{np.ceil(_FEWEST_SAMPLES / expected):.0f} or more."
+        )

@@ -1,4 +1,4 @@
-"""Why an MPC falls short, from the evidence in its runs."""
+"""Whether an MPC falls short, and why, from the evidence in its runs."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -11,8 +11,7 @@ from cstr_jax.control.mpc import MPC
 from cstr_jax.designing.mpc_choice.reach import Reach
 from cstr_jax.designing.mpc_choice.saturation import clips, following, time_at_limits
 from cstr_jax.designing.mpc_choice.settings import MPCRequest, bounds
-from cstr_jax.designing.mpc_choice.shortfalls import percent, verdict_on_cost, verdict_on_limits
-from cstr_jax.designing.mpc_choice.trials import FEW_RUNS, Trials
+from cstr_jax.designing.mpc_choice.trials import CLEARLY_LESS, FEW_RUNS, Trials, enough_share
 from cstr_jax.evidence.comparison import Comparison, Paths
 from cstr_jax.model.scaling import rank
 from cstr_jax.tuning.objectives import TimeOutOfRange
@@ -59,6 +58,7 @@ _FALSE_ALARMS = (
     "cannot be avoided. Use the PI, or give a smaller back_off or a better model."
 )
 _NO_LIMIT = "It has no output limit to keep, so use the PI."
+_DEARER = 0.002  # of the PI's cost; less makes no practical difference
 
 
 class Blame(NamedTuple):
@@ -78,8 +78,8 @@ def explain(
     """Nothing if the MPC does its job; else how it falls short, and the likely causes."""
     if not np.isfinite(comparison.cost.mpc.mean):  # the comparison has warned of the failed runs
         return ()
-    out_too_often = verdict_on_limits(comparison, wanted.at_most)
-    verdicts = (*out_too_often, *verdict_on_cost(comparison))
+    out_too_often = _verdict_on_limits(comparison, wanted.at_most)
+    verdicts = (*out_too_often, *_verdict_on_cost(comparison))
     if not verdicts:
         return ()
     trials = Trials(problem, mpc.model, wanted.limits, key)
@@ -91,6 +91,54 @@ def explain(
     if out_too_often:
         return (*verdicts, *likely_causes(trials, mpc, runs))
     return (*verdicts, _NO_LIMIT if wanted.limits is None else _FALSE_ALARMS)
+
+
+def _verdict_on_limits(comparison: Comparison, at_most: float | None) -> tuple[str, ...]:
+    if (shares := comparison.out_of_range) is None:
+        return ()
+    share, pi_share = shares.mpc.mean, shares.pi.mean
+    if share <= enough_share(pi_share, at_most) and not shares.difference.interval[0] > 0:
+        return ()
+    against = f"the PI's {percent(pi_share)}" if np.isfinite(pi_share) else "a PI that fails"
+    missed = f", and so misses at_most = {at_most:g}" if at_most and share > at_most else ""
+    verdict = f"The MPC is out of range {percent(share)} of the time, against {against}{missed}."
+    return (verdict + _worst_excess(comparison),)
+
+
+def _verdict_on_cost(comparison: Comparison) -> tuple[str, ...]:
+    cost = comparison.cost
+    dearer = cost.difference.interval[0] > 0 and cost.difference.mean > _DEARER * abs(cost.pi.mean)
+    if not dearer or _keeps_a_limit_better(comparison):
+        return ()
+    return (
+        f"The MPC costs more than the PI, {cost.mpc.mean:.4g} against {cost.pi.mean:.4g}, and "
+        "keeps no limit better.",
+    )
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%" if share < 0.1 else f"{share:.0%}"
+
+
+def _keeps_a_limit_better(comparison: Comparison) -> bool:
+    """It is out of range less often; or no more often, and by less."""
+    shares, worst = comparison.out_of_range, comparison.worst_excess
+    if shares is None or worst is None:
+        return False
+    low, high = shares.difference.interval
+    by_less = (worst.mpc < CLEARLY_LESS * worst.pi).any() and (worst.mpc <= worst.pi).all()
+    return high < 0 or bool(low <= 0 and by_less)
+
+
+def _worst_excess(comparison: Comparison) -> str:
+    if (worst := comparison.worst_excess) is None:
+        return ""
+    labels, parts = comparison.bands[0][0].labels, []
+    for output in np.flatnonzero(worst.mpc).tolist():
+        signal = labels.signal("z", output)
+        size = f"{signal.scale * worst.mpc[output]:.3g} {signal.unit}".rstrip()
+        parts.append(f"{size} in {signal.name}")
+    return f" Its worst excess is {' and '.join(parts)}." if parts else ""
 
 
 def _anticipation(trials: Trials, mpc: MPC, runs: int, out_too_often: bool) -> str | None:

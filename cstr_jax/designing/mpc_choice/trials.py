@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from cstr_jax.control.protocol import Controller
 from cstr_jax.evidence.comparison import Paths, compared_figures
-from cstr_jax.host.fingerprint import fingerprint
+from cstr_jax.host.record import fingerprint
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.simulation.monte_carlo import Figures
 from cstr_jax.simulation.statistics import Estimate, estimate, paired_difference

@@ -7,7 +7,6 @@ import numpy as np
 from cstr_jax.identification.estimation.bends import Bend
 from cstr_jax.identification.estimation.drift_likelihood import Noise, deviance
 from cstr_jax.identification.estimation.form_choice import Found, by_free_run, thinned
-from cstr_jax.identification.estimation.held_out import HeldOut, held_out
 from cstr_jax.identification.estimation.input_faults import follows
 from cstr_jax.identification.estimation.least_squares import Descent, refine
 from cstr_jax.identification.estimation.logged_rows import smoothed
@@ -15,6 +14,7 @@ from cstr_jax.identification.estimation.regression import (
     Regression,
     Solution,
     Structure,
+    orthonormal,
     rms_of,
 )
 from cstr_jax.identification.estimation.sifting import Sifted
@@ -25,6 +25,14 @@ from cstr_jax.identification.estimation.unexplained import Checks, checks_of
 
 _FREE_RUN_SLACK = 1.1
 _SLIGHT = 0.01  # of an output's range, as an RMS error
+
+
+class HeldOut(NamedTuple):
+    """RMS errors on the `seen` thirds and the `unseen` one, and what white noise would give."""
+
+    seen: float
+    unseen: float
+    expected: float
 
 
 class OutputFit(NamedTuple):
@@ -98,6 +106,34 @@ def _likeliest(problem: Regression, found: Found) -> _Estimate:
 
 def _closest(problem: Regression, found: Found) -> Solution:
     return problem.solution(refine(problem, found.best.closest._replace(trend=False), None), None)
+
+
+def held_out(
+    problem: Regression, solution: Solution, weighting: Noise | None, third: int
+) -> HeldOut | None:
+    """A model's error on a third of the data, when it is fitted to the other two.
+
+    None if those do not determine the model, as when they lack the only step.
+    """
+    structure, out = solution.structure, np.arange(len(problem.y)) * 3 // len(problem.y) == third
+    k = sum(path.size for path in structure.paths) + structure.gains
+    if not k or np.sum(~out) < 2 * len(solution.jacobian):
+        return None
+    # Offsets and starts are fitted to all rows, so only the paths' directions count.
+    levels = orthonormal(solution.jacobian[k:])
+    paths = orthonormal(solution.jacobian[:k] - solution.jacobian[:k] @ levels.T @ levels)
+    rest = orthonormal(solution.jacobian[k:, ~out])
+    kept = paths[:, ~out] - paths[:, ~out] @ rest.T @ rest
+    shares = np.linalg.eigvalsh(kept @ kept.T)
+    if not shares.size or shares[0] < 0.02:
+        return None
+    others = problem.rows(~out)
+    noise = weighting and others.noise_like(weighting)
+    refitted = refine(others, structure, noise, rough=True)
+    errors = problem.levelled(refitted, others.project(refitted, noise)[0])[1]
+    seen = float(np.std(errors[~out]))
+    growth = float(np.sqrt(1 + np.sum(1 / shares - 1) / out.sum()))
+    return HeldOut(seen, rms_of(errors[out]), seen * growth)
 
 
 def _predicts_better(problem: Regression, closest: Solution, likeliest: _Estimate) -> bool:

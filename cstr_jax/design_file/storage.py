@@ -1,8 +1,11 @@
-"""From the bytes of a saved design to its checked parts. It runs no code and solves nothing."""
+"""A design as JSON, and back to its checked parts. Reading runs no code and solves nothing."""
 
 import json
+import os
 import re
+import warnings
 from collections import Counter
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,10 +13,34 @@ import numpy as np
 from cstr_jax.design_file import schema
 from cstr_jax.design_file.values import Count, Place
 from cstr_jax.host.bounded import require_shallow
+from cstr_jax.host.files import writable_folder, write_whole
+from cstr_jax.host.limits import MOST_DESIGN_BYTES, require_at_most
+from cstr_jax.host.machine import on_first_process
 from cstr_jax.host.memory import require_memory
 from cstr_jax.host.quoting import quoted, shortened
 
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+
+
+def design_bytes(design: object) -> bytes:
+    """It warns if the result would not load, as when parts of two designs were put together."""
+    stored = {"format": schema.FORMAT, "design": schema.DESIGN.write(design)}
+    data = json.dumps(stored, allow_nan=False).encode()
+    try:
+        require_at_most("its size in bytes", len(data), MOST_DESIGN_BYTES, "use fewer steps")
+        design_parts(data, "it")
+    except ValueError as error:
+        reason = error.__cause__ or error
+        warnings.warn(f"load_design will refuse this design: {reason}", stacklevel=2)
+    return data
+
+
+def save_design(design: object, path: str | os.PathLike[str]) -> None:
+    def write() -> None:
+        writable_folder(Path(path).parent)
+        write_whole({Path(path): design_bytes(design)})
+
+    on_first_process(write)
 
 
 def design_parts(data: bytes, name: str) -> dict[str, Any]:
