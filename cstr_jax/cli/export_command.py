@@ -1,6 +1,5 @@
 """`cstr-jax export`: from a saved design to C files."""
 
-import warnings
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +9,7 @@ from cstr_jax.cli.session import in_session
 from cstr_jax.designing.result import load_design
 from cstr_jax.export.export_c import c_files, loop_at_rest
 from cstr_jax.export.names import require_name, require_no_neighbour
+from cstr_jax.host.warning import warn
 
 
 def carry_out(arguments: Namespace, messages: Messages) -> None:
@@ -34,7 +34,7 @@ def _exported(arguments: Namespace, folder: Path) -> Output:
     loop = loop_at_rest(controller, sample_time, labels)
     files, cautions = c_files(loop, name, precision, labels, design._findings)
     for caution in cautions:
-        warnings.warn(caution, stacklevel=2)
+        warn(caution)
     summary = (
         f"The {type(controller).__name__} as C99, with {name}_real as {precision}. "
         f"Call {name}_step once a sample; the sample time is {sample_time:g}.\n"

@@ -1,6 +1,5 @@
 """`cstr-jax fit`: from recorded files to a report and a study file."""
 
-import warnings
 from argparse import Namespace
 from pathlib import Path
 
@@ -8,6 +7,7 @@ from cstr_jax.cli.fit_flags import READING, as_flags, with_flags
 from cstr_jax.cli.output import REPORT, Messages, Output, deliver, require_writable
 from cstr_jax.drawing.text import one_line
 from cstr_jax.host.memory import explained_memory_error
+from cstr_jax.host.warning import warn
 from cstr_jax.identification.estimation.estimate_outputs import Forms
 from cstr_jax.identification.identify import identify
 from cstr_jax.identification.process_fit import ProcessFit
@@ -56,14 +56,11 @@ def _written(arguments: Namespace, fit: ProcessFit, folder: Path, raised: list[s
         study[name] = study_bytes(title, fit)
     except ValueError as error:
         older = f", and the one in {folder} is older" * (folder / "study.toml").exists()
-        warnings.warn(f"no study file is written{older}: {error}", stacklevel=2)
+        warn(f"no study file is written{older}: {error}")
     for omission in omissions(fit) if study else ():
-        warnings.warn(omission, stacklevel=2)
+        warn(omission)
     if study and name != "study.toml":
-        warnings.warn(
-            f"{folder / 'study.toml'} has your edits, so it is kept; the new model is in {name}",
-            stacklevel=2,
-        )
+        warn(f"{folder / 'study.toml'} has your edits, so it is kept; the new model is in {name}")
     sources = [path.name for path in (*arguments.files, *(arguments.validate or []))]
     summary = repr(fit)
     if study:

@@ -1,6 +1,5 @@
 """Estimate a linear model's state, and a constant disturbance, from its measurements."""
 
-import warnings
 from itertools import accumulate, repeat
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from cstr_jax.control.causes import flat_measurement
 from cstr_jax.host.aliases import Leaf, Numbers
 from cstr_jax.host.checks import covariance_matrix, is_traced, one_of, require_concrete
 from cstr_jax.host.record import OncePerRecord
+from cstr_jax.host.warning import warn
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.scaling import describe_pole, pseudo_inverse, rank, unreachable_pole
 
@@ -69,10 +69,9 @@ def design_estimator(
     require_concrete("the design of a Kalman filter", model, covariances)
     estimator = _kalman_filter(model, **covariances)
     if not jax.config.read("jax_enable_x64") and (cause := why_too_slow_for_float32(estimator)):
-        warnings.warn(
+        warn(
             f"single precision cannot serve this MPC: {cause}. Use a longer sample time, a larger "
-            "disturbance_cov or process_cov, or jax_enable_x64",
-            stacklevel=3,
+            "disturbance_cov or process_cov, or jax_enable_x64"
         )
     return estimator
 

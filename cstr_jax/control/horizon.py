@@ -1,6 +1,5 @@
 """Checks that an MPC's horizon is neither too long to build nor too short to matter."""
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,6 +8,7 @@ from cstr_jax.control.prediction import qp_shape
 from cstr_jax.host.checks import is_traced
 from cstr_jax.host.limits import MOST_HORIZON, require_at_most
 from cstr_jax.host.memory import require_memory
+from cstr_jax.host.warning import warn
 from cstr_jax.model.linearization import LinearModel
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def warn_of_limits_out_of_reach(mpc: "MPC", before: "MPC | None" = None) -> None
                 f"horizon={mpc.horizon} ends before any input reaches that output. It needs a "
                 f"horizon of at least {needed[output]:.0f}, and more to see the response"
             )
-        warnings.warn(f"the limit on z[{output}] can have no effect: {cause}", stacklevel=3)
+        warn(f"the limit on z[{output}] can have no effect: {cause}")
 
 
 def samples_to_reach(model: LinearModel) -> np.ndarray:

@@ -14,6 +14,7 @@ from cstr_jax.model.linearization import LinearModel
 _POLISHING_ROUNDS = 5
 # A smaller factor on the gain is an integrator's 0, and rounding.
 _LEAST_FACTOR = 1e-6
+# For the disk margin.
 _BALANCING_ROUNDS = 30
 _MOST_REFINEMENTS = 12
 

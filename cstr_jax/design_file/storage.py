@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import warnings
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from cstr_jax.host.limits import MOST_DESIGN_BYTES, require_at_most
 from cstr_jax.host.machine import on_first_process
 from cstr_jax.host.memory import require_memory
 from cstr_jax.host.quoting import quoted, shortened
+from cstr_jax.host.warning import warn
 
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 
@@ -31,7 +31,7 @@ def design_bytes(design: object) -> bytes:
         design_parts(data, "it")
     except ValueError as error:
         reason = error.__cause__ or error
-        warnings.warn(f"load_design will refuse this design: {reason}", stacklevel=2)
+        warn(f"load_design will refuse this design: {reason}")
     return data
 
 

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING, ParamSpec, TypeVar
 import numpy as np
 
 from cstr_jax.drawing.axes import Axes
+from cstr_jax.host.warning import warn
 
 if TYPE_CHECKING:
     from matplotlib.font_manager import FontProperties
@@ -35,11 +35,10 @@ def legible(plot: Callable[Arguments, Drawn]) -> Callable[Arguments, Drawn]:
         with fonts_deferred():
             axes = plot(*arguments, **options)
         if not _deferred.get() and (missing := add_fallbacks(np.asarray(axes).flat)):
-            warnings.warn(
+            warn(
                 f"no installed font has the characters {missing!r}, so the figure shows boxes for "
                 "them; install a font that does and restart Python (for Chinese, Japanese and "
-                "Korean, Noto Sans CJK: the package fonts-noto-cjk on Debian and Ubuntu)",
-                stacklevel=3,
+                "Korean, Noto Sans CJK: the package fonts-noto-cjk on Debian and Ubuntu)"
             )
         return axes
 

@@ -1,7 +1,6 @@
 """Write a controller as one header and one source file of C99, with a test of its own."""
 
 import os
-import warnings
 from pathlib import Path
 
 import jax
@@ -20,6 +19,7 @@ from cstr_jax.export.tables import Exportable, Tables, law_of, tables_of
 from cstr_jax.host import checks
 from cstr_jax.host.aliases import Leaf
 from cstr_jax.host.files import writable_folder, write_whole
+from cstr_jax.host.warning import warn
 from cstr_jax.model.fit_findings import FitFindings, combined
 from cstr_jax.model.plant import Plant, labels_of
 from cstr_jax.model.signals import Labels, Signal
@@ -70,7 +70,7 @@ def export_c(
     files, cautions = c_files(loop, name, precision, labels, findings)
     write_whole({target / file: content for file, content in files.items()})
     for caution in cautions:
-        warnings.warn(caution, stacklevel=2)
+        warn(caution)
     return tuple(target / file for file in files)
 
 

@@ -1,11 +1,11 @@
 """From recordings to a plant, with its noise and its uncertainty."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, overload
 
 from cstr_jax.host.aliases import Numbers
+from cstr_jax.host.warning import warn
 from cstr_jax.identification.process_fit import ProcessFit, Validation
 from cstr_jax.identification.process_model import Place
 from cstr_jax.identification.recording import Recording
@@ -91,7 +91,7 @@ def identify(
             replace(found, notes=(*found.notes, *notes)),
         )
     for doubt in doubts:
-        warnings.warn(doubt.text, stacklevel=2)
+        warn(doubt.text)
     return ProcessFit(found, recordings, checks, doubts)
 
 

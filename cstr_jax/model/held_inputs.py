@@ -12,7 +12,8 @@ from cstr_jax.model.roots import is_finite
 _RUNGS = np.arange(1, 10) / 9  # of the way from the first input to its limits
 _MOST_DIRECTIONS = 8
 _BISECTIONS = 8
-_MOST_STEPS = 250
+
+_MOST_STEPS = 250  # of one motion
 _TOLERANCE = 0.05  # of a state's size, for what a step's linear model leaves out
 _FOR_EVER = 1e15  # times the shortest step
 

@@ -1,6 +1,5 @@
 """Discrete linear models, and how to get one from a plant."""
 
-import warnings
 from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -19,6 +18,7 @@ from cstr_jax.host.checks import (
 )
 from cstr_jax.host.limits import MOST_MODEL_STATES, require_at_most
 from cstr_jax.host.record import Record
+from cstr_jax.host.warning import warn
 from cstr_jax.model.local import Local, local_model, warn_of_flat_measurements
 from cstr_jax.model.measured import Measured, measured_effects, measured_names
 from cstr_jax.model.plant import Plant, require_sample_time
@@ -129,10 +129,9 @@ def linearize(
     if not all(np.isfinite(part).all() for part in local):
         raise ValueError(f"the plant or its derivative is not finite at x = {x}, u = {u}")
     if (np.abs(local.rate) > 1e-4 * (np.abs(local.A) @ abs(x) + np.abs(local.B) @ abs(u))).any():
-        warnings.warn(
+        warn(
             f"x = {x}, u = {u} is not a steady state: the drift there is {local.rate}. The model "
-            "keeps it as its offset; steady_state(plant, u=...) finds a point at rest",
-            stacklevel=2,
+            "keeps it as its offset; steady_state(plant, u=...) finds a point at rest"
         )
     warn_of_flat_measurements([local], "the model cannot see the plant through it")
     (A,), (B,), (C,), (Cz,), past = sampled(

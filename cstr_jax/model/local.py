@@ -1,6 +1,5 @@
 """A plant's values and derivatives at one point, in float64 on the host."""
 
-import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -11,14 +10,9 @@ import numpy as np
 from cstr_jax.compiler.float64 import on_host_in_float64
 from cstr_jax.host.aliases import PyTree
 from cstr_jax.host.functions import arrays_and_skeleton
+from cstr_jax.host.warning import warn
 from cstr_jax.model.parameters import named_parameters, set_parameters
-from cstr_jax.model.plant import (
-    Plant,
-    diffusion_at,
-    drift_at,
-    signals_at,
-    tap_shape,
-)
+from cstr_jax.model.plant import Plant, diffusion_at, drift_at, signals_at, tap_shape
 
 
 class Local(NamedTuple):
@@ -124,12 +118,11 @@ def warn_of_flat_measurements(points: list[Local], consequence: str) -> None:
     """Warn of each measurement whose derivative is zero at all the `points`."""
     moves = np.any([here.C.any(axis=1) | here.D_taps.any(axis=(1, 2)) for here in points], axis=0)
     if not moves.all():
-        warnings.warn(
+        warn(
             f"measurement {', '.join(map(str, np.flatnonzero(~moves)))} has no derivative with "
             f"respect to the state (its row of C is 0), so {consequence}. A bisection, rounding or "
             "a comparison hides the slope from JAX; use a smooth formula, end the bisection with "
-            "a Newton step, or use jax.lax.custom_root",
-            stacklevel=3,
+            "a Newton step, or use jax.lax.custom_root"
         )
 
 

@@ -11,13 +11,7 @@ from jax import Array
 
 from cstr_jax.compiler.boundary import call_users
 from cstr_jax.host.aliases import Leaf, Numbers, PyTree
-from cstr_jax.host.checks import (
-    as_covariance,
-    as_positive,
-    as_vector,
-    is_traced,
-    traceable,
-)
+from cstr_jax.host.checks import as_covariance, as_positive, as_vector, is_traced, traceable
 from cstr_jax.host.functions import function_fields
 from cstr_jax.host.record import Record
 from cstr_jax.model.fit_findings import FitFindings

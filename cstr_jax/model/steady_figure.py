@@ -2,12 +2,7 @@
 
 import numpy as np
 
-from cstr_jax.drawing.axes import (
-    Axes,
-    label_axes,
-    legend,
-    one_panel,
-)
+from cstr_jax.drawing.axes import Axes, label_axes, legend, one_panel
 from cstr_jax.drawing.fonts import legible
 from cstr_jax.model.steady import SteadyStateCurve
 

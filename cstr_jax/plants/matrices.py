@@ -1,6 +1,5 @@
 """Plants from state-space matrices and from python-control."""
 
-import warnings
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -8,14 +7,8 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.host.aliases import Leaf, Numbers, PyTree
-from cstr_jax.host.checks import (
-    as_matrix,
-    as_numbers,
-    as_positive,
-    as_square,
-    as_vector,
-    is_traced,
-)
+from cstr_jax.host.checks import as_matrix, as_numbers, as_positive, as_square, as_vector, is_traced
+from cstr_jax.host.warning import warn
 from cstr_jax.model.linearization import import_control
 from cstr_jax.model.plant import Feedthrough, Plant
 from cstr_jax.plants.realisation import Matrices, better_states, realise, rounding_error
@@ -143,11 +136,10 @@ def _in_sound_states(
     if better is None:
         return matrices, options
     matrices, T = better
-    warnings.warn(
+    warn(
         "float32 cannot hold the system in its own states, so the plant has other ones, with the "
         "same response: an x0 other than 0 does not mean what it does in the system. To keep the "
-        'states, call jax.config.update("jax_enable_x64", True) first',
-        stacklevel=3,
+        'states, call jax.config.update("jax_enable_x64", True) first'
     )
     moved, inverse = dict(options), np.linalg.inv(T)
     if options.get("Cz") is not None:
@@ -174,11 +166,10 @@ def _stored_matrices(
         if without < error / 2:
             stored, error = {"A_minus_I": A - np.eye(len(A)), "B": B, "C": C}, without
     if error > USABLE:
-        warnings.warn(
+        warn(
             f"the plant's matrices are badly conditioned for float32: rounding may change its "
             f"response by {min(error, 1.0):.0%} or more. Call "
-            'jax.config.update("jax_enable_x64", True) first, or use better-scaled states',
-            stacklevel=3,
+            'jax.config.update("jax_enable_x64", True) first, or use better-scaled states'
         )
     return stored
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from cstr_jax.host.warning import warn
 from cstr_jax.plants.response import (
     EXACT,
     USABLE,
@@ -47,11 +48,10 @@ def realise(
         (i, j): Transfer(system.num[i][j], system.den[i][j], discrete) for i, j in np.ndindex(shape)
     }
     if max(entry.bottom.doubt for entry in entries.values()) > USABLE:
-        warnings.warn(
+        warn(
             "the transfer function is sampled so fast that rounding its coefficients may have "
             "changed its slow response; pass the continuous system, or sample its state-space "
-            "form: control.c2d(control.ss(system), dt)",
-            stacklevel=3,
+            "form: control.c2d(control.ss(system), dt)"
         )
     D = np.reshape([entry.direct for entry in entries.values()], shape)
     poles = np.concatenate([entry.poles for entry in entries.values()])
@@ -89,10 +89,9 @@ def realise(
                 "no state-space form was found for this transfer function: the best misses its "
                 f"frequency response by {error:.2g} of its size; pass a StateSpace"
             )
-        warnings.warn(
+        warn(
             "the entries' unstable or integrating poles could not be merged accurately, so each "
-            "entry keeps its own, and a controller may be unable to hold them; pass a StateSpace",
-            stacklevel=3,
+            "entry keeps its own, and a controller may be unable to hold them; pass a StateSpace"
         )
     return (chosen.A + discrete * np.eye(len(chosen.A)), chosen.B, chosen.C), D
 

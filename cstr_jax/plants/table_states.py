@@ -5,7 +5,6 @@ second copy is a state that no controller can both see and move. Integrators sha
 a row; those of different rows are separate levels, each with its own start.
 """
 
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 
 from cstr_jax.host.aliases import Leaf
 from cstr_jax.host.checks import is_traced
+from cstr_jax.host.warning import warn
 
 
 class State(NamedTuple):
@@ -128,11 +128,10 @@ def _warn_of_spare_copies(
             residues[k, j] = gains[i, j] * np.exp(max(delays[i, j] / lag, -300.0))
     copies = len(_independent_rows(residues[:, : gains.shape[1] - disturbances]))
     if copies < len(held):
-        warnings.warn(
+        warn(
             f"rows {[state.row for state in held]} of the table need {len(held)} state(s) with "
             f"the unstable lag {lag:g}, but the inputs can steer only {copies}. No controller can "
             "keep the rest from running away. If it is one physical "
             "state, give it the same lag in every column, and the same delays and proportional "
-            "gains in every row, or write the plant with state_space",
-            stacklevel=4,
+            "gains in every row, or write the plant with state_space"
         )

@@ -3,7 +3,6 @@
 The number of substeps is data here, so one small program also finds a number that is enough.
 """
 
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from cstr_jax.compiler.programs import Program
 from cstr_jax.control.fixed import law_of
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host.machine import worker_devices
+from cstr_jax.host.warning import warn
 from cstr_jax.simulation.closed_loop import closed_loop
 from cstr_jax.simulation.noise import NoiseShape, entries
 from cstr_jax.simulation.preflight import is_integrated_exactly, is_too_stiff
@@ -52,10 +52,9 @@ def warn_if_inaccurate(scenario: Scenario, controller: Controller) -> None:
     advice = f"Use substeps={enough}" + ("" if left <= _ADVISED else " or more")
     if scenario.integrator == "euler":
         advice += ', or integrator="exponential", which is exact for a linear plant'
-    warnings.warn(
+    warn(
         f"the integrator's step is too long: with substeps={substeps}, the variance of an output "
-        f"or input is wrong by {size}. {advice}",
-        stacklevel=3,
+        f"or input is wrong by {size}. {advice}"
     )
 
 

@@ -12,7 +12,6 @@ import json
 import os
 import time
 import uuid
-import warnings
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -23,6 +22,7 @@ import numpy as np
 
 from cstr_jax.host.files import writable_folder, write_whole
 from cstr_jax.host.source import source_digest
+from cstr_jax.host.warning import warn
 
 _FORMAT = 1
 _SECONDS_BETWEEN_PARTS = 1.0
@@ -125,5 +125,5 @@ def _read(part: Path) -> list[Piece]:
             for (candidate, candidates, run, runs), entries in zip(where, flat, strict=True)
         ]
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        warnings.warn(f"{part} is damaged, so its runs are simulated again", stacklevel=2)
+        warn(f"{part} is damaged, so its runs are simulated again")
         return []

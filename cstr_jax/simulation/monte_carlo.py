@@ -1,7 +1,6 @@
 """Monte Carlo evaluation of one controller."""
 
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -14,6 +13,7 @@ from cstr_jax.control.protocol import Controller
 from cstr_jax.drawing.axes import Axes, Panels
 from cstr_jax.host.aliases import Seed
 from cstr_jax.host.checks import as_count, as_key, require_concrete, traceable
+from cstr_jax.host.warning import warn
 from cstr_jax.model.plant import labels_of
 from cstr_jax.model.signals import Labels
 from cstr_jax.simulation.accuracy import warn_if_inaccurate
@@ -148,10 +148,9 @@ def summarise(values: np.ndarray, bands: Bands | None = None) -> MonteCarlo:
 
 def warn_of_failures(failed: int, runs: int) -> None:
     if failed:
-        warnings.warn(
+        warn(
             f"{failed} of {runs} runs diverged, had a failed solve or gave a cost that is not "
-            "finite, so the cost is infinite. Check the gains' signs, and try more substeps",
-            stacklevel=3,
+            "finite, so the cost is infinite. Check the gains' signs, and try more substeps"
         )
 
 

@@ -1,6 +1,5 @@
 """What one look at the plant's initial state reveals before any run."""
 
-import warnings
 from functools import partial
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from cstr_jax.control.protocol import Controller, bias_of, require_controller
 from cstr_jax.host.aliases import Leaf
 from cstr_jax.host.changed_code import retrace_if_changed
 from cstr_jax.host.checks import require_type
+from cstr_jax.host.warning import warn
 from cstr_jax.model.local import (
     NoDerivativeError,
     jacobians,
@@ -48,22 +48,20 @@ def inspected(scenario: Scenario, controller: Controller) -> Scenario:
     if start is None:
         return scenario
     if start.bad_index:
-        warnings.warn(
+        warn(
             "the plant reads past the end of an array, where JAX gives the last entry: "
             f"{start.bad_index}Check the indices of x and u, and the number of the controller's "
-            "inputs",
-            stacklevel=3,
+            "inputs"
         )
     law = law_of(controller)
     if scenario.u0 is not None and isinstance(law, PI):
         _warn_if_action_is_cancelled(law, start.y, scenario)
     if start.least_substeps >= scenario.substeps:
         # Euler's variance of that mode is then 2% too high.
-        warnings.warn(
+        warn(
             f"the plant is too stiff for substeps={scenario.substeps}: at x0, Euler's method makes "
             'a decaying mode grow, so the results are wrong. Use integrator="exponential", or '
-            f"substeps={np.ceil(50 * start.least_substeps):.0f}",
-            stacklevel=3,
+            f"substeps={np.ceil(50 * start.least_substeps):.0f}"
         )
     fast = start.slowest >= _SLOW * scenario.substeps
     return with_compensation(scenario, False) if fast else scenario
@@ -123,11 +121,10 @@ def _warn_if_action_is_cancelled(pi: PI, y: np.ndarray, scenario: Scenario) -> N
     action = pi.kp @ error if pi.kp.ndim == 2 else pi.kp * error
     integrates = pi.ki.any(axis=1) if pi.ki.ndim == 2 else pi.ki != 0
     if np.any((action != 0) & ~integrates):
-        warnings.warn(
+        warn(
             "the bumpless start from u0 cancels the proportional action on the first error, and "
             "with ki = 0 nothing restores it, so that error stays. Leave out u0 and set u_bias, "
-            "change the setpoint after the start, or give ki a value",
-            stacklevel=4,
+            "change the setpoint after the start, or give ki a value"
         )
 
 

@@ -3,13 +3,12 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from cstr_jax.control.protocol import Controller
 from cstr_jax.drawing.axes import Panels
-from cstr_jax.host.aliases import Numbers, PyTree, Seed
+from cstr_jax.host.aliases import Keywords, Numbers, PyTree, Seed
 from cstr_jax.host.checks import as_count, one_of
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.workload import require_result_memory
@@ -44,7 +43,7 @@ def tune_in_turn(
     scenarios: Mapping[str, Scenario] | None = None,
     weights: Numbers | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    **options: Any,
+    **options: object,
 ) -> SweepSequence:
     """The paper's procedure: sweep each name of `grid` in order, keeping the earlier winners.
 
@@ -57,6 +56,7 @@ def tune_in_turn(
     own = {
         one_of("name in scenarios", name, axes): each for name, each in (scenarios or {}).items()
     }
+    shared: Keywords = options
     sweeps = {}
     for turn, (name, values) in enumerate(axes.items()):
         sweeps[name] = tune_grid(
@@ -68,7 +68,7 @@ def tune_in_turn(
             runs,
             weights=None if name in own else weights,
             checkpoint=None if checkpoint is None else os.path.join(checkpoint, f"sweep-{turn}"),
-            **options,
+            **shared,
         )
         controller = sweeps[name].controller
     return SweepSequence(controller, sweeps, sum(sweep.simulated for sweep in sweeps.values()))

@@ -2,14 +2,7 @@
 
 import numpy as np
 
-from cstr_jax.drawing.axes import (
-    Axes,
-    Panels,
-    given_or_new,
-    label_axes,
-    legend,
-    one_panel,
-)
+from cstr_jax.drawing.axes import Axes, Panels, given_or_new, label_axes, legend, one_panel
 from cstr_jax.drawing.fonts import legible
 from cstr_jax.tuning.gradient import GradientResult
 from cstr_jax.tuning.grid import GridResult

@@ -15,6 +15,8 @@ from cstr_jax.designing.first_pi.pairing import ANGLES
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.tuning.robustness import PeakSensitivity
 
+Gains = tuple[np.ndarray, np.ndarray]
+
 _INSIDE = 0.998  # of the bound, so that rounding leaves the result within it
 _REACH = 1.0  # of one round of the search, in the logarithms
 _MOST_ROUNDS = 8
@@ -25,8 +27,8 @@ _UNSTABLE = 1e3
 _STEP = 1e-4  # for slopes, in the logarithms
 _MOST_HALVINGS = 12
 _BAND = 20  # angles that share a constraint
-Gains = tuple[np.ndarray, np.ndarray]
 
+# For the scan that finds a start.
 _CORNERS = np.array([0.01, 0.05, 0.2, 0.6, 2.0, 10.0])  # 1 / integral time, over the crossover
 _AT_ONCE = 64  # responses, few enough to stay in the cache
 _MOST_FLIPPED = 4  # loops, for trying each sign

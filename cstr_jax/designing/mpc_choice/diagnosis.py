@@ -99,9 +99,9 @@ def _verdict_on_limits(comparison: Comparison, at_most: float | None) -> tuple[s
     share, pi_share = shares.mpc.mean, shares.pi.mean
     if share <= enough_share(pi_share, at_most) and not shares.difference.interval[0] > 0:
         return ()
-    against = f"the PI's {percent(pi_share)}" if np.isfinite(pi_share) else "a PI that fails"
+    against = f"the PI's {_percent(pi_share)}" if np.isfinite(pi_share) else "a PI that fails"
     missed = f", and so misses at_most = {at_most:g}" if at_most and share > at_most else ""
-    verdict = f"The MPC is out of range {percent(share)} of the time, against {against}{missed}."
+    verdict = f"The MPC is out of range {_percent(share)} of the time, against {against}{missed}."
     return (verdict + _worst_excess(comparison),)
 
 
@@ -116,7 +116,7 @@ def _verdict_on_cost(comparison: Comparison) -> tuple[str, ...]:
     )
 
 
-def percent(share: float) -> str:
+def _percent(share: float) -> str:
     return f"{100 * share:.3g}%" if share < 0.1 else f"{share:.0%}"
 
 
@@ -149,7 +149,7 @@ def _anticipation(trials: Trials, mpc: MPC, runs: int, out_too_often: bool) -> s
     cheaper = then.cost < now.cost and then.share.mean <= now.share.mean
     if not (then.share.mean < 0.5 * now.share.mean if out_too_often else cheaper):
         return None
-    out = f", and is out of range {percent(then.share.mean)} of the time" * bool(trials.limits)
+    out = f", and is out of range {_percent(then.share.mean)} of the time" * bool(trials.limits)
     return _ANTICIPATION.format(cost=f"{then.cost:.4g}", out=out)
 
 
@@ -222,7 +222,7 @@ def _input_limits(
             found, touched = True, np.max([kinds[name][0] for name in names], axis=0)
             sentence = (
                 f"An input is at its {' or '.join(names)}: u[{touched.argmax()}], for "
-                f"{percent(touched.max())} of the time. With {_WIDER:g} times the room, "
+                f"{_percent(touched.max())} of the time. With {_WIDER:g} times the room, "
                 f"{1 - left / share:.0%} of the time out of range goes. Widen "
                 f"{' and '.join(changes)} if the plant allows it, "
                 "or move the setpoint away from the output's limit."
@@ -239,7 +239,7 @@ def _output_causes(
     first, felt = int(reach.first[output]), int(reach.felt[output])
 
     def cause(part: float, sentence: str, **details: object) -> tuple[float, str]:
-        return part, sentence.format(z=f"z[{output}]", part=percent(part), **details)
+        return part, sentence.format(z=f"z[{output}]", part=_percent(part), **details)
 
     if first == 0:
         yield cause(1.0, _UNREACHED)

@@ -1,12 +1,12 @@
 """From recordings and a plant to its fitted parameters."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from cstr_jax.host.aliases import Numbers
 from cstr_jax.host.checks import require_type
+from cstr_jax.host.warning import warn
 from cstr_jax.identification.equations import predictions as judged
 from cstr_jax.identification.equations.adequacy import Z_95, objections, uncertainty_of
 from cstr_jax.identification.equations.disturbances import (
@@ -62,7 +62,7 @@ def fit_equations(
     likelihood = likelihood_of(recordings, plant, fit, x0, u_before)
     result = _described(maximise(likelihood), recordings, validate)
     for doubt in result.warnings:
-        warnings.warn(doubt, stacklevel=3)
+        warn(doubt)
     return result
 
 

@@ -8,10 +8,7 @@ import numpy as np
 
 from cstr_jax.host.aliases import Numbers
 from cstr_jax.host.checks import as_numbers, require_concrete
-from cstr_jax.identification.equations.disturbances import (
-    driven_parameters,
-    with_values,
-)
+from cstr_jax.identification.equations.disturbances import driven_parameters, with_values
 from cstr_jax.identification.equations.likelihood import Likelihood
 from cstr_jax.identification.equations.states import with_first_guesses
 from cstr_jax.identification.equations.timeline import timeline_of

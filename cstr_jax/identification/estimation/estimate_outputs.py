@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
+from cstr_jax.host.blas import one_blas_thread
 from cstr_jax.identification.estimation.curved_fit import fit_curved, input_knots
 from cstr_jax.identification.estimation.doubts import doubts_about
 from cstr_jax.identification.estimation.form_choice import Choices, Found
@@ -128,8 +128,7 @@ def _merit(reviews: Sequence[Review]) -> str:
     return f"It explains {share} of the variance of {of}, and passes every check."
 
 
-# The products are too small for threads, and one that waits for a busy core slows all fourfold.
-@threadpool_limits.wrap(1, "blas")
+@one_blas_thread()
 def estimate(
     recordings: Sequence["Recording"],
     *,
