@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from cstr_jax.compiler.graph import Buffer, Exit, Graph, Item, Loop, Node, Region, Store
+from cstr_jax.compiler.graph import Buffer, Call, Exit, Graph, Item, Loop, Node, Region, Store
 
 Part = Item | Buffer
 
@@ -28,6 +28,8 @@ def inputs_of(item: Part) -> list[Part]:
         return list(item.stores)
     if isinstance(item, Store):
         return [item.index, item.value]
+    if isinstance(item, Call):
+        return list(item.operands)
     return [item.condition] if isinstance(item, Exit) else []
 
 
@@ -60,6 +62,9 @@ def mark_varying(graph: Graph, sources: list[Buffer]) -> None:
         if isinstance(item, Node | Store):
             for source in inputs_of(item):
                 readers[source].append(item.buffer if isinstance(item, Store) else item)
+        elif isinstance(item, Call):
+            for source in item.operands:
+                readers[source] += item.results
     pending: list[Node | Buffer] = list(sources)
     while pending:
         value = pending.pop()

@@ -1,12 +1,24 @@
 """Write a graph as LLVM assembly, in which each varying scalar is a vector with one run a lane."""
 
-from itertools import count
+from itertools import count, zip_longest
 
 import numpy as np
 
 from cstr_jax.compiler.analysis import inputs_of, items_of
-from cstr_jax.compiler.graph import BOOL, INDEX, Buffer, Exit, Graph, Loop, Node, Region, Store
+from cstr_jax.compiler.graph import (
+    BOOL,
+    INDEX,
+    Buffer,
+    Call,
+    Exit,
+    Graph,
+    Loop,
+    Node,
+    Region,
+    Store,
+)
 from cstr_jax.compiler.instructions import (
+    POINTER_TO,
     arithmetic,
     library_call,
     literal,
@@ -40,6 +52,7 @@ class Assembly:
             for buffer in [item.buffer] if isinstance(item, Store) else inputs_of(item):
                 if isinstance(buffer, Buffer) and buffer not in self.names:
                     self.names[buffer] = self._place(buffer)
+        self._arguments = {item: self._described(item) for item in items if isinstance(item, Call)}
         self._region(graph.top)
         # Enough for every value to be spilled to a place of its own, at 8 bytes a lane.
         self.stack_bytes = 64 * -(-max(lanes, 1) // 8) * len(self.lines) + _SPARE_STACK_BYTES
@@ -109,6 +122,34 @@ done:
             else base
         )
 
+    def _described(self, call: Call) -> str:
+        """The routine's arguments. Its workspace is marked as new before the first lanes."""
+        workspace, words = self._place(call.workspace), []
+        old = self._emit(f"load i64, ptr {workspace}")
+        mark = self._emit(f"select i1 {self._emit('icmp eq i64 %first, 0')}, i64 0, i64 {old}")
+        self.lines.append(f"store i64 {mark}, ptr {workspace}")
+        for buffer, outside in zip_longest(call.operands + call.results, call.outside_loops):
+            if buffer not in self.names:  # a result that nothing reads
+                self.names[buffer] = self._place(buffer)
+            step = self.lanes if buffer.home == "scratch" else self.width
+            layout = (step, 1) if self._lanes(buffer) else (1, 0)
+            flags = (buffer.dtype == np.float32, bool(outside) and not buffer.varying)
+            words += [f"ptr {self.names[buffer]}", *(f"i64 {n:d}" for n in (*layout, *flags))]
+        arrays = self._place(Buffer(INDEX, len(words)))
+        for index, word in enumerate(words):
+            place = self._emit(f"getelementptr i64, ptr {arrays}, i64 {index}")
+            self.lines.append(f"store {word}, ptr {place}")
+        constants = self._place(Buffer(INDEX, 0, "constant", np.array(call.constants, INDEX)))
+        lanes = max(self._lanes(call.results[0]), 1)
+        return f"ptr {workspace}, i64 {lanes}, ptr {constants}, ptr {arrays}"
+
+    def _call_routine(self, call: Call) -> None:
+        pointer = f"@{POINTER_TO}{call.name}"
+        self.outside[pointer] = f"{pointer} = dso_local global ptr null"
+        self.lines.append(
+            f"call void {self._emit(f'load ptr, ptr {pointer}')}({self._arguments[call]})"
+        )
+
     def _lanes(self, item: Node | Buffer) -> int:
         return self.lanes if item.varying else 0
 
@@ -139,6 +180,8 @@ done:
                 self._define(item, self._node(item))
             elif isinstance(item, Store):
                 self._store(item)
+            elif isinstance(item, Call):
+                self._call_routine(item)
             elif isinstance(item, Loop):
                 self._loop(item)
             elif isinstance(item, Exit):

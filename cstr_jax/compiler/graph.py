@@ -31,7 +31,7 @@ class Buffer:
     home: str = "scratch"
     source: Any = None
     varying: bool = False  # whether lanes differ
-    stores: list["Store"] = field(default_factory=list)
+    stores: list["Store | Call"] = field(default_factory=list)
 
 
 @dataclass(eq=False)
@@ -47,6 +47,18 @@ class Store:
     buffer: Buffer
     index: "Node"
     value: "Node"
+
+
+@dataclass(eq=False)
+class Call:
+    """Of a routine, for all lanes. It fills `results`, and only it touches its `workspace`."""
+
+    name: str
+    constants: tuple[int, ...]
+    operands: list[Buffer]
+    outside_loops: list[bool]  # for each operand
+    results: list[Buffer]
+    workspace: Buffer
 
 
 @dataclass(eq=False)
@@ -147,7 +159,7 @@ class Node:
 Scalar = bool | int | float | np.generic
 Operand = Node | Scalar
 Place = Node | int  # an index, which is known now or only when the code runs
-Item = Node | Store | Loop | Exit
+Item = Node | Store | Call | Loop | Exit
 
 
 def select(condition: Node, yes: Operand, no: Operand) -> Node:
@@ -198,6 +210,11 @@ class Graph:
     ) -> None:
         buffer.stores.append(Store(buffer, self.index(index), value))
         (region or self.region).items.append(buffer.stores[-1])
+
+    def call(self, call: Call) -> None:
+        for buffer in call.results:
+            buffer.stores.append(call)
+        self.region.items.append(call)
 
     @contextmanager
     def loop(self, start: Sequence[Node], is_users: bool = False) -> Iterator[Loop]:

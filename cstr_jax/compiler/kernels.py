@@ -1,6 +1,7 @@
 """Run as much of a function as possible in vector kernels, and the rest by XLA."""
 
 from collections.abc import Callable, Container, Iterable, Sequence
+from functools import partial
 from itertools import groupby
 from typing import TypeVar
 
@@ -25,6 +26,7 @@ from cstr_jax.compiler.jaxprs import (
 from cstr_jax.compiler.native import why_no_processor, why_switched_off
 from cstr_jax.compiler.primitive import call_kernel
 from cstr_jax.compiler.programs import jit_is_disabled
+from cstr_jax.compiler.routine_call import Routine, routine_p
 from cstr_jax.compiler.translation import obstacles
 
 Result = TypeVar("Result")
@@ -56,6 +58,12 @@ def by_xla(function: Callable[..., Result]) -> Callable[..., Result]:
         return own_code(function)(*args)
 
     return jax.jit(without_kernels)
+
+
+def call_routine(routine: Routine, operands: Sequence[Array]) -> list[Array]:
+    """As a kernel of its own, which joins the one around it if there is one."""
+    call = partial(routine_p.bind, routine=routine)
+    return call_kernel(closed_over_constants(call, *map(jax.typeof, operands)), operands)
 
 
 def why_no_kernels() -> str | None:

@@ -8,7 +8,7 @@ C library through pointers that are set here.
 import ctypes
 import struct
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 from cstr_jax.compiler.instructions import POINTER_TO
@@ -22,18 +22,23 @@ class Symbol(NamedTuple):
     defined: bool
 
 
-def load(code: bytes, entry: str, machine: "TargetMachine") -> int:
-    """The address of `entry`, which is good until the process ends. This takes `machine` over."""
+def load(
+    code: bytes, entry: str, machine: "TargetMachine", routine: Callable[[str], int] | None = None
+) -> int:
+    """The address of `entry`, which is good until the process ends. This takes `machine` over.
+
+    `routine` gives the address for a routine's name.
+    """
     from llvmlite import binding as llvm
 
     symbols = list(symbols_of(code))
     if outside := [symbol.name for symbol in symbols if not symbol.defined]:
         raise RuntimeError(f"the machine code needs {', '.join(outside)} from outside")
-    pointers = {
-        name: _library_function(name.removeprefix(POINTER_TO))
-        for name, _ in symbols
-        if name.startswith(POINTER_TO)
-    }
+    pointers = {}
+    for name in (name for name, _ in symbols if name.startswith(POINTER_TO)):
+        target = name.removeprefix(POINTER_TO)
+        find = routine if routine and target.startswith("routine_") else _library_function
+        pointers[name] = find(target)
     llvm.check_jit_execution()
     # LLVM's own manager maps code and constants apart, perhaps further than the code can reach.
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine, use_lmm=True)

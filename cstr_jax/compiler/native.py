@@ -24,6 +24,7 @@ from cstr_jax.compiler.assembly import Assembly
 from cstr_jax.compiler.graph import Buffer, Graph, Node
 from cstr_jax.compiler.loading import load
 from cstr_jax.compiler.probe import SWITCH, objection_to_kernels
+from cstr_jax.compiler.routine_call import source_named
 from cstr_jax.compiler.translation import translate
 from cstr_jax.host.cache import kept
 
@@ -132,13 +133,16 @@ def source_of(
     width = -(-runs // lanes) * lanes if lanes else 0
     inverted = analysis.invertible_divisions(graph, results)
     assembly = Assembly(graph, inverted, lanes, width, len(results))
-    bits = 8 * processor.vector_bytes
-    attributes = (
-        f'nounwind "no-stack-arg-probe" "tune-cpu"="{processor.name}" '
-        f'"prefer-vector-width"="{bits}" "min-legal-vector-width"="{bits}"'
-    )
-    text = f"{assembly.text()}\n{_handler()}\nattributes #0 = {{ {attributes} }}\n"
+    text = f"{assembly.text()}\n{_handler()}\n{_attributes(processor)}"
     return Source(text, width, assembly.scratch_bytes)
+
+
+def _attributes(processor: Processor) -> str:
+    bits = 8 * processor.vector_bytes
+    return (
+        f'attributes #0 = {{ nounwind "no-stack-arg-probe" "tune-cpu"="{processor.name}" '
+        f'"prefer-vector-width"="{bits}" "min-legal-vector-width"="{bits}" }}\n'
+    )
 
 
 def call_native(
@@ -180,6 +184,10 @@ def module_of(text: str, machine: "TargetMachine") -> "ModuleRef":
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     passes = llvm.create_new_module_pass_manager()
+    if " alloca " in text:  # a routine keeps its variables in memory, and has small functions
+        passes.add_always_inliner_pass()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
     passes.add_dead_code_elimination_pass()
     passes.add_loop_rotate_pass()
     passes.add_simplify_cfg_pass()
@@ -227,9 +235,22 @@ def _loaded(text: str, processor: Processor) -> str:
     name = "cstr_jax_" + hashlib.sha256(text.encode()).hexdigest()[:32]
     with _LOCK:
         if name not in _LOADED:
-            key = f"{name} {processor} {version('llvmlite')} {version('cstr_jax')}"
-            register(name, kept(key, lambda: object_code(text, processor)))
+            register(name, _kept_code(name, text, processor))
     return name
+
+
+def _kept_code(name: str, text: str, processor: Processor) -> bytes:
+    key = f"{name} {processor} {version('llvmlite')} {version('cstr_jax')}"
+    return kept(key, lambda: object_code(text, processor))
+
+
+@cache
+def _routine_address(name: str) -> int:
+    """A routine suits any sizes, so a process compiles it once for all of its kernels."""
+    processor = this_processor()
+    assert processor is not None
+    code = _kept_code(name, f"{source_named(name).text}\n{_attributes(processor)}", processor)
+    return load(code, "entry", machine_for(processor))
 
 
 def register(name: str, code: bytes) -> None:
@@ -238,7 +259,7 @@ def register(name: str, code: bytes) -> None:
     assert processor is not None
     with _LOCK:
         if name not in _LOADED:
-            address = load(code, "handler", machine_for(processor))
+            address = load(code, "handler", machine_for(processor), _routine_address)
             handler = ctypes.CFUNCTYPE(ctypes.c_void_p)(address)
             try:
                 jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")

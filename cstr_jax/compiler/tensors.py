@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 from jax.core import ShapedArray
@@ -25,6 +26,7 @@ class Tensor:
     ) -> None:
         self.graph, self.shape, self.dtype = graph, tuple(map(int, shape)), np.dtype(dtype)
         self.size, self.work, self._element = math.prod(self.shape), work, element
+        self.memory: Callable[[], Memory] | None = None  # where it lies in order, at no cost
 
     def __getitem__(self, index: Index) -> Node:
         return self._element(tuple(_plain(entry) for entry in index))
@@ -34,7 +36,7 @@ class Tensor:
 
 
 def of_nodes(graph: Graph, shape: Sequence[int], dtype: DTypeLike, nodes: Sequence[Node]) -> Tensor:
-    spilled: list[Memory] = []
+    spilled = cache(lambda: _spill(graph, np.dtype(dtype), nodes))
 
     def element(index: Index) -> Node:
         place = flat_index(shape, index)
@@ -42,17 +44,25 @@ def of_nodes(graph: Graph, shape: Sequence[int], dtype: DTypeLike, nodes: Sequen
             return nodes[place]
         if len(set(nodes)) == 1:
             return nodes[0]
-        if not spilled:
-            spilled.append(_spill(graph, np.dtype(dtype), nodes))
-        return graph.load(spilled[0], place)
+        return graph.load(spilled(), place)
 
-    return Tensor(graph, shape, dtype, element, 0)
+    tensor = Tensor(graph, shape, dtype, element, 0)
+    tensor.memory = spilled
+    return tensor
 
 
 def in_memory(graph: Graph, shape: Sequence[int], buffer: Buffer) -> Tensor:
     """The buffer as it is now."""
     memory = Memory(buffer, graph.region if buffer.home == "scratch" else graph.top)
-    return Tensor(graph, shape, buffer.dtype, lambda i: graph.load(memory, flat_index(shape, i)), 0)
+    tensor = Tensor(
+        graph, shape, buffer.dtype, lambda i: graph.load(memory, flat_index(shape, i)), 0
+    )
+    tensor.memory = lambda: memory
+    return tensor
+
+
+def memory_of(tensor: Tensor) -> Memory:
+    return tensor.memory() if tensor.memory else memory_of(copied(tensor))
 
 
 def of_constant(graph: Graph, value: ArrayLike, dtype: DTypeLike) -> Tensor:

@@ -32,6 +32,7 @@ from cstr_jax.compiler.jaxprs import (
     scan_counts,
     type_of,
 )
+from cstr_jax.compiler.routine_call import call_in_graph
 from cstr_jax.compiler.tensors import SMALL, Tensor, stored
 
 _ARRAY_RULES = indexing.RULES | reductions.RULES
@@ -75,6 +76,8 @@ def obstacles(equation: JaxprEqn) -> Iterator[str]:
             yield WIDE_PRODUCTS
         for body in inner_jaxprs(equation):
             yield from _obstacles_in(body)
+    elif name == "kernel" and params["moved"] is None and not any(params["batched"]):
+        yield from _obstacles_in(params["jaxpr"])
     elif (expanded := expansion(equation)) is not None:
         yield from _obstacles_in(expanded)
     elif name in SCALAR_RULES or name in _ARRAY_RULES:
@@ -90,7 +93,7 @@ def obstacles(equation: JaxprEqn) -> Iterator[str]:
         own = np.finfo(avals[0].dtype)
         if params["exponent_bits"] < own.nexp or params["mantissa_bits"] < own.nmant:
             yield name
-    elif name not in _COPIES:
+    elif name not in _COPIES and name != "routine":
         yield name
 
 
@@ -165,6 +168,8 @@ def _apply(graph: Graph, equation: JaxprEqn, operands: list[Tensor]) -> list[Ten
     if name in _ARRAY_RULES:
         results = _ARRAY_RULES[name](graph, out, *operands, **_arguments(equation))
         return results if isinstance(results, list) else [results]
+    if name == "routine":
+        return call_in_graph(graph, operands, params["routine"])
     if name in _SCATTERS:
         combine = params["update_jaxpr"] and partial(_on_scalars, params["update_jaxpr"])
         x, indices, new = operands

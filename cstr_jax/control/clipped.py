@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cstr_jax.compiler.float64 import Wide
 from cstr_jax.control.rounding import clip
 from cstr_jax.qp.definition import QP
 
@@ -53,12 +52,3 @@ def free_plan(qp: QP, theta: Array, scale: Array, soft_rows: int) -> FreePlan:
     whole = jnp.maximum(correction, (passing**2).sum())
     faded = correction / jnp.where(whole > 0, whole, 1.0)
     return FreePlan(w - faded * passing, (excess != 0).any())
-
-
-def about_a_plan(qp: Wide) -> Wide:
-    """The QP for `w - w0`, whose parameter is `theta` followed by `w0`."""
-
-    def extended(part: QP | None) -> QP | None:
-        return None if part is None else part._replace(F=jnp.hstack([part.F, part.G]))
-
-    return Wide(*map(extended, qp))

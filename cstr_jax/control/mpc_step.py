@@ -13,7 +13,7 @@ from cstr_jax.compiler.float64 import Wide, evaluate_wide
 from cstr_jax.compiler.kernels import by_xla
 from cstr_jax.control import outage, overload, readings
 from cstr_jax.control.by_hand import with_fixed
-from cstr_jax.control.clipped import about_a_plan, free_plan
+from cstr_jax.control.clipped import free_plan
 from cstr_jax.control.law_step import LinearState, finish_step, propose, screened
 from cstr_jax.control.prediction import (
     Situation,
@@ -78,9 +78,17 @@ def _at_the_start(
     return _checked(mpc, problem, law), prior, history
 
 
+def move_in_a_trace(mpc: "MPC", state: MPCState, *signals: Leaf | None) -> Move:
+    move = _traced_move(mpc, state, *signals)
+    if state.built_from is not None:
+        return move
+    # The very same arrays, so that a `scan` sees that they are constants.
+    return move._replace(state=move.state._replace(problem=state.problem))
+
+
 @jax.jit
 @own_code
-def move_in_a_trace(
+def _traced_move(
     mpc: "MPC", state: MPCState, y: Array, setpoint: Array, measured: Array | None
 ) -> Move:
     """The next state has the shapes of this one, as a `scan` needs."""
@@ -123,12 +131,19 @@ def _changes(
 ) -> _Changes:
     mpc, problem = fixed
     state = MPCState(law, prior, problem, None, history)
-    _, state, ok = _next_move(mpc, problem, state, y, setpoint, measured)
+    # All of this step is one function of XLA's, which cannot call a kernel.
+    _, state, ok = _next_move(mpc, problem, state, y, setpoint, measured, in_kernels=False)
     return state.law, state.prior, state.measured, ok
 
 
 def _next_move(
-    mpc: "MPC", problem: Problem, state: MPCState, y: Array, setpoint: Array, measured: Array | None
+    mpc: "MPC",
+    problem: Problem,
+    state: MPCState,
+    y: Array,
+    setpoint: Array,
+    measured: Array | None,
+    in_kernels: bool = True,
 ) -> Move:
     model, law = mpc.model, mpc.controller
     history, told = readings.next_history(model, state.measured, measured)
@@ -163,7 +178,7 @@ def _next_move(
     now = Situation(
         estimate, memory, proposed - model.u, previous - model.u, setpoint - model.y, history
     )
-    wanted, solved = _best_move(mpc, problem, now, running, proposed)
+    wanted, solved = _best_move(mpc, problem, now, running, proposed, in_kernels)
     move = finish_step(law, running, (y, setpoint), memory, proposed, wanted, good)
     estimate = jnp.where(trusted, estimate, state.prior if coasts else 0.0)
     prior = mpc.estimator.predict(estimate, move.u - model.u) + effects.state
@@ -172,12 +187,19 @@ def _next_move(
 
 
 def _best_move(
-    mpc: "MPC", problem: Problem, now: Situation, state: LinearState, proposed: Array
+    mpc: "MPC",
+    problem: Problem,
+    now: Situation,
+    state: LinearState,
+    proposed: Array,
+    in_kernels: bool,
 ) -> tuple[Array, Array]:
     """The proposal plus the best departure from it, or none if that cannot be trusted."""
     u = state.u
     watched = range(0) if state.u_remainder is None else first_rate_rows(mpc)
-    method = Method(u.size, soft_rows(mpc), mpc.solver, most_pivots(mpc), watched)
+    method = Method(
+        u.size, soft_rows(mpc), mpc.solver, most_pivots(mpc), watched, False, in_kernels
+    )
     if mpc.saturation == "follow":
         w, certified, sides = _from_the_clipped_law(method, problem, now.flat())
     else:
@@ -201,7 +223,7 @@ def _from_the_clipped_law(
         return jnp.zeros(method.leading), jnp.bool_(True), jnp.zeros(len(method.watched))
     plan, needed = free_plan(problem.qp.value, theta, problem.scale, method.soft_rows)
     theta = jnp.concatenate([theta, plan.ravel()])
-    change, certified, sides = solve_leading(method, about_a_plan(problem.qp), theta, needed)
+    change, certified, sides = solve_leading(method, problem.qp, theta, needed)
     return jnp.where(needed & certified, plan[0] + change, 0.0), certified, sides
 
 

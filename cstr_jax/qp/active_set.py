@@ -25,7 +25,7 @@ from cstr_jax.qp.working_set import (
 )
 
 # Violations below this share of a row's terms are rounding. The certificate allows more.
-_NEGLIGIBLE = 1e-12
+NEGLIGIBLE = 1e-12
 
 
 class Entering(NamedTuple):
@@ -42,7 +42,7 @@ def _most_violated(rows: Rows, offset: Array, point: Iterate) -> Entering:
     rise = jnp.where(stuck & (multiplier >= 0), 0.0, jnp.maximum(rise, 0.0))
     fall = jnp.where(stuck & (multiplier <= 0), 0.0, jnp.minimum(fall, 0.0))
     size = jnp.abs(offset) + jnp.abs(values) + rows.limit_size
-    excess = jnp.where(point.working | (rise - fall <= _NEGLIGIBLE * size), 0.0, rise + fall)
+    excess = jnp.where(point.working | (rise - fall <= NEGLIGIBLE * size), 0.0, rise + fall)
     index = index_of_largest(excess / rows.lengths)
     return Entering(index, at(excess, index))
 

@@ -18,7 +18,8 @@ class QP(NamedTuple):
         0 < |multiplier| < linear    on a limit
         |multiplier| >= linear       beyond it, by (|multiplier| - linear) / (2 quadratic)
 
-    and the optimum has `w = -G.T @ multiplier`.
+    and the optimum has `w = -G.T @ multiplier`. A `theta` that is longer than a row of F ends with
+    a plan `w0`. Then `w` stands for the change from that plan, and `G[i] @ w0` adds to `s`.
     """
 
     G: Array  # (rows, variables)
@@ -27,6 +28,11 @@ class QP(NamedTuple):
     upper: Array
     linear: Array
     quadratic: Array
+
+
+def with_plan(qp: QP, theta: Array) -> QP:
+    """The same QP, with a column of F for each entry of `theta`."""
+    return qp if theta.shape[-1] == qp.F.shape[1] else qp._replace(F=jnp.hstack([qp.F, qp.G]))
 
 
 def compliance(qp: QP) -> Array:

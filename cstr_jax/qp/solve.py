@@ -10,9 +10,11 @@ from jax import Array
 
 from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.float64 import Wide
-from cstr_jax.qp.definition import QP, compliance, finite_part
+from cstr_jax.compiler.kernels import why_no_kernels
+from cstr_jax.qp.definition import QP, compliance, finite_part, with_plan
+from cstr_jax.qp.in_kernels import solve_in_a_kernel
 from cstr_jax.qp.interior_point import guess_multipliers
-from cstr_jax.qp.warm_batch import Method, Sensitivity, Solution, batch_solver
+from cstr_jax.qp.warm_batch import Method, Sensitivity, Solution, solve_by_xla
 
 SOLVERS = ("active_set", "qpax")
 _Given = tuple[Wide, Array, Array | None]
@@ -42,11 +44,12 @@ def _solve_leading_jvp(method: Method, primals: _Given, tangents: _Given) -> tup
 
 
 def _solve(method: Method, qp: Wide, theta: Array, needed: Array | None) -> Solution:
-    guess = None
     if method.solver == "qpax":
-        guess = guess_multipliers(qp.value, theta, method.soft_rows)[None]
-    lanes = (theta[None], guess, None if needed is None else needed[None])
-    return jax.tree.map(lambda leaf: leaf[0], batch_solver(method)(qp, *lanes))
+        guess = guess_multipliers(with_plan(qp.value, theta), theta, method.soft_rows)
+        return solve_by_xla(method, qp, theta, guess, needed)
+    if method.in_kernels and why_no_kernels() is None:
+        return solve_in_a_kernel(method, qp, theta, needed)
+    return solve_by_xla(method, qp, theta, None, needed)
 
 
 def _weighted_residual(optimum: Sensitivity, fixed: QP, qp: QP, theta: Array) -> Array:
@@ -59,7 +62,10 @@ def _weighted_residual(optimum: Sensitivity, fixed: QP, qp: QP, theta: Array) ->
     kink = jnp.where(beyond, sign * finite_part(qp.linear), 0.0)
     limit = jnp.where(multiplier > 0, finite_part(qp.upper), finite_part(qp.lower))
     gradient = multiplier @ qp.G + kink @ fixed.G
-    row_residual = qp.G @ w + qp.F @ theta - limit - compliance(qp) * past_kink
+    theta, plan = jnp.split(theta, [qp.F.shape[1]])
+    row_residual = (
+        qp.G @ (w + plan if plan.size else w) + qp.F @ theta - limit - compliance(qp) * past_kink
+    )
     return held @ row_residual - free @ gradient
 
 

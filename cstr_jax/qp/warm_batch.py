@@ -22,6 +22,7 @@ from cstr_jax.compiler.xla_loops import as_one_kernel
 from cstr_jax.qp import basis as bases
 from cstr_jax.qp.active_set import from_multipliers, iterate, restart
 from cstr_jax.qp.certificate import is_optimal
+from cstr_jax.qp.definition import with_plan
 from cstr_jax.qp.vectors import at, put, repeat
 from cstr_jax.qp.working_set import Iterate, Rows, at_origin, metric, refine
 
@@ -33,6 +34,7 @@ class Method(NamedTuple):
     max_pivots: int
     watched: range = range(0)  # the rows of which to say at which limit they are held
     with_sensitivity: bool = False
+    in_kernels: bool = True  # wherever there are any
 
 
 class Sensitivity(NamedTuple):
@@ -50,8 +52,17 @@ class Solution(NamedTuple):
     sensitivity: Sensitivity | None
 
 
+def solve_by_xla(
+    method: Method, qp: Wide, theta: Array, guess: Array | None, needed: Array | None
+) -> Solution:
+    """One QP. Under `vmap`, the lanes make one batch."""
+    qp = Wide(*(None if part is None else with_plan(part, theta) for part in qp))
+    lanes = jax.tree.map(lambda leaf: leaf[None], (theta, guess, needed))
+    return jax.tree.map(lambda leaf: leaf[0], _batch_solver(method)(qp, *lanes))
+
+
 @cache
-def batch_solver(method: Method) -> Callable[[Wide, Array, Array | None, Array | None], Solution]:
+def _batch_solver(method: Method) -> Callable[[Wide, Array, Array | None, Array | None], Solution]:
     """`solve(qp, thetas, guesses, needed)`, where all but `qp` have a row for each QP."""
 
     @custom_vmap

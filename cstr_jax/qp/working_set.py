@@ -11,7 +11,7 @@ from cstr_jax.qp.definition import QP, compliance, finite_part
 from cstr_jax.qp.vectors import at
 
 # A row whose distance from the working rows' span is below this share of its length is in it.
-_DEPENDENT = 1e-11
+DEPENDENT = 1e-11
 
 
 class Rows(NamedTuple):
@@ -87,7 +87,7 @@ def direction(rows: Rows, point: Iterate, index: Array) -> tuple[Array, Array, A
     Also the rate at which that row's residual falls, and whether this is above rounding.
     """
     vector, curvature = bases.project_out(point.basis, metric(rows, point), at(rows.vectors, index))
-    return vector, curvature, curvature > (_DEPENDENT * at(rows.lengths, index)) ** 2
+    return vector, curvature, curvature > (DEPENDENT * at(rows.lengths, index)) ** 2
 
 
 def advance(point: Iterate, change: Array) -> Iterate:

@@ -1,0 +1,174 @@
+"""Working sets that were optimal before, found again by the rows that `w = 0` violates.
+
+On one set the optimum is affine in the rows' offsets, so an entry gives it without a pivot. The
+table only proposes: every answer passes the KKT check, worked out afresh from the QP.
+"""
+
+from typing import cast
+
+from cstr_jax.compiler.routine_types import WIDTH, Floats, Integers
+from cstr_jax.qp.native.arithmetic import add_rows, copy, dot, fill, in_vectors
+from cstr_jax.qp.native.entry import ENTRY_WORDS, Entry, entry_at, is_optimal, violates_witness
+from cstr_jax.qp.native.pivoting import ceiling, floor, occupy, optimise, project_out, to_origin
+from cstr_jax.qp.native.workspace import BUCKETS, Workspace, take
+
+_MOST_TRIES = 12
+
+
+def solve_lane(s: Workspace, pattern: int) -> bool:
+    """Whether the `answer` is certified. Its entry is then the `latest`."""
+    bucket = (pattern >> 32) % BUCKETS
+    word, before, tries, nearest = s.heads[bucket], 0, 0, 0
+    while word and tries < _MOST_TRIES:
+        entry = entry_at(s, word)
+        if entry.pattern == pattern:
+            if _answers(s, entry):
+                if before:  # to the front, so that the most used are tried first
+                    entry_at(s, before).following, entry.following = (
+                        entry.following,
+                        s.heads[bucket],
+                    )
+                s.heads[bucket], s.latest = word, word
+                return True
+            tries, nearest = tries + 1, nearest if nearest else word
+        before, word = word, entry.following
+    for attempt in range(2):
+        to_origin(s)
+        if s.latest and not attempt:
+            _start_from(s, entry_at(s, nearest if nearest else s.latest))
+        optimise(s)
+        word = _recorded(s)
+        entry = entry_at(s, word)
+        copy(s.answer, entry.optimum, entry.width)
+        if is_optimal(s, entry, True):
+            entry.pattern, entry.following = pattern, s.heads[bucket]
+            s.heads[bucket], s.latest = word, word
+            return True
+        s.free = word
+    return False
+
+
+def _answers(s: Workspace, entry: Entry) -> bool:
+    stride, nv, rows, moved = entry.width * WIDTH, s.nv, entry.rows, s.shares
+    if not entry.responds:  # only now, since many sets never come again
+        _find_response(s, entry)
+    causes = min(s.sizes.theta, entry.size)
+    if causes == s.sizes.theta:
+        for i in range(causes):
+            moved[i] = s.theta[i] - entry.origin[i]
+    else:
+        for i in range(causes):
+            moved[i] = s.offset[rows[i]] - entry.origin[i]
+    add_rows(s.answer, entry.optimum, moved, causes, entry.response, stride, entry.width)
+    for j in range(entry.width - nv):
+        multiplier = s.answer.wide[nv + j]
+        if not ((multiplier >= entry.low.wide[j]) & (multiplier <= entry.high.wide[j])).all():
+            return False
+    if violates_witness(s, entry):
+        return False
+    return is_optimal(s, entry, False)
+
+
+def _find_response(s: Workspace, entry: Entry) -> None:
+    stride, entry.responds = entry.width * WIDTH, 1
+    r, kv = entry.basis + s.nv * WIDTH, entry.width - s.nv
+    for cause in range(min(s.sizes.theta, entry.size)):
+        if s.sizes.theta <= entry.size:
+            fill(s.values, 0.0, kv)
+            for slot in range(entry.size):
+                s.values[slot] = s.columns[cause * s.mv * WIDTH + entry.rows[slot]]
+            for i in range(entry.size):
+                s.shares[i] = dot(r + i * stride, s.values, kv)
+        else:
+            for i in range(entry.size):
+                s.shares[i] = r[i * stride + cause]
+        response = entry.response + cause * stride
+        add_rows(response, s.zeros, s.shares, entry.size, entry.basis, stride, entry.width)
+        for j in range(s.nv):
+            response.wide[j] *= -1.0
+
+
+def _start_from(s: Workspace, entry: Entry) -> None:
+    copy(s.w, entry.optimum, s.nv)
+    s.size = entry.size
+    for slot in range(entry.members):
+        row = entry.rows[slot]
+        s.multiplier[row] = entry.optimum[s.nv * WIDTH + slot]
+        s.low[row], s.high[row] = entry.low[slot], entry.high[slot]
+        if slot < entry.size:
+            occupy(s, slot, row)
+            copy(s.basis + slot * s.stride, entry.basis + slot * entry.width * WIDTH, entry.width)
+
+
+def _recorded(s: Workspace) -> int:
+    """The iterate as a new entry."""
+    members, wide = s.size, s.nv * WIDTH
+    for row in range(s.sizes.rows):
+        if s.multiplier[row] != 0 and not s.low[row] < s.high[row]:
+            s.slots[members], members = row, members + 1
+    word = _new_entry(s, members)
+    entry = entry_at(s, word)
+    stride, used = entry.width * WIDTH, s.nv + in_vectors(s.size)
+    copy(entry.optimum, s.w, s.nv)
+    for j in range(s.mv):
+        entry.floor.wide[j] = floor(s, j, s.multiplier.wide[j])
+        entry.ceiling.wide[j] = ceiling(s, j, s.multiplier.wide[j])
+    for slot in range(members):
+        row = s.slots[slot]
+        entry.rows[slot], entry.lengths[slot] = row, s.lengths[row]
+        entry.low[slot], entry.high[slot] = s.low[row], s.high[row]
+        entry.optimum[wide + slot] = s.multiplier[row]
+        copy(entry.G + slot * wide, s.G + row * wide, s.nv)
+        entry.reach = _reach(s.G + row * wide, entry.reach, s.sizes.variables)
+    for i in range(min(s.sizes.theta, s.size)):
+        entry.origin[i] = s.theta[i] if s.sizes.theta <= s.size else s.offset[s.slots[i]]
+    for slot in range(s.size):
+        row, vector = s.slots[slot], entry.basis + slot * stride
+        # A working row holds its equation, even with its multiplier at the end of its segment.
+        slack = max(abs(s.multiplier[row]) - s.linear[row], 0.0) * s.compliance[row]
+        held = s.upper[row] + slack if s.high[row] > 0 else s.lower[row] - slack
+        entry.floor[row], entry.ceiling[row] = held, held
+        entry.yields[slot] = s.metric[wide + slot]
+        entry.any_yields |= entry.yields[slot] > 0
+        fill(vector, 0.0, entry.width)
+        copy(vector, s.basis + slot * s.stride, used)
+        entry.reach = _reach(vector, entry.reach, s.sizes.variables)
+    entry.reach = _reach(s.w, entry.reach, s.sizes.variables)
+    for i in range(s.sizes.adjoints):
+        unit = entry.adjoints + i * stride
+        fill(unit, 0.0, used)
+        unit[i] = 1.0
+        project_out(s, unit, used)
+    return word
+
+
+def _new_entry(s: Workspace, members: int) -> int:
+    """With zeros before its `response`. A table that has no room for it starts again."""
+    wide, deep, tall = s.nv * WIDTH, in_vectors(members) * WIDTH, s.mv * WIDTH
+    stride, adjoints = wide + deep, s.sizes.adjoints
+    words = (
+        ENTRY_WORDS + 6 * deep + 2 * tall + members * wide + (1 + 2 * s.size + adjoints) * stride
+    )
+    if s.free + words > s.sizes.words:
+        fill(cast(Floats, s.heads), 0.0, BUCKETS // WIDTH)
+        s.free, s.latest = s.first_entry, 0
+    word, entry = s.free, cast(Entry, take(s, ENTRY_WORDS))
+    fill(cast(Floats, entry), 0.0, (ENTRY_WORDS + 6 * deep + stride) // WIDTH)
+    entry.size, entry.members, entry.width = s.size, members, stride // WIDTH
+    entry.rows, entry.origin, entry.low = (
+        cast(Integers, take(s, deep)),
+        take(s, deep),
+        take(s, deep),
+    )
+    entry.high, entry.lengths, entry.yields = take(s, deep), take(s, deep), take(s, deep)
+    entry.optimum, entry.response = take(s, stride), take(s, min(s.sizes.theta, s.size) * stride)
+    entry.floor, entry.ceiling, entry.G = take(s, tall), take(s, tall), take(s, members * wide)
+    entry.basis, entry.adjoints = take(s, s.size * stride), take(s, adjoints * stride)
+    return word
+
+
+def _reach(x: Floats, least: int, size: int) -> int:
+    """The length of `x` without the zeros at its end."""
+    while size > least and x[size - 1] == 0:
+        size -= 1
+    return size
