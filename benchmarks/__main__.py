@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 
 NAMES = (
-    "kernels",
+    "mpc_loops",
     "identification",
     "fit_census",
     "studies",

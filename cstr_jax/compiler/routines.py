@@ -1,8 +1,8 @@
 """LLVM assembly from routines: plain loops over memory, for work that differs from lane to lane.
 
 A routine is an annotated function with assignments, `if`, `while`, `for` over a `range`, and calls
-of other routines. Each name keeps one type, of those in `routine_types`. `and`, `or` and a
-conditional expression work out both of their sides. No sum is rearranged.
+of other routines. Each name keeps one type, of those in `routine_types`.
+No sum is rearranged, and `//`, `%` and `>>` take their operands as unsigned.
 """
 
 import ast
@@ -34,7 +34,7 @@ _ENTRIES: dict[type, tuple[type, str]] = {
 }  # fmt: skip
 _WHOLE = {
     ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.FloorDiv: "udiv", ast.Mod: "urem",
-    ast.BitAnd: "and", ast.And: "and", ast.BitOr: "or", ast.Or: "or", ast.RShift: "lshr",
+    ast.BitAnd: "and", ast.BitOr: "or", ast.RShift: "lshr",
     ast.Eq: "icmp eq", ast.NotEq: "icmp ne", ast.Lt: "icmp slt", ast.LtE: "icmp sle",
     ast.Gt: "icmp sgt", ast.GtE: "icmp sge",
 }  # fmt: skip
@@ -46,7 +46,7 @@ _REAL = {
 _DECLARATIONS = f"""declare double @llvm.sqrt.f64(double)
 declare double @llvm.fabs.f64(double)
 declare {_VECTOR} @llvm.fabs.v{WIDTH}f64({_VECTOR})"""
-_LONGEST_INLINED = 75  # instructions, before any is optimised away
+_LONGEST_INLINED = 80  # instructions, before any is optimised away
 
 
 class Source(NamedTuple):
@@ -214,11 +214,12 @@ class _Body:
                 return self._binary(operator, self._value(left), self._value(right))
             case ast.Compare(left, [relation], [right]):
                 return self._binary(relation, self._value(left), self._value(right))
-            case ast.BoolOp(joint, [*others, last]):
-                sides = (ast.BoolOp(joint, others) if others[1:] else others[0], last)
-                return self._binary(joint, *(self._as(bool, self._value(each)) for each in sides))
+            case ast.BoolOp(ast.And(), [first, *others]):
+                return self._chosen(first, _joined(ast.And(), others), ast.Constant(False))
+            case ast.BoolOp(ast.Or(), [first, *others]):
+                return self._chosen(first, ast.Constant(True), _joined(ast.Or(), others))
             case ast.IfExp(test, yes, no):
-                return self._select(self._as(bool, self._value(test)), *map(self._value, (yes, no)))
+                return self._chosen(test, yes, no)
             case ast.Call(ast.Name("cast"), [ast.Name(name), operand]):
                 kind, value = typing.cast(type, self._global(name)), self._value(operand)
                 return self._as(kind, value) if kind in _SPELLED else value._replace(kind=kind)
@@ -227,6 +228,13 @@ class _Body:
             case ast.Call(ast.Attribute(owner, name), arguments, []):
                 return self._method(name, *map(self._value, (owner, *arguments)))
         raise self._refusal(node)
+
+    def _chosen(self, test: ast.expr, *sides: ast.expr) -> _Value:
+        """Only one side is worked out. The first gives the type."""
+        result = ast.Name(f"chosen.{next(self.numbers)}")
+        yes, no = (ast.Assign([result], side) for side in sides)
+        self._statement(ast.If(test, [yes], [no]))
+        return self._value(result)
 
     def _global(self, name: str) -> object:
         return self.function.__globals__.get(name, getattr(builtins, name, None))
@@ -288,6 +296,10 @@ class _Body:
     def _method(self, name: str, owner: _Value, *values: _Value) -> _Value:
         if name == "where":
             return self._select(owner, *(self._as(Vector, value) for value in values))
+        if name == "widened":  # from any index on, not from a multiple of the width
+            place = self._emit(f"getelementptr float, {owner}, {values[0]}", Singles)
+            narrow = self._emit(f"load <{WIDTH} x float>, {place}, align 4", Vector)
+            return self._emit(f"fpext <{WIDTH} x float> {narrow.text} to {_VECTOR}", Vector)
         if name == "at_least":
             return self._larger(owner, *values)
         if name in ("bits", "all"):
@@ -310,6 +322,10 @@ class _Body:
         return TypeError(
             f"a routine cannot have `{ast.unparse(node)}`, as {self.function.__name__} does"
         )
+
+
+def _joined(joint: ast.boolop, values: list[ast.expr]) -> ast.expr:
+    return ast.BoolOp(joint, values) if values[1:] else values[0]
 
 
 def _constant(number: float) -> _Value:

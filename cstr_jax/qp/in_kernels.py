@@ -19,7 +19,7 @@ def solve_in_a_kernel(method: Method, qp: Wide, theta: Array, needed: Array | No
     (rows, variables), parameters = qp.value.G.shape, qp.value.F.shape[1]
     leading, watched = method.leading, method.watched
     adjoints = leading * method.with_sensitivity
-    words = words_needed(variables, rows, parameters, adjoints)
+    entry, words = words_needed(variables, rows, parameters, adjoints)
     sizes: tuple[int, ...] = (
         variables,
         rows,
@@ -29,7 +29,7 @@ def solve_in_a_kernel(method: Method, qp: Wide, theta: Array, needed: Array | No
         method.max_pivots,
         watched.start,
     )
-    sizes += (len(watched), adjoints, qp.remainder is not None, words)
+    sizes += (len(watched), adjoints, qp.remainder is not None, entry, words)
     shapes = ((1 + leading + len(watched),), (1 + adjoints, variables + rows))
     routine = Routine(solve_lanes, sizes, words, shapes[: 1 + bool(adjoints)], _by_xla)
     flag = jnp.asarray(True if needed is None else needed, theta.dtype)

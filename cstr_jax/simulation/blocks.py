@@ -68,10 +68,11 @@ class Blocks:
 
 def _runs_a_block(scenario: Scenario, controller: Controller) -> int:
     """Enough that the call itself costs little; few, since a block is always filled."""
-    if isinstance(controller, MPC):
-        return 8 if controller.solver == "qpax" else 256
-    work = scenario.steps * scenario.substeps * scenario.x0.size
-    return 512 if work <= _QUICK_RUN else 64 if work > 20 * _QUICK_RUN else 256
+    is_mpc, work = isinstance(controller, MPC), scenario.steps * scenario.substeps * scenario.x0.size
+    if isinstance(controller, MPC) and controller.solver == "qpax":
+        return 8
+    # The runs of a block share what the MPC's solver has learnt.
+    return 512 if work <= _QUICK_RUN else 64 if work > 20 * _QUICK_RUN and not is_mpc else 256
 
 
 def run_bytes(scenario: Scenario, noise_columns: int) -> float:

@@ -6,7 +6,7 @@ from typing import Protocol, cast
 from cstr_jax.compiler.routine_types import WIDTH, Floats, Integers, Struct, Vector
 from cstr_jax.qp.certificate import TOLERANCE
 from cstr_jax.qp.native.arithmetic import add_rows, dot, largest
-from cstr_jax.qp.native.workspace import Workspace
+from cstr_jax.qp.native.workspace import Workspace, row_values
 
 ENTRY_WORDS = 24  # at least its fields
 # A neighbouring set can pass the usual check, where the active-set method would pivot once more.
@@ -19,8 +19,6 @@ class Entry(Struct, Protocol):
     A row of `optimum`, `response`, `basis` or `adjoints` has the variables, then the members.
     """
 
-    pattern: int
-    following: int
     size: int  # the working rows
     members: int
     width: int  # of such a row, in vectors
@@ -61,7 +59,7 @@ def is_optimal(s: Workspace, entry: Entry, was_solved: bool) -> bool:
     The rows and the gradient are worked out afresh from the QP. The table gets less tolerance.
     """
     w, values, wide, tall = s.answer, s.values, s.nv * WIDTH, s.mv * WIDTH
-    add_rows(values, s.offset, w, entry.reach, s.of_w, tall, s.mv)
+    row_values(s, w, entry.reach)
     add_rows(s.vector, w, w + wide, entry.members, entry.G, wide, s.nv)
     for slot in range(entry.size if entry.any_yields else 0):
         change = w[wide + slot] - entry.optimum[wide + slot]
@@ -73,7 +71,7 @@ def is_optimal(s: Workspace, entry: Entry, was_solved: bool) -> bool:
         if was_solved:
             terms = cast(Vector, 0.0)
             for i in range(entry.reach):
-                terms += abs((s.of_w + i * tall).wide[j] * w[i])
+                terms += abs((s.columns + i * tall).wide[j] * w[i])
         size = abs(offset) + s.limit_size.wide[j] + terms + s.lengths.wide[j] * (1e-4 * top)
         allowed = (size + 1e-150) * tolerance
         holds = (value - entry.ceiling.wide[j] <= allowed) & (
@@ -83,7 +81,7 @@ def is_optimal(s: Workspace, entry: Entry, was_solved: bool) -> bool:
             entry.witness, bits = j * WIDTH, holds.bits()
             while bits % 2:
                 entry.witness, bits = entry.witness + 1, bits // 2
-            entry.witness = min(entry.witness, s.sizes.rows - 1)  # a NaN fails in the padding too
+            entry.witness = min(entry.witness, s.rows - 1)  # a NaN fails in the padding too
             return False
     strength = cast(Vector, 0.0)
     for j in range(entry.width - s.nv):

@@ -1,15 +1,16 @@
 """The routine that a kernel calls, for all of its lanes."""
 
 from math import inf
+from typing import cast
 
 from cstr_jax.compiler.routine_call import entry_point
-from cstr_jax.compiler.routine_types import WIDTH, Strided, read, write
-from cstr_jax.qp.native.arithmetic import add_rows
+from cstr_jax.compiler.routine_types import WIDTH, Floats, Integers, Singles, Strided, read, write
+from cstr_jax.qp.native.arithmetic import add_multiple, add_rows, fill, in_vectors
 from cstr_jax.qp.native.entry import entry_at
-from cstr_jax.qp.native.table import solve_lane
-from cstr_jax.qp.native.workspace import QP_PARTS, Sizes, Workspace, prepare
+from cstr_jax.qp.native.table import MIXER, solve_lane
+from cstr_jax.qp.native.workspace import LANES, QP_PARTS, Sizes, Workspace, prepare
 
-_MIXER = 0x5851F42D4C957F2D  # odd, so that a product loses nothing
+_BELOW = 1.6180339887  # sets a row below its limit apart from one above
 
 
 @entry_point
@@ -28,24 +29,19 @@ def solve_lanes(s: Workspace, lanes: int, sizes: Sizes, arrays: Strided) -> None
         _clear(answers + 1, (1 + sizes.adjoints) * (sizes.variables + sizes.rows), lanes)
     if not lasts:
         s.is_ready = 0
-    for lane in range(lanes):
-        pattern = 0
-        if read(needed, 0, lane) != 0:
-            if differs or not s.is_ready:
-                prepare(s, sizes, arrays, lane)
-            for i in range(sizes.theta):
-                s.theta[i] = read(theta, i, lane)
-            pattern = _violations(s)
-        if pattern == 0:  # feasibility is the whole certificate of w = 0
-            write(answers, 0, lane, 1.0)
-            for i in range(sizes.adjoints):
-                write(answers + 1, (1 + i) * (sizes.variables + sizes.rows) + i, lane, 1.0)
-        elif pattern != 2:
-            if not solve_lane(s, pattern):
-                continue
-            _write_answer(s, answers, lane)
-            if sizes.adjoints:
-                _write_sensitivity(s, answers + 1, lane)
+    first = 0
+    while first < lanes:
+        count = 1 if differs else min(LANES, lanes - first)
+        if differs or not s.is_ready:
+            prepare(s, sizes, arrays, first)
+        _find_offsets(s, theta, first, count)
+        for lane in range(first, first + count):
+            pattern = s.patterns[lane - first]
+            if pattern == 0 or read(needed, 0, lane) == 0:
+                _write_origin(s, answers, lane)
+            elif pattern < inf:
+                _solve_one(s, answers, lane, lane - first)
+        first += count
 
 
 def _clear(result: Strided, size: int, lanes: int) -> None:
@@ -57,19 +53,58 @@ def _clear(result: Strided, size: int, lanes: int) -> None:
         write(result, i // lanes, i % lanes, 0.0)
 
 
-def _violations(s: Workspace) -> int:
-    """Set the offsets, and give an odd hash of those outside their limits.
+def _find_offsets(s: Workspace, theta: Strided, first: int, count: int) -> None:
+    """Each lane's pattern sums the codes of the rows that `w = 0` violates.
 
-    It is 0 if there are none, and 2 if an offset is not finite.
+    It is NaN if an offset is not finite.
     """
-    add_rows(s.offset, s.zeros, s.theta, s.sizes.theta, s.columns, s.mv * WIDTH, s.mv)
-    pattern, inside, finite = 0, True, True
-    for j in range(s.mv):
-        offset = s.offset.wide[j]
-        under, over = offset <= s.upper.wide[j], offset >= s.lower.wide[j]
-        pattern = (pattern + under.bits() * 256 + over.bits()) * _MIXER
-        inside, finite = inside and (under & over).all(), finite and (abs(offset) < inf).all()
-    return 2 if not finite else 0 if inside else pattern | 1
+    vectors, size = in_vectors(count), s.sizes.theta
+    fill(s.patterns, 0.0, vectors)
+    for i in range(size):
+        _read_lanes(s.thetas + i * LANES, theta, i, first, count)
+        add_multiple(s.patterns, 0.0, s.thetas + i * LANES, vectors)
+    for row in range(s.rows):
+        offsets, lower, upper, code = (
+            s.offsets + row * LANES,
+            s.lower[row],
+            s.upper[row],
+            s.codes[row],
+        )
+        add_rows(offsets, s.zeros, s.F + row * size, size, s.thetas, LANES, vectors)
+        for j in range(vectors):
+            offset = offsets.wide[j]
+            above = (offset <= upper).where(0.0, code)
+            s.patterns.wide[j] += (offset >= lower).where(above, code * _BELOW) + offset * 0.0
+
+
+def _read_lanes(out: Floats, array: Strided, index: int, first: int, count: int) -> None:
+    whole, start = count // WIDTH * array.lane_step, index * array.step + first
+    for j in range(whole):
+        if array.is_single:
+            out.wide[j] = cast(Singles, array.data).widened(start + j * WIDTH)
+        else:
+            out.wide[j] = (array.data + start).wide[j]
+    for lane in range(whole * WIDTH, count):
+        out[lane] = read(array, index, first + lane)
+
+
+def _solve_one(s: Workspace, answers: Strided, lane: int, place: int) -> None:
+    theta, offset, thetas, offsets = s.theta, s.offset, s.thetas + place, s.offsets + place
+    for i in range(s.sizes.theta):
+        theta[i] = thetas[i * LANES]
+    for row in range(s.rows):
+        offset[row] = offsets[row * LANES]
+    if solve_lane(s, cast(Integers, s.patterns)[place] * MIXER):
+        _write_answer(s, answers, lane)
+        if s.sizes.adjoints:
+            _write_sensitivity(s, answers + 1, lane)
+
+
+def _write_origin(s: Workspace, answers: Strided, lane: int) -> None:
+    """Feasibility is the whole certificate of `w = 0`."""
+    write(answers, 0, lane, 1.0)
+    for i in range(s.sizes.adjoints):
+        write(answers + 1, (1 + i) * (s.sizes.variables + s.sizes.rows) + i, lane, 1.0)
 
 
 def _write_answer(s: Workspace, result: Strided, lane: int) -> None:
@@ -78,7 +113,10 @@ def _write_answer(s: Workspace, result: Strided, lane: int) -> None:
         write(result, 1 + i, lane, s.answer[i])
     entry = entry_at(s, s.latest)
     for slot in range(entry.members if s.sizes.watched else 0):
-        i, multiplier = entry.rows[slot] - s.sizes.first_watched, s.answer[s.nv * WIDTH + slot]
+        i, multiplier = (
+            s.numbers[entry.rows[slot]] - s.sizes.first_watched,
+            s.answer[s.nv * WIDTH + slot],
+        )
         if i >= 0 and i < s.sizes.watched and multiplier != 0:
             write(result, 1 + s.sizes.leading + i, lane, 1.0 if multiplier > 0 else -1.0)
 
@@ -88,11 +126,16 @@ def _write_sensitivity(s: Workspace, result: Strided, lane: int) -> None:
     for i in range(entry.reach):
         write(result, i, lane, s.answer[i])
     for slot in range(entry.members):
-        write(result, variables + entry.rows[slot], lane, s.answer[s.nv * WIDTH + slot])
+        write(result, variables + s.numbers[entry.rows[slot]], lane, s.answer[s.nv * WIDTH + slot])
     for k in range(s.sizes.adjoints):
         adjoint = entry.adjoints + k * entry.width * WIDTH
         first = (1 + k) * (variables + s.sizes.rows)
         for i in range(max(entry.reach, k + 1)):
             write(result, first + i, lane, adjoint[i])
         for slot in range(entry.size):
-            write(result, first + variables + entry.rows[slot], lane, adjoint[s.nv * WIDTH + slot])
+            write(
+                result,
+                first + variables + s.numbers[entry.rows[slot]],
+                lane,
+                adjoint[s.nv * WIDTH + slot],
+            )

@@ -6,7 +6,7 @@ from typing import cast
 from cstr_jax.compiler.routine_types import WIDTH, Floats, Vector
 from cstr_jax.qp.active_set import NEGLIGIBLE
 from cstr_jax.qp.native.arithmetic import add_multiple, add_rows, copy, dot, fill, in_vectors
-from cstr_jax.qp.native.workspace import Workspace
+from cstr_jax.qp.native.workspace import Workspace, row_values
 from cstr_jax.qp.working_set import DEPENDENT
 
 _CANCELLED = 0.1  # of a squared length; what is left is partly rounding, so a second pass follows
@@ -136,7 +136,7 @@ def _most_violated(s: Workspace) -> int:
 
     `values` then has each row's excess.
     """
-    add_rows(s.values, s.offset, s.w, s.sizes.variables, s.of_w, s.mv * WIDTH, s.mv)
+    row_values(s, s.w, s.sizes.variables)
     top = cast(Vector, 0.0)
     for j in range(s.mv):
         value, multiplier = s.values.wide[j], s.multiplier.wide[j]
@@ -148,7 +148,7 @@ def _most_violated(s: Workspace) -> int:
         s.terms.wide[j] = abs(s.values.wide[j]) / s.lengths.wide[j]
         top = top.at_least(s.terms.wide[j])
     furthest = top.max()
-    for row in range(s.sizes.rows if furthest > 0 else 0):
+    for row in range(s.rows if furthest > 0 else 0):
         if s.terms[row] == furthest:
             return row
     return -1

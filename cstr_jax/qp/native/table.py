@@ -4,48 +4,103 @@ On one set the optimum is affine in the rows' offsets, so an entry gives it with
 table only proposes: every answer passes the KKT check, worked out afresh from the QP.
 """
 
-from typing import cast
+from typing import Protocol, cast
 
-from cstr_jax.compiler.routine_types import WIDTH, Floats, Integers
+from cstr_jax.compiler.routine_types import WIDTH, Floats, Integers, Struct
 from cstr_jax.qp.native.arithmetic import add_rows, copy, dot, fill, in_vectors
 from cstr_jax.qp.native.entry import ENTRY_WORDS, Entry, entry_at, is_optimal, violates_witness
 from cstr_jax.qp.native.pivoting import ceiling, floor, occupy, optimise, project_out, to_origin
 from cstr_jax.qp.native.workspace import BUCKETS, Workspace, take
 
-_MOST_TRIES = 12
+MIXER = 0x5851F42D4C957F2D  # odd, so that a product loses nothing
+_MOST_TRIES = 24
+
+
+class _Link(Struct, Protocol):
+    """One entry under one key. Several keys can lead to an entry, and a key to several."""
+
+    key: int
+    following: int
+    entry: int
+    uses: int
 
 
 def solve_lane(s: Workspace, pattern: int) -> bool:
     """Whether the `answer` is certified. Its entry is then the `latest`."""
-    bucket = (pattern >> 32) % BUCKETS
-    word, before, tries, nearest = s.heads[bucket], 0, 0, 0
-    while word and tries < _MOST_TRIES:
-        entry = entry_at(s, word)
-        if entry.pattern == pattern:
-            if _answers(s, entry):
-                if before:  # to the front, so that the most used are tried first
-                    entry_at(s, before).following, entry.following = (
-                        entry.following,
-                        s.heads[bucket],
-                    )
-                s.heads[bucket], s.latest = word, word
-                return True
-            tries, nearest = tries + 1, nearest if nearest else word
-        before, word = word, entry.following
+    if _looked_up(s, pattern):
+        return True
     for attempt in range(2):
         to_origin(s)
         if s.latest and not attempt:
-            _start_from(s, entry_at(s, nearest if nearest else s.latest))
+            _start_from(s, entry_at(s, s.latest))
         optimise(s)
-        word = _recorded(s)
-        entry = entry_at(s, word)
-        copy(s.answer, entry.optimum, entry.width)
-        if is_optimal(s, entry, True):
-            entry.pattern, entry.following = pattern, s.heads[bucket]
-            s.heads[bucket], s.latest = word, word
+        _make_room(s)
+        working_set = _key_of_the_set(s)
+        if _looked_up(s, working_set) or _certified_anew(s, working_set):
+            _link(s, pattern)
             return True
-        s.free = word
     return False
+
+
+def _looked_up(s: Workspace, key: int) -> bool:
+    """Failing an answer, the `latest` entry is the key's first, as the best start that is known."""
+    bucket, before, tries = (key >> 32) % BUCKETS, 0, 0
+    word = s.heads[bucket]
+    while word and tries < _MOST_TRIES:
+        link = _link_at(s, word)
+        if link.key == key:
+            if _answers(s, entry_at(s, link.entry)):
+                s.latest, link.uses = link.entry, link.uses + 1
+                if before and link.uses > _link_at(s, before).uses:  # the most used come first
+                    _swap(link, _link_at(s, before))
+                return True
+            s.latest, tries = s.latest if tries else link.entry, tries + 1
+        before, word = word, link.following
+    return False
+
+
+def _swap(one: _Link, other: _Link) -> None:
+    one.key, other.key, one.entry, other.entry = other.key, one.key, other.entry, one.entry
+    one.uses, other.uses = other.uses, one.uses
+
+
+def _certified_anew(s: Workspace, key: int) -> bool:
+    word = _recorded(s)
+    entry = entry_at(s, word)
+    copy(s.answer, entry.optimum, entry.width)
+    if not is_optimal(s, entry, True):
+        s.free = word
+        return False
+    s.latest = word
+    _link(s, key)
+    return True
+
+
+def _link(s: Workspace, key: int) -> None:
+    """From the key to the `latest` entry."""
+    bucket, word, link = (key >> 32) % BUCKETS, s.free, cast(_Link, take(s, WIDTH))
+    link.key, link.following, link.entry, link.uses = key, s.heads[bucket], s.latest, 1
+    s.heads[bucket] = word
+
+
+def _link_at(s: Workspace, word: int) -> _Link:
+    return cast(_Link, cast(Floats, s) + word)
+
+
+def _key_of_the_set(s: Workspace) -> int:
+    key = 0
+    for row in range(s.rows):
+        low, high = s.low[row], s.high[row]
+        if low != 0 or high != 0:
+            key = (key + 16 * row + (low < 0) + 2 * (high > 0) + 4 * (low * high > 0)) * MIXER
+    return key
+
+
+def _make_room(s: Workspace) -> None:
+    """A table without room for the largest entry starts again."""
+    if s.free + s.sizes.largest_entry > s.sizes.words:
+        fill(cast(Floats, s.heads), 0.0, BUCKETS // WIDTH)
+        s.free, s.latest = s.first_entry, 0
 
 
 def _answers(s: Workspace, entry: Entry) -> bool:
@@ -76,7 +131,7 @@ def _find_response(s: Workspace, entry: Entry) -> None:
         if s.sizes.theta <= entry.size:
             fill(s.values, 0.0, kv)
             for slot in range(entry.size):
-                s.values[slot] = s.columns[cause * s.mv * WIDTH + entry.rows[slot]]
+                s.values[slot] = s.F[entry.rows[slot] * s.sizes.theta + cause]
             for i in range(entry.size):
                 s.shares[i] = dot(r + i * stride, s.values, kv)
         else:
@@ -103,7 +158,7 @@ def _start_from(s: Workspace, entry: Entry) -> None:
 def _recorded(s: Workspace) -> int:
     """The iterate as a new entry."""
     members, wide = s.size, s.nv * WIDTH
-    for row in range(s.sizes.rows):
+    for row in range(s.rows):
         if s.multiplier[row] != 0 and not s.low[row] < s.high[row]:
             s.slots[members], members = row, members + 1
     word = _new_entry(s, members)
@@ -119,7 +174,7 @@ def _recorded(s: Workspace) -> int:
         entry.low[slot], entry.high[slot] = s.low[row], s.high[row]
         entry.optimum[wide + slot] = s.multiplier[row]
         copy(entry.G + slot * wide, s.G + row * wide, s.nv)
-        entry.reach = _reach(s.G + row * wide, entry.reach, s.sizes.variables)
+        entry.reach = max(entry.reach, s.reaches[row])
     for i in range(min(s.sizes.theta, s.size)):
         entry.origin[i] = s.theta[i] if s.sizes.theta <= s.size else s.offset[s.slots[i]]
     for slot in range(s.size):
@@ -143,15 +198,9 @@ def _recorded(s: Workspace) -> int:
 
 
 def _new_entry(s: Workspace, members: int) -> int:
-    """With zeros before its `response`. A table that has no room for it starts again."""
+    """With zeros before its `response`."""
     wide, deep, tall = s.nv * WIDTH, in_vectors(members) * WIDTH, s.mv * WIDTH
     stride, adjoints = wide + deep, s.sizes.adjoints
-    words = (
-        ENTRY_WORDS + 6 * deep + 2 * tall + members * wide + (1 + 2 * s.size + adjoints) * stride
-    )
-    if s.free + words > s.sizes.words:
-        fill(cast(Floats, s.heads), 0.0, BUCKETS // WIDTH)
-        s.free, s.latest = s.first_entry, 0
     word, entry = s.free, cast(Entry, take(s, ENTRY_WORDS))
     fill(cast(Floats, entry), 0.0, (ENTRY_WORDS + 6 * deep + stride) // WIDTH)
     entry.size, entry.members, entry.width = s.size, members, stride // WIDTH
