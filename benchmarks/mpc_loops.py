@@ -20,6 +20,8 @@ import cstr_jax as cj
 from benchmarks import plants, problems
 from benchmarks.harness import heading, require_agreement, row
 from benchmarks.release import CHECKOUT, release_folder
+from cstr_jax.simulation.monte_carlo import Figures
+from cstr_jax.tuning.derivative import Wanted, weighted_gradients
 
 _ROUNDS = int(os.environ.get("ROUNDS", 5))
 _COST = cj.TrackingCost()
@@ -28,16 +30,11 @@ Loop = tuple[cj.Scenario, cj.MPC]
 
 
 def _heater() -> Loop:
-    """As fitted to the example's step test: two lags, dead time and a Kalman filter."""
-    plant = cj.plants.state_space(
-        [[-1 / 114, 1 / 114], [0, -1 / 29.6]], [[0], [0.693 / 29.6]], [[1, 0]],
-        diffusion=[[0.02], [0]], measurement_cov=0.01, dead_time=11, u=30, y=42,
-    )  # fmt: skip
-    load = {"u": 2.5 * (np.arange(121) >= 60)}
-    scenario = cj.Scenario(
-        plant, [0, 0], 50, 10, 120, 1, disturbance=load, integrator="exponential"
-    )
-    model = cj.linearize(plant, [0, 0], 30, 10)
+    """Fitted to the example's step test: two lags, dead time, drawn parameters and a filter."""
+    data = cj.read_recording(CHECKOUT / "examples" / "step_test.csv", u="Q1", y="T1")
+    scenario = cj.identify(data).scenario(50)
+    rest = cj.steady_state(scenario.plant, y=50)
+    model = cj.linearize(scenario.plant, rest.x, rest.u, scenario.sample_time)
     return scenario, cj.matched_mpc(model, cj.PI(2.8, 0.016, 0.02, 30, 20, 55), z_max=50.2)
 
 
@@ -68,12 +65,25 @@ def _gradient(differentiate: Callable, runs: int = 512) -> tuple[Callable[[], fl
     return lambda: float(slope(gains)[0]), runs * (scenario.steps + 1)
 
 
+def _tuning(runs: int = 1024) -> tuple[Callable[[], float], int]:
+    """One gradient as `tune_gradient` takes it."""
+    (scenario, mpc), key = problems.reactor(), jax.random.key(0)
+    figures, leaves = Figures((_COST,)), jax.tree.leaves(mpc)
+    gains = (mpc.controller.kp, mpc.controller.ki)
+    places = tuple((i, 0) for i, leaf in enumerate(leaves) if any(leaf is gain for gain in gains))
+    given = (scenario, mpc, figures, key, Wanted(places, True), np.arange(runs))
+    return lambda: weighted_gradients(*given, np.ones((1, runs, 1)))[0, 0], runs * (
+        scenario.steps + 1
+    )
+
+
 _WORK = {
     "reactor": lambda: _monte_carlo(problems.reactor(), 2048),
     "tanks": lambda: _monte_carlo(problems.tanks(), 1024),
     "heater": lambda: _monte_carlo(_heater(), 4096),
-    "column_a": lambda: _monte_carlo(_of_case(plants.column_a(), 20), 256),
-    "shell": lambda: _monte_carlo(_of_case(plants.shell(4.0), 20), 256),
+    "column_a": lambda: _monte_carlo(_of_case(plants.column_a(), 20), 512),
+    "shell": lambda: _monte_carlo(_of_case(plants.shell(4.0), 20), 512),
+    "tuner": _tuning,
     "jacfwd": lambda: _gradient(jax.jacfwd),
     "grad": lambda: _gradient(jax.grad),
 }

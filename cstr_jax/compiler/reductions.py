@@ -17,6 +17,7 @@ from cstr_jax.compiler.indexing import Rule
 from cstr_jax.compiler.tensors import SMALL, Index, Tensor, stored
 
 _WRITTEN_OUT = 320  # terms of all results together
+_AT_ONCE = 7  # running totals; more would not stay in the registers
 LONGEST_SORT = 16  # entries; the work grows with their square
 _LONG_SUM = 1000  # terms; float32 would lose the later ones
 
@@ -60,9 +61,12 @@ def _totals(
 
     if out.size > SMALL:
         return tensors.computed(graph, out.shape, out.dtype, lambda index: of([index], 8)[0])
-    # In one loop for all results, none waits for its own last term.
+    # Several results share a loop, so that none waits for its own last term.
     unrolled = count if count <= SMALL and count * out.size <= _WRITTEN_OUT else 6
-    return tensors.of_nodes(graph, out.shape, out.dtype, of(list(np.ndindex(out.shape)), unrolled))
+    indices = list(np.ndindex(out.shape))
+    groups = (indices[first : first + _AT_ONCE] for first in range(0, out.size, _AT_ONCE))
+    totals = [total for group in groups for total in of(group, unrolled)]
+    return tensors.of_nodes(graph, out.shape, out.dtype, totals)
 
 
 def _merged(rank: int, axes: Sequence[int], along: Index, others: Index) -> Index:

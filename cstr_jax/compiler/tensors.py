@@ -51,13 +51,15 @@ def of_nodes(graph: Graph, shape: Sequence[int], dtype: DTypeLike, nodes: Sequen
     return tensor
 
 
-def in_memory(graph: Graph, shape: Sequence[int], buffer: Buffer) -> Tensor:
-    """The buffer as it is now."""
+def in_memory(graph: Graph, shape: Sequence[int], buffer: Buffer, start: Place = 0) -> Tensor:
+    """The buffer as it is now, from `start` on."""
     memory = Memory(buffer, graph.region if buffer.home == "scratch" else graph.top)
-    tensor = Tensor(
-        graph, shape, buffer.dtype, lambda i: graph.load(memory, flat_index(shape, i)), 0
-    )
-    tensor.memory = lambda: memory
+
+    def element(index: Index) -> Node:
+        return graph.load(memory, flat_index(shape, index, start))
+
+    tensor = Tensor(graph, shape, buffer.dtype, element, 0)
+    tensor.memory = None if isinstance(start, Node) or start else lambda: memory
     return tensor
 
 
@@ -139,10 +141,9 @@ def fold(
     return inner(0, start) if shape[0] == 1 else graph.repeat(shape[0], inner, start)
 
 
-def flat_index(shape: Sequence[int], index: Index) -> Place:
+def flat_index(shape: Sequence[int], index: Index, start: Place = 0) -> Place:
     """The fixed part is added last, so that it becomes an offset in the address."""
-    moving: Place = 0
-    fixed, stride = 0, math.prod(shape)
+    moving, fixed, stride = start, 0, math.prod(shape)
     for size, entry in zip(shape, index, strict=True):
         stride //= max(size, 1)
         if isinstance(entry, Node):

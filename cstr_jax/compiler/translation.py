@@ -207,31 +207,37 @@ def _on_scalars(jaxpr: Code, *nodes: Node) -> Node:
 
 
 class _Carried:
-    """What a loop passes on: small arrays as nodes, and large ones in buffers."""
+    """What a loop passes on: small arrays as nodes, and large ones in buffers.
+
+    A buffer has two halves, which take turns, since a new value may read any of the old one. The
+    loop carries where the present half starts.
+    """
 
     def __init__(self, graph: Graph, start: Sequence[Tensor]) -> None:
         self.graph, self.like = graph, start
-        self.buffers = [Buffer(x.dtype, x.size) if x.size > SMALL else None for x in start]
-        self.start = self._written(start)
+        self.buffers = [Buffer(x.dtype, 2 * x.size) if x.size > SMALL else None for x in start]
+        self._spare = {buffer: graph.index(0) for buffer in self.buffers if buffer}
+        self.start = self.following(start)
 
     def read(self, nodes: Sequence[Node]) -> list[Tensor]:
-        left = iter(nodes)
-        return [
-            tensors.in_memory(self.graph, x.shape, buffer)
-            if buffer
-            else tensors.of_nodes(self.graph, x.shape, x.dtype, [next(left) for _ in range(x.size)])
-            for x, buffer in zip(self.like, self.buffers, strict=True)
-        ]
+        left, values = iter(nodes), []
+        for x, buffer in zip(self.like, self.buffers, strict=True):
+            if buffer:
+                half = next(left)
+                self._spare[buffer] = x.size - half
+                values.append(tensors.in_memory(self.graph, x.shape, buffer, half))
+            else:
+                own = [next(left) for _ in range(x.size)]
+                values.append(tensors.of_nodes(self.graph, x.shape, x.dtype, own))
+        return values
 
     def following(self, values: Sequence[Tensor]) -> list[Node]:
-        # They may read the very buffers that they replace.
-        return self._written([tensors.copied(value) for value in values])
-
-    def _written(self, values: Sequence[Tensor]) -> list[Node]:
         nodes = []
         for value, buffer in zip(values, self.buffers, strict=True):
             if buffer:
-                tensors.write(self.graph, buffer, value.shape, value.__getitem__)
+                nodes.append(half := self._spare[buffer])
+                place = partial(tensors.flat_index, value.shape, start=half)
+                tensors.write(self.graph, buffer, value.shape, value.__getitem__, place)
             else:
                 nodes += value.nodes()
         return nodes

@@ -61,12 +61,11 @@ def _weighted_residual(optimum: Sensitivity, fixed: QP, qp: QP, theta: Array) ->
     past_kink = jnp.where(beyond, multiplier - sign * finite_part(fixed.linear), 0.0)
     kink = jnp.where(beyond, sign * finite_part(qp.linear), 0.0)
     limit = jnp.where(multiplier > 0, finite_part(qp.upper), finite_part(qp.lower))
-    gradient = multiplier @ qp.G + kink @ fixed.G
     theta, plan = jnp.split(theta, [qp.F.shape[1]])
-    row_residual = (
-        qp.G @ (w + plan if plan.size else w) + qp.F @ theta - limit - compliance(qp) * past_kink
-    )
-    return held @ row_residual - free @ gradient
+    # One product with G, so that reverse mode adds to its derivative only once.
+    products = qp.G @ jnp.vstack([w + plan if plan.size else w, free]).T
+    row_residual = products[:, 0] + qp.F @ theta - limit - compliance(qp) * past_kink
+    return held @ row_residual - multiplier @ products[:, 1:] - kink @ (fixed.G @ free.T)
 
 
 @jax.custom_jvp

@@ -68,7 +68,10 @@ class Blocks:
 
 def _runs_a_block(scenario: Scenario, controller: Controller) -> int:
     """Enough that the call itself costs little; few, since a block is always filled."""
-    is_mpc, work = isinstance(controller, MPC), scenario.steps * scenario.substeps * scenario.x0.size
+    is_mpc, work = (
+        isinstance(controller, MPC),
+        scenario.steps * scenario.substeps * scenario.x0.size,
+    )
     if isinstance(controller, MPC) and controller.solver == "qpax":
         return 8
     # The runs of a block share what the MPC's solver has learnt.

@@ -9,20 +9,21 @@ from jax import Array
 from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.cost import WIDE_PRODUCTS, work_of
 from cstr_jax.compiler.kernels import left_to_xla, why_no_kernels
-from cstr_jax.control.fixed import fixed_controller, law_of
+from cstr_jax.control.mpc import MPC
 from cstr_jax.control.protocol import Controller, Move
-from cstr_jax.host.aliases import Leaf
+from cstr_jax.host.aliases import Leaf, PyTree
 from cstr_jax.host.arrays import as_jax
 from cstr_jax.host.checks import require_concrete
 from cstr_jax.model.plant import diffusion_at, drift_at, signals_at
 from cstr_jax.simulation.closed_loop import closed_loop
+from cstr_jax.simulation.inputs import measured_values
 from cstr_jax.simulation.monte_carlo import Objective, require_objective
 from cstr_jax.simulation.noise import Noise, NoiseTable, table_of
 from cstr_jax.simulation.preflight import require_loop
 from cstr_jax.simulation.run import Run
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.simulate import simulate
-from cstr_jax.simulation.start import delay_line_of, noise_shape
+from cstr_jax.simulation.start import checked_step, delay_line_of, first_memory, noise_shape
 
 
 def execution_path(
@@ -58,17 +59,21 @@ def _paths(
     def measure(t: Leaf, x: Array, u: Array) -> tuple[Array, Array]:
         return signals_at(plant, t, x, plant.params, u)
 
-    def step(y: Array) -> Move:
-        return controller.step(fixed_controller(controller).init(y, y, scenario.sample_time), y, y)
+    told = measured_values(scenario, controller)[0]
+    state = jax.eval_shape(lambda: first_memory(scenario, controller, y, y, told))
+
+    def step(state: PyTree, y: Array) -> Move:
+        return checked_step(controller, state, y, y, told)
 
     parts: dict[str, tuple[Any, ...]] = {
         "substeps": (substep, t, scenario.x0, u),
         "measurement": (measure, t, scenario.x0, u),
+        "controller": (step, state, y),
     }
-    if law_of(controller) is controller:
-        parts["controller"] = (step, y)
     found = {part: left_to_xla(*call) for part, call in parts.items()}
-    found.setdefault("controller", ["an MPC's QP"])
+    if isinstance(controller, MPC) and controller.solver == "qpax":
+        found["controller"], controller = ['solver="qpax"'], controller.controller
+        del parts["controller"]
     if objective is not None:
         found["objective"] = left_to_xla(objective, run)
     paths = {
@@ -76,7 +81,7 @@ def _paths(
         for part, names in found.items()
     }
     # That choice is made for a whole loop, and is put down to the part with the most products.
-    if WIDE_PRODUCTS in left_to_xla(lambda: _one_run(scenario, law_of(controller))):
+    if WIDE_PRODUCTS in left_to_xla(lambda: _one_run(scenario, controller)):
         products = {
             part: work_of(jax.make_jaxpr(function)(*args)).multiplications
             for part, (function, *args) in parts.items()
