@@ -57,7 +57,7 @@ def test_a_scenario_without_randomness_is_simulated_once():
 def test_a_user_can_ask_which_path_runs_and_why(monkeypatch):
     assert set(cj.execution_path(lag(), PI, COST).values()) == {"kernel"}
     path = cj.execution_path(with_diffusion(lambda t, x, u, p: jax.lax.lgamma(x)), lag_mpc())
-    assert "lgamma" in path["substeps"] and "QP" in path["controller"]
+    assert "lgamma" in path["substeps"] and path["controller"] == "kernel"
     assert path["measurement"] == "kernel"
     monkeypatch.setenv("CSTR_JAX_KERNELS", "0")
     assert cj.execution_path(lag(), PI)["substeps"] == "XLA: CSTR_JAX_KERNELS is 0"

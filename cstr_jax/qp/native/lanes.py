@@ -7,7 +7,7 @@ from cstr_jax.compiler.routine_call import entry_point
 from cstr_jax.compiler.routine_types import WIDTH, Floats, Integers, Singles, Strided, read, write
 from cstr_jax.qp.native.arithmetic import add_multiple, add_rows, fill, in_vectors
 from cstr_jax.qp.native.entry import entry_at
-from cstr_jax.qp.native.table import MIXER, solve_lane
+from cstr_jax.qp.native.set_table import MIXER, solve_lane
 from cstr_jax.qp.native.workspace import LANES, QP_PARTS, Sizes, Workspace, prepare
 
 _BELOW = 1.6180339887  # sets a row below its limit apart from one above
