@@ -14,7 +14,7 @@ from benchmarks.condensed import feedback_form
 from benchmarks.harness import Trial, heading, interleaved, require_agreement, row, timed
 
 
-def _closed_loops(scenario: cj.Scenario, mpc: cj.MPC, runs: int = 2048) -> Callable[[], Trial]:
+def closed_loops(scenario: cj.Scenario, mpc: cj.MPC, runs: int = 2048) -> Callable[[], Trial]:
     arguments = (scenario, mpc, cj.TrackingCost(), 0, runs)
     return timed(
         lambda: cj.monte_carlo(*arguments, progress=False).mean, runs * (scenario.steps + 1)
@@ -30,7 +30,7 @@ def _against_peers(title: str, scenario: cj.Scenario, mpc: cj.MPC, least: dict[s
     trials = {
         name: timed(make(mpc, states[:count]), count) for name, (make, count) in peers.items()
     }
-    rates, answers = interleaved({"ours": _closed_loops(scenario, mpc), **trials})
+    rates, answers = interleaved({"ours": closed_loops(scenario, mpc), **trials})
     heading(title)
     span, law = mpc.controller.u_max - mpc.controller.u_min, feedback_form(mpc)[2]
     departed = np.abs(moves - mpc.model.u + states @ law.T).max(axis=1) > 1e-4 * span
@@ -51,7 +51,7 @@ def _horizons() -> None:
     row("Design", [1e3 / design().rate for _ in range(5)], "ms")
     jax.clear_caches()
     for horizon in (5, 10, 20, 50, 100):
-        trial, steps = _closed_loops(*problems.reactor(horizon), 512), 512 * (scenario.steps + 1)
+        trial, steps = closed_loops(*problems.reactor(horizon), 512), 512 * (scenario.steps + 1)
         cold, *warm = (1 / trial().rate for _ in range(4))
         row(f"Horizon {horizon}: step", 1e6 * np.array(warm), "µs")
         row(f"Horizon {horizon}: compilation", (cold - np.median(warm)) * steps, "s")

@@ -7,19 +7,17 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-RELEASES = {"0.1.0": "a217b14", "0.2.0": "c526193"}
+RELEASE = "c526193"  # 0.2.0
 CHECKOUT = Path(__file__).resolve().parent.parent
 
 
 @functools.cache
-def release_folder(version: str = "0.2.0") -> Path:
+def release_folder() -> Path:
     """A temporary copy of the release, to put on ``PYTHONPATH``. It is removed at exit."""
-    archive = subprocess.run(
-        ["git", "archive", RELEASES[version]], cwd=CHECKOUT, capture_output=True
-    )
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=CHECKOUT, capture_output=True)
     if archive.returncode:
         raise RuntimeError(
-            f"Release {version} cannot be read: {archive.stderr.decode().strip()}. "
+            f"The release's commit {RELEASE} cannot be read: {archive.stderr.decode().strip()}. "
             "Run the benchmarks in a clone with its whole history."
         )
     folder = Path(tempfile.mkdtemp(prefix="cstr-jax-release-"))

@@ -22,10 +22,13 @@ _SERVER = """
 import os, signal, sys
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])
+from benchmarks import mpc, problems
 from benchmarks.sweep import sweep
+work = {{"sweep": sweep, "mpc": lambda runs: mpc.closed_loops(*problems.reactor(), runs)}}
 for line in sys.stdin:
     try:
-        print(*sweep(int(line))(), flush=True)
+        name, runs = line.split()
+        print(*work[name](int(runs))(), flush=True)
     except KeyboardInterrupt:
         break
 """
@@ -50,13 +53,13 @@ def _server(cores: int) -> subprocess.Popen:
     return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
 
-def _ask(server: subprocess.Popen, runs: int) -> Trial:
-    print(runs, file=server.stdin, flush=True)
+def _ask(server: subprocess.Popen, runs: int, name: str = "sweep") -> Trial:
+    print(name, runs, file=server.stdin, flush=True)
     return Trial(*map(float, server.stdout.readline().split()))
 
 
 def _seconds_to_stop(server: subprocess.Popen) -> float:
-    print(100_000, file=server.stdin, flush=True)
+    print("sweep", 100_000, file=server.stdin, flush=True)
     time.sleep(2)
     started = time.perf_counter()
     server.send_signal(signal.SIGINT)
@@ -68,12 +71,15 @@ def main() -> None:
     heading("Scaling")
     with _server(1) as one, _server(2) as two:
         trials = {"1": lambda: _ask(one, 10_000), "2": lambda: _ask(two, 10_000)}
+        trials |= {"MPC 1": lambda: _ask(one, 8192, "mpc"), "MPC 2": lambda: _ask(two, 8192, "mpc")}
         # The C program shows what the machine itself gains from a second core.
         trials |= {f"C {cores}": baseline("sweep_simd", 10_000, cores) for cores in (1, 2)}
-        rates, answers = interleaved(trials, rounds=15)
+        rates, answers = interleaved(trials, rounds=5)
         require_agreement("two cores", answers["2"], answers["1"], 0)
+        require_agreement("the MPC on two cores", answers["MPC 2"], answers["MPC 1"], 0)
         if len(os.sched_getaffinity(0)) > 1:
             row("Sweep on two cores / one", rates["2"] / rates["1"], least=1.8)
+            row("The MPC on two cores / one", rates["MPC 2"] / rates["MPC 1"])
             row("sweep_simd.c on two cores / one", rates["C 2"] / rates["C 1"])
         row("From Ctrl-C to the end of the process", _seconds_to_stop(two), "s", most=2)
     compiled = int(in_a_process([sys.executable, "-c", _SECOND_CALL])[2])
