@@ -32,14 +32,15 @@ def run_key(key: tuple[Words, Words], run: Words) -> tuple[Words, Words]:
 def normal_table(key: Pair, rows: int, columns: int) -> Array:
     """(rows, columns rounded up to even). Both precisions get the same draws, to rounding."""
 
-    def one_pair(bits: Pair) -> Array:
-        radius, angle = _polar(bits)
+    def one_pair(drawn: tuple[Pair, Array]) -> Array:
+        radius, angle = _polar(*drawn)
         return radius * jnp.stack([_taylor(angle, 0), angle * _taylor(angle, 1)])
 
     def one_row(row: Array) -> Array:
         pairs = jnp.arange((columns + 1) // 2, dtype=jnp.uint32)
-        # As two loops, each fits in the registers.
-        return lax.map(one_pair, lax.map(lambda pair: threefry(key, (row, pair)), pairs))
+        # As short loops, each fits in the registers, and the processor overlaps its turns.
+        bits = lax.map(lambda pair: threefry(key, (row, pair)), pairs)
+        return lax.map(one_pair, (bits, lax.map(_squared_radius, bits[0])))
 
     # Counters start at 1: JAX's own `split` and `fold_in` of the same key use 0.
     return lax.map(one_row, 1 + jnp.arange(rows, dtype=jnp.uint32)).reshape(rows, -1)
@@ -56,14 +57,18 @@ def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Wo
     return a, b
 
 
-def _polar(bits: Pair) -> Pair:
+def _odd(word: Array) -> Array:
+    return (lax.bitcast_convert_type(word, jnp.int32) | 1).astype(float)
+
+
+def _squared_radius(word: Array) -> Array:
+    return -2 * jnp.log(_odd(word >> 1) * 2.0**-31)
+
+
+def _polar(bits: Pair, squared_radius: Array) -> Pair:
     """A radius of either sign, up to 6.56, and an angle within a quarter turn of zero."""
-
-    def odd(word: Array) -> Array:
-        return (lax.bitcast_convert_type(word, jnp.int32) | 1).astype(float)
-
-    radius = jnp.sqrt(-2 * jnp.log(odd(bits[0] >> 1) * 2.0**-31))
-    return jnp.where(bits[0] & 1, radius, -radius), odd(bits[1]) * (math.pi * 2.0**-32)
+    radius = jnp.sqrt(squared_radius)
+    return jnp.where(bits[0] & 1, radius, -radius), _odd(bits[1]) * (math.pi * 2.0**-32)
 
 
 def _taylor(angle: Array, odd: int) -> Array:
