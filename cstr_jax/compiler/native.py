@@ -21,7 +21,7 @@ from jax.extend.core import ClosedJaxpr
 
 from cstr_jax.compiler import analysis, tensors
 from cstr_jax.compiler.assembly import Assembly
-from cstr_jax.compiler.graph import Buffer, Graph, Node
+from cstr_jax.compiler.graph import Buffer, Call, Graph, Node
 from cstr_jax.compiler.loading import load
 from cstr_jax.compiler.probe import SWITCH, objection_to_kernels
 from cstr_jax.compiler.routine_call import source_named
@@ -34,6 +34,9 @@ if TYPE_CHECKING:
 # Several vectors at once hide each operation's latency. A long loop has enough to do without
 # them, and its values then stay in the first-level cache. Pairs of (most values, vectors):
 _VECTORS = ((350, 4), (800, 2))
+# With AVX-512, a loop this short gains from eight. Only a small program takes them, since they
+# take longer to compile.
+_SHORT_LOOP, _SMALL_PROGRAM = 175, 1000
 _MOST_SCRATCH_BYTES = 64e6
 _COMPILER_STACK_BYTES = 2**25
 
@@ -222,6 +225,9 @@ def _lanes(graph: Graph, runs: int, processor: Processor) -> int:
     singles = sum(node.dtype == np.float32 for node in nodes)
     busiest = max(analysis.inner_loop_sizes(graph.top), default=0)
     vectors = next((count for most, count in _VECTORS if busiest <= most), 1)
+    small = len(items) <= _SMALL_PROGRAM and not any(isinstance(item, Call) for item in items)
+    if small and 0 < busiest <= _SHORT_LOOP and processor.vector_bytes == 64:
+        vectors = 8
     lanes = vectors * processor.vector_bytes // (8 if doubles > singles else 4)
     buffers = {node.detail.buffer for node in nodes if node.op == "load"}
     a_lane = sum(each.size * each.dtype.itemsize for each in buffers if each.home == "scratch")

@@ -50,6 +50,7 @@ _KNOWN_PARAMETERS = {
     "cond": {"branches", "branches_platforms"},
 }  # fmt: skip
 _LARGE_PRODUCT = 2**18  # multiplications; XLA's matrix library is then the faster
+_CHEAP = 4  # operations; repeating so few costs less than a pass through memory
 _OBSTACLES = WeakKeyDictionary[object, dict[bool, list[str]]]()
 
 
@@ -145,9 +146,8 @@ class _Scope:
 
     def _keep(self, variables: Sequence[Var], values: Sequence[Tensor], always: bool) -> None:
         for variable, value in zip(variables, values, strict=True):
-            self.values[variable] = (
-                stored(value) if always or self.uses[id(variable)] > 1 else value
-            )
+            repeated = (self.uses[id(variable)] - 1) * value.work
+            self.values[variable] = stored(value) if always or repeated > _CHEAP else value
 
     def _read(self, atoms: Sequence[Atom]) -> list[Tensor]:
         return [
