@@ -17,6 +17,7 @@ from cstr_jax.control.clipped import free_plan
 from cstr_jax.control.law_step import LinearState, finish_step, propose, screened
 from cstr_jax.control.prediction import (
     Situation,
+    ample_pivots,
     first_rate_rows,
     most_pivots,
     predictive_qp,
@@ -197,9 +198,8 @@ def _best_move(
     """The proposal plus the best departure from it, or none if that cannot be trusted."""
     u = state.u
     watched = range(0) if state.u_remainder is None else first_rate_rows(mpc)
-    method = Method(
-        u.size, soft_rows(mpc), mpc.solver, most_pivots(mpc), watched, False, in_kernels
-    )
+    pivots = (most_pivots(mpc), most_pivots(mpc) < ample_pivots(mpc))
+    method = Method(u.size, soft_rows(mpc), mpc.solver, *pivots, watched, in_kernels=in_kernels)
     if mpc.saturation == "follow":
         w, certified, sides = _from_the_clipped_law(method, problem, now.flat())
     else:

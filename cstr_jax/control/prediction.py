@@ -97,7 +97,11 @@ def first_rate_rows(mpc: "MPC") -> range:
 
 
 def most_pivots(mpc: "MPC") -> int:
-    return 50 + 20 * qp_shape(mpc)[0] if mpc.max_iterations is None else mpc.max_iterations
+    return ample_pivots(mpc) if mpc.max_iterations is None else mpc.max_iterations
+
+
+def ample_pivots(mpc: "MPC") -> int:
+    return 50 + 20 * qp_shape(mpc)[0]
 
 
 def soft_rows(mpc: "MPC") -> int:

@@ -20,16 +20,9 @@ def solve_in_a_kernel(method: Method, qp: Wide, theta: Array, needed: Array | No
     leading, watched = method.leading, method.watched
     adjoints = leading * method.with_sensitivity
     entry, words = words_needed(variables, rows, parameters, adjoints)
-    sizes: tuple[int, ...] = (
-        variables,
-        rows,
-        parameters,
-        theta.size,
-        leading,
-        method.max_pivots,
-        watched.start,
-    )
-    sizes += (len(watched), adjoints, qp.remainder is not None, entry, words)
+    sizes: tuple[int, ...] = (variables, rows, parameters, theta.size, leading, method.max_pivots)
+    sizes += (method.from_origin, watched.start, len(watched), adjoints, qp.remainder is not None)
+    sizes += (entry, words)  # in the order of `Sizes`
     shapes = ((1 + leading + len(watched),), (1 + adjoints, variables + rows))
     routine = Routine(solve_lanes, sizes, words, shapes[: 1 + bool(adjoints)], _by_xla)
     flag = jnp.asarray(True if needed is None else needed, theta.dtype)
@@ -42,10 +35,9 @@ def solve_in_a_kernel(method: Method, qp: Wide, theta: Array, needed: Array | No
 
 def _by_xla(routine: Routine, operands: Sequence[Array]) -> list[Array]:
     *parts, theta, needed = operands
-    leading, max_pivots, first, watched, adjoints = routine.constants[4:9]
-    method = Method(
-        leading, 0, "active_set", max_pivots, range(first, first + watched), adjoints > 0
-    )
+    leading, max_pivots, from_origin, first, count, adjoints = routine.constants[4:10]
+    pivots, watched = (max_pivots, bool(from_origin)), range(first, first + count)
+    method = Method(leading, 0, "active_set", *pivots, watched, with_sensitivity=adjoints > 0)
     qp = Wide(QP(*parts[:QP_PARTS]), QP(*parts[QP_PARTS:]) if parts[QP_PARTS:] else None)
     found = solve_by_xla(method, qp, theta, None, needed != 0)
     results = [

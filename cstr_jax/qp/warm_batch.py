@@ -32,6 +32,7 @@ class Method(NamedTuple):
     soft_rows: int  # how many of the last rows may be soft
     solver: str
     max_pivots: int
+    from_origin: bool  # each QP, so that whether its pivots suffice does not depend on the others
     watched: range = range(0)  # the rows of which to say at which limit they are held
     with_sensitivity: bool = False
     in_kernels: bool = True  # wherever there are any
@@ -94,6 +95,11 @@ def _batch_solver(method: Method) -> Callable[[Wide, Array, Array | None, Array 
 def _solve_in_float64(
     method: Method, qp: Wide, thetas: Array, guesses: Array | None, needed: Array | None
 ) -> Solution:
+    if not len(thetas):
+        one = jax.tree.map(
+            lambda rows: jnp.zeros((1, *rows.shape[1:]), rows.dtype), (thetas, guesses, needed)
+        )
+        return jax.tree.map(lambda rows: rows[:0], _solve_in_float64(method, qp, *one))
     wide = qp.join()
     offsets = thetas.astype(jnp.float64) @ wide.F.T
     inside = (wide.lower <= offsets) & (offsets <= wide.upper) & jnp.isfinite(offsets)
@@ -144,9 +150,10 @@ def _solve_in_turn(
         solutions, point = carry
         lane = at(order, turn)
         offset = at(offsets, lane)
+        if guesses is not None or method.from_origin:
+            point = at_origin(rows, point.basis.vectors)
         if guesses is not None:
-            origin = at_origin(rows, point.basis.vectors)
-            point = from_multipliers(rows, offset, origin, at(guesses, lane).astype(jnp.float64))
+            point = from_multipliers(rows, offset, point, at(guesses, lane).astype(jnp.float64))
         point, certified = _solve_one(rows, offset, point, method.max_pivots)
         found = _solution(method, rows, point, certified)
         return jax.tree.map(partial(_store, lane), solutions, found), point

@@ -23,7 +23,7 @@ from cstr_jax.qp.working_set import Rows
 
 pytestmark = pytest.mark.skipif(native.this_processor() is None, reason="there are no kernels")
 VARIABLES, SOFT, PARAMETERS = 9, 18, 3
-METHOD = Method(2, SOFT, "active_set", 1000, range(1, 4), with_sensitivity=True)
+METHOD = Method(2, SOFT, "active_set", 1000, False, range(1, 4), with_sensitivity=True)
 
 
 def random_qp(rng, variables=VARIABLES, soft=SOFT):
@@ -120,7 +120,9 @@ def test_a_full_table_starts_again_and_stays_inside_its_memory(monkeypatch, vari
     rng, rows, lanes = np.random.default_rng(3), variables + soft, 300
     qp, thetas = random_qp(rng, variables, soft), rng.normal(0, 5, (PARAMETERS, lanes))
     entry, words = workspace.words_needed(variables, rows, PARAMETERS, 1)
-    sizes = np.array([variables, rows, PARAMETERS, PARAMETERS, 1, 5000, 0, 0, 1, 0, entry, words])
+    sizes = np.array(
+        [variables, rows, PARAMETERS, PARAMETERS, 1, 5000, 0, 0, 0, 1, 0, entry, words]
+    )
     memory, needed = np.full(words + 4096, np.nan), np.ones(1)
     answers, optimum = np.empty((2, lanes)), np.empty((2, variables + rows, lanes))
     layouts = [(part, 1, 0, 0, 1) for part in qp] + [(thetas, lanes, 1, 0, 0), (needed, 1, 0, 0, 1)]
@@ -151,3 +153,16 @@ def test_a_closed_loop_is_one_kernel_and_gives_the_runs_of_xla(monkeypatch, satu
     jax.clear_caches()
     np.testing.assert_allclose(found, costs(600), rtol=1e-5)
     jax.clear_caches()
+
+
+def test_a_lane_inherits_no_rounding_from_huge_multipliers(x64):
+    rng = np.random.default_rng(4)
+    for _ in range(10):
+        qp, thetas = random_qp(rng), random_thetas(rng, 200)
+        qp.linear[VARIABLES:] = qp.quadratic[VARIABLES:] = 1e14
+        forwards, backwards = (in_kernels(qp, each) for each in (thetas, thetas[::-1]))
+        both = forwards.certified & backwards.certified[::-1]
+        assert both.mean() > 0.9
+        np.testing.assert_allclose(
+            forwards.leading[both], backwards.leading[::-1][both], 1e-7, 1e-7
+        )

@@ -98,3 +98,11 @@ def test_at_the_iteration_limit_the_law_is_applied_within_its_limits_and_flagged
     assert 0.05 < ok.mean() < 0.95
     np.testing.assert_allclose(moves[~ok], law[~ok], atol=1e-12)
     np.testing.assert_allclose(moves[ok], first_moves(mpc, states)[0][ok], atol=1e-9)
+    np.testing.assert_array_equal(
+        first_moves(mpc.replace(max_iterations=1), states[::-1])[1], ok[::-1]
+    )
+
+
+@pytest.mark.slow
+def test_a_batch_may_be_empty():
+    assert first_moves(setup.mpc(paper_pi("Φ2")), np.zeros((0, 2)))[0].shape == (0, 1)

@@ -11,6 +11,7 @@ from cstr_jax.qp.native.workspace import Workspace, row_values
 ENTRY_WORDS = 24  # at least its fields
 # A neighbouring set can pass the usual check, where the active-set method would pivot once more.
 _TABLE_TOLERANCE = 1e-12
+_STIFFEST = 1e9  # beyond this, each QP starts from the origin
 
 
 class Entry(Struct, Protocol):
@@ -25,6 +26,7 @@ class Entry(Struct, Protocol):
     reach: int  # later variables are 0
     responds: int
     any_yields: int
+    strength: float  # of its multipliers, in the units of w
     witness: int  # the row that refused it last
     rows: Integers
     low: Floats  # their multipliers' segments
@@ -43,6 +45,11 @@ class Entry(Struct, Protocol):
 
 def entry_at(s: Workspace, word: int) -> Entry:
     return cast(Entry, cast(Floats, s) + word)
+
+
+def is_near_enough(entry: Entry, largest_w: float) -> bool:
+    """An answer inherits the rounding of the multipliers in the entry that it came from."""
+    return entry.strength <= _STIFFEST * largest_w
 
 
 def violates_witness(s: Workspace, entry: Entry) -> bool:
@@ -88,6 +95,10 @@ def is_optimal(s: Workspace, entry: Entry, was_solved: bool) -> bool:
         strength += abs(w.wide[s.nv + j]) * entry.lengths.wide[j]
     # Large multipliers cancel in the gradient, so they earn only their rounding error.
     most = tolerance * (top + 1e-3 * strength.sum())
+    if was_solved:
+        entry.strength = strength.sum()
+    elif not is_near_enough(entry, top):
+        return False
     for j in range(s.nv):
         if not (abs(s.vector.wide[j]) <= most).all():
             return False

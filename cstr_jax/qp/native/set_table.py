@@ -7,8 +7,15 @@ table only proposes: every answer passes the KKT check, worked out afresh from t
 from typing import Protocol, cast
 
 from cstr_jax.compiler.routine_types import WIDTH, Floats, Integers, Struct
-from cstr_jax.qp.native.arithmetic import add_rows, copy, dot, fill, in_vectors
-from cstr_jax.qp.native.entry import ENTRY_WORDS, Entry, entry_at, is_optimal, violates_witness
+from cstr_jax.qp.native.arithmetic import add_rows, copy, dot, fill, in_vectors, largest
+from cstr_jax.qp.native.entry import (
+    ENTRY_WORDS,
+    Entry,
+    entry_at,
+    is_near_enough,
+    is_optimal,
+    violates_witness,
+)
 from cstr_jax.qp.native.pivoting import ceiling, floor, occupy, optimise, project_out, to_origin
 from cstr_jax.qp.native.workspace import BUCKETS, Workspace, take
 
@@ -27,13 +34,24 @@ class _Link(Struct, Protocol):
 
 def solve_lane(s: Workspace, pattern: int) -> bool:
     """Whether the `answer` is certified. Its entry is then the `latest`."""
+    if s.sizes.from_origin:
+        to_origin(s)
+        optimise(s)
+        s.free = s.first_entry
+        return _certified_anew(s, 0)
     if _looked_up(s, pattern):
         return True
     for attempt in range(2):
         to_origin(s)
-        if s.latest and not attempt:
-            _start_from(s, entry_at(s, s.latest))
+        start = entry_at(s, s.latest)
+        is_warm = (
+            s.latest != 0 and not attempt and is_near_enough(start, largest(start.optimum, s.nv))
+        )
+        if is_warm:
+            _start_from(s, start)
         optimise(s)
+        if is_warm and not is_near_enough(start, largest(s.w, s.nv)):
+            continue
         _make_room(s)
         working_set = _key_of_the_set(s)
         if _looked_up(s, working_set) or _certified_anew(s, working_set):

@@ -21,6 +21,7 @@ class Sizes(Struct, Protocol):
     theta: int  # any entries beyond the parameters are a plan
     leading: int
     max_pivots: int
+    from_origin: int
     first_watched: int
     watched: int
     adjoints: int  # `leading` for a derivative, and otherwise 0
