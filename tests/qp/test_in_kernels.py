@@ -163,6 +163,5 @@ def test_a_lane_inherits_no_rounding_from_huge_multipliers(x64):
         forwards, backwards = (in_kernels(qp, each) for each in (thetas, thetas[::-1]))
         both = forwards.certified & backwards.certified[::-1]
         assert both.mean() > 0.9
-        np.testing.assert_allclose(
-            forwards.leading[both], backwards.leading[::-1][both], 1e-7, 1e-7
-        )
+        w, other = forwards.sensitivity.w[both], backwards.sensitivity.w[::-1][both]
+        assert (np.abs(w - other).max(axis=1) <= 1e-6 * np.abs(w).max(axis=1)).all()

@@ -47,9 +47,9 @@ def entry_at(s: Workspace, word: int) -> Entry:
     return cast(Entry, cast(Floats, s) + word)
 
 
-def is_near_enough(entry: Entry, largest_w: float) -> bool:
-    """An answer inherits the rounding of the multipliers in the entry that it came from."""
-    return entry.strength <= _STIFFEST * largest_w
+def is_too_stiff(strength: float, largest_w: float) -> bool:
+    """Whether the rounding of such multipliers shows in w, and so its path would matter."""
+    return strength > _STIFFEST * largest_w + 1e-50  # a row that w cannot move has no strength
 
 
 def violates_witness(s: Workspace, entry: Entry) -> bool:
@@ -97,7 +97,7 @@ def is_optimal(s: Workspace, entry: Entry, was_solved: bool) -> bool:
     most = tolerance * (top + 1e-3 * strength.sum())
     if was_solved:
         entry.strength = strength.sum()
-    elif not is_near_enough(entry, top):
+    elif is_too_stiff(entry.strength, top):
         return False
     for j in range(s.nv):
         if not (abs(s.vector.wide[j]) <= most).all():

@@ -12,8 +12,8 @@ from cstr_jax.qp.native.entry import (
     ENTRY_WORDS,
     Entry,
     entry_at,
-    is_near_enough,
     is_optimal,
+    is_too_stiff,
     violates_witness,
 )
 from cstr_jax.qp.native.pivoting import ceiling, floor, occupy, optimise, project_out, to_origin
@@ -44,13 +44,12 @@ def solve_lane(s: Workspace, pattern: int) -> bool:
     for attempt in range(2):
         to_origin(s)
         start = entry_at(s, s.latest)
-        is_warm = (
-            s.latest != 0 and not attempt and is_near_enough(start, largest(start.optimum, s.nv))
-        )
+        is_warm = s.latest != 0 and not attempt
+        is_warm = is_warm and not is_too_stiff(start.strength, largest(start.optimum, s.nv))
         if is_warm:
             _start_from(s, start)
         optimise(s)
-        if is_warm and not is_near_enough(start, largest(s.w, s.nv)):
+        if is_warm and is_too_stiff(max(start.strength, _strength(s)), largest(s.w, s.nv)):
             continue
         _make_room(s)
         working_set = _key_of_the_set(s)
@@ -58,6 +57,13 @@ def solve_lane(s: Workspace, pattern: int) -> bool:
             _link(s, pattern)
             return True
     return False
+
+
+def _strength(s: Workspace) -> float:
+    total = 0.0
+    for row in range(s.rows):
+        total += abs(s.multiplier[row]) * s.lengths[row]
+    return total
 
 
 def _looked_up(s: Workspace, key: int) -> bool:
