@@ -4,8 +4,17 @@ from math import inf
 from typing import cast
 
 from cstr_jax.compiler.routine_call import entry_point
-from cstr_jax.compiler.routine_types import WIDTH, Floats, Integers, Singles, Strided, read, write
-from cstr_jax.qp.native.arithmetic import add_multiple, add_rows, fill, in_vectors
+from cstr_jax.compiler.routine_types import (
+    WIDTH,
+    Floats,
+    Integers,
+    Singles,
+    Strided,
+    Vector,
+    read,
+    write,
+)
+from cstr_jax.qp.native.arithmetic import add_multiple, fill, in_vectors
 from cstr_jax.qp.native.entry import entry_at
 from cstr_jax.qp.native.set_table import MIXER, solve_lane
 from cstr_jax.qp.native.workspace import LANES, QP_PARTS, Sizes, Workspace, prepare
@@ -63,18 +72,34 @@ def _find_offsets(s: Workspace, theta: Strided, first: int, count: int) -> None:
     for i in range(size):
         _read_lanes(s.thetas + i * LANES, theta, i, first, count)
         add_multiple(s.patterns, 0.0, s.thetas + i * LANES, vectors)
-    for row in range(s.rows):
-        offsets, lower, upper, code = (
-            s.offsets + row * LANES,
-            s.lower[row],
-            s.upper[row],
-            s.codes[row],
-        )
-        add_rows(offsets, s.zeros, s.F + row * size, size, s.thetas, LANES, vectors)
-        for j in range(vectors):
-            offset = offsets.wide[j]
-            above = (offset <= upper).where(0.0, code)
-            s.patterns.wide[j] += (offset >= lower).where(above, code * _BELOW) + offset * 0.0
+    for pair in range((vectors + 1) // 2):
+        for four in range((s.rows + 3) // 4):
+            _multiply_tile(s, 4 * four, 2 * WIDTH * pair)
+
+
+def _multiply_tile(s: Workspace, row: int, lane: int) -> None:
+    """Four rows for two vectors of lanes, which takes fewer loads than products."""
+    size, zero = s.sizes.theta, cast(Vector, 0.0)
+    F, thetas = s.F + row * size, s.thetas + lane
+    a0, a1, b0, b1, c0, c1, d0, d1 = zero, zero, zero, zero, zero, zero, zero, zero
+    for i in range(size):
+        x0, x1, thetas = thetas.wide[0], thetas.wide[1], thetas + LANES
+        a0, a1 = a0 + x0 * F[i], a1 + x1 * F[i]
+        b0, b1 = b0 + x0 * F[size + i], b1 + x1 * F[size + i]
+        c0, c1 = c0 + x0 * F[2 * size + i], c1 + x1 * F[2 * size + i]
+        d0, d1 = d0 + x0 * F[3 * size + i], d1 + x1 * F[3 * size + i]
+    patterns, later = s.patterns + lane, lane + WIDTH
+    left = _code(s, row, lane, a0) + _code(s, row + 1, lane, b0)
+    right = _code(s, row, later, a1) + _code(s, row + 1, later, b1)
+    patterns.wide[0] += left + _code(s, row + 2, lane, c0) + _code(s, row + 3, lane, d0)
+    patterns.wide[1] += right + _code(s, row + 2, later, c1) + _code(s, row + 3, later, d1)
+
+
+def _code(s: Workspace, row: int, lane: int, offset: Vector) -> Vector:
+    """Keep a row's offsets, and give its part of the patterns."""
+    (s.offsets + (row * LANES + lane)).wide[0], code = offset, s.codes[row]
+    above = (offset <= s.upper[row]).where(0.0, code)
+    return (offset >= s.lower[row]).where(above, code * _BELOW) + offset * 0.0
 
 
 def _read_lanes(out: Floats, array: Strided, index: int, first: int, count: int) -> None:

@@ -86,7 +86,7 @@ def words_needed(variables: int, rows: int, parameters: int, adjoints: int) -> t
     """For the largest entry with its links, and for `prepare` and the table."""
     stride = variables + rows + 3 * WIDTH
     fixed = (3 * rows + 2 * (parameters + variables) + 40) * stride + BUCKETS + HEADER_WORDS
-    fixed += (rows + parameters + variables + 2) * LANES
+    fixed += (rows + parameters + variables + 2 * WIDTH) * LANES
     entry = (3 * rows + adjoints + 12) * stride + HEADER_WORDS
     return entry, fixed + max(_TABLE_WORDS, 2 * entry)
 
@@ -155,14 +155,19 @@ def _lay_out(s: Workspace) -> None:
     s.nv, s.mv = in_vectors(n), in_vectors(m)
     wide, tall = s.nv * WIDTH, s.mv * WIDTH
     s.stride = wide + tall + WIDTH
-    s.G, s.columns, s.F, s.codes = take(s, m * wide), take(s, n * tall), take(s, m * p), take(s, m)
+    s.G, s.columns, s.F, s.codes = (
+        take(s, m * wide),
+        take(s, n * tall),
+        take(s, tall * p),
+        take(s, tall),
+    )
     s.lower, s.upper, s.linear = take(s, tall), take(s, tall), take(s, tall)
     s.compliance, s.lengths, s.limit_size = take(s, tall), take(s, tall), take(s, tall)
-    s.thetas, s.offsets, s.patterns = take(s, p * LANES), take(s, m * LANES), take(s, LANES)
+    s.thetas, s.offsets, s.patterns = take(s, p * LANES), take(s, tall * LANES), take(s, LANES)
     s.theta, s.offset, s.answer = take(s, p), take(s, tall), take(s, s.stride)
     s.w, s.multiplier, s.low, s.high = take(s, wide), take(s, tall), take(s, tall), take(s, tall)
     s.slots, s.heads = cast(Integers, take(s, m + 1)), cast(Integers, take(s, BUCKETS))
-    s.metric, s.zeros, s.values = take(s, s.stride), take(s, s.stride + LANES), take(s, s.stride)
+    s.metric, s.zeros, s.values = take(s, s.stride), take(s, s.stride), take(s, s.stride)
     s.terms, s.vector, s.weighted = take(s, s.stride), take(s, s.stride), take(s, s.stride)
     s.shares = take(s, s.stride)
     fill(s.G, 0.0, (s.free - first) // WIDTH)
