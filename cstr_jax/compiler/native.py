@@ -8,6 +8,7 @@ import threading
 import warnings
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -273,6 +274,17 @@ def register(name: str, code: bytes) -> None:
                 if "Duplicate" not in str(error):  # the same code, from before a reload
                     raise
             _LOADED[name] = code
+            _keep_freed_memory()
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Or each call would fetch its scratch space from the system again, a page at a time.
+
+    glibc keeps up to twice the largest block, below 32 MiB, that a program has freed.
+    """
+    with suppress(MemoryError):
+        np.empty(30 * 2**20, np.uint8)
 
 
 def code_of(names: Iterable[str]) -> dict[str, bytes]:

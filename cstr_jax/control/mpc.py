@@ -14,7 +14,7 @@ from cstr_jax.control.feedback_form import matched_cost, matched_gamma
 from cstr_jax.control.horizon import require_room, warn_of_limits_out_of_reach
 from cstr_jax.control.law import INPUT_LIMITS, LinearController
 from cstr_jax.control.matching import MatchedCost
-from cstr_jax.control.mpc_step import MPCState, first_state, move_by_hand, move_in_a_trace
+from cstr_jax.control.mpc_step import MPCState, Problem, first_state, move_by_hand, move_in_a_trace
 from cstr_jax.control.protocol import BuiltIn, Move
 from cstr_jax.control.readings import MeasuredValues, as_measured, as_signals, spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
@@ -113,6 +113,7 @@ class MPC(BuiltIn):
         u: Numbers | None,
         may_change: bool,
         measured: MeasuredValues = None,
+        built: Problem | None = None,
     ) -> MPCState:
         self._require_sample_time(checks.as_positive("sample_time", sample_time))
         y, setpoint = _signals(self.model, y, setpoint)
@@ -121,7 +122,7 @@ class MPC(BuiltIn):
         if values is not None:
             checks.as_numbers("measured", values)  # there is no good value to hold yet
         with jax.debug_infs(False):  # the state holds the QP, whose bounds may be infinite
-            return first_state(as_jax(self), law, y, values)
+            return first_state(as_jax(self), law, y, values, built)
 
     def _require_sample_time(self, sample_time: Leaf) -> None:
         require_sample_time("this MPC", self.model.sample_time, sample_time)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from cstr_jax.compiler.boundary import own_code
 from cstr_jax.compiler.float64 import Wide, evaluate_wide
 from cstr_jax.compiler.kernels import by_xla
+from cstr_jax.compiler.programs import run_briefly
 from cstr_jax.control import outage, overload, readings
 from cstr_jax.control.by_hand import with_fixed
 from cstr_jax.control.clipped import free_plan
@@ -54,10 +55,17 @@ class MPCState(NamedTuple):
 _Changes = tuple[LinearState, Array, Array | None, Array | bool]  # law, prior, measured and ok
 
 
-def first_state(mpc: "MPC", law: LinearState, y: Leaf, measured: Leaf | None) -> MPCState:
-    problem, numbers = _problem_and_numbers(mpc)
+def first_state(
+    mpc: "MPC", law: LinearState, y: Leaf, measured: Leaf | None, built: Problem | None = None
+) -> MPCState:
+    problem, numbers = _problem_and_numbers(mpc) if built is None else (built, None)
     law, prior, history = _at_the_start(mpc, problem, law, y, measured)
     return MPCState(law, prior, problem, None if law.transfer is None else numbers, history)
+
+
+def built_ahead(mpc: "MPC") -> Problem:
+    """For loops in which `mpc` never changes. They then compile, and run, without building it."""
+    return jax.device_get(run_briefly(_build, mpc))
 
 
 @jax.jit

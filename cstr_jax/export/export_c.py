@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from cstr_jax.control.fixed import law_of
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.outage import require_countable
 from cstr_jax.control.pid import PI, gains_of
@@ -15,7 +16,7 @@ from cstr_jax.designing.result import Design
 from cstr_jax.export import c_text, names, single_precision
 from cstr_jax.export.loop import Loop
 from cstr_jax.export.replay import Episode, input_range, record, rows_of, tolerances
-from cstr_jax.export.tables import Exportable, Tables, law_of, tables_of
+from cstr_jax.export.tables import Exportable, Tables, tables_of
 from cstr_jax.host import checks
 from cstr_jax.host.aliases import Leaf
 from cstr_jax.host.files import writable_folder, write_whole

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from cstr_jax.compiler.programs import Program, run_briefly
-from cstr_jax.control.fixed import Fixed
+from cstr_jax.control.fixed import Fixed, law_of
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc_step import MPCState
 from cstr_jax.control.protocol import Move, first_proposal
-from cstr_jax.export.tables import Exportable, State, law_of, rate_limits
+from cstr_jax.export.tables import Exportable, State, rate_limits
 from cstr_jax.host.arrays import as_session
 
 _NO_EFFECT = 1e-9  # of the strongest setpoint's effect on the law

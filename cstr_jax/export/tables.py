@@ -7,6 +7,7 @@ import numpy as np
 
 from cstr_jax.compiler.programs import run_briefly
 from cstr_jax.control.bumpless import FADE
+from cstr_jax.control.fixed import law_of
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.law_step import LinearState
 from cstr_jax.control.mpc import MPC
@@ -35,10 +36,6 @@ class Tables:
     constants: dict[str, int | float] = field(default_factory=dict)
     groups: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     features: set[str] = field(default_factory=set)
-
-
-def law_of(controller: Exportable) -> LinearController:
-    return controller.controller if isinstance(controller, MPC) else controller
 
 
 def rate_limits(law: LinearController) -> tuple[Leaf | float, Leaf | float]:

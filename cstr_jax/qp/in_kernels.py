@@ -11,8 +11,15 @@ from cstr_jax.compiler.kernels import call_routine
 from cstr_jax.compiler.routine_call import Routine
 from cstr_jax.qp.definition import QP
 from cstr_jax.qp.native.lanes import solve_lanes
-from cstr_jax.qp.native.workspace import QP_PARTS, words_needed
+from cstr_jax.qp.native.workspace import QP_PARTS, Sizes, words_needed
 from cstr_jax.qp.warm_batch import Method, Sensitivity, Solution, solve_by_xla
+
+_SIZES = tuple(Sizes.__annotations__)
+
+
+def in_order(**sizes: int) -> tuple[int, ...]:
+    """As the routine reads them. Those that are left out are 0."""
+    return tuple(int(sizes.get(name, 0)) for name in _SIZES)
 
 
 def solve_in_a_kernel(method: Method, qp: Wide, theta: Array, needed: Array | None) -> Solution:
@@ -20,9 +27,21 @@ def solve_in_a_kernel(method: Method, qp: Wide, theta: Array, needed: Array | No
     leading, watched = method.leading, method.watched
     adjoints = leading * method.with_sensitivity
     entry, words = words_needed(variables, rows, parameters, adjoints)
-    sizes: tuple[int, ...] = (variables, rows, parameters, theta.size, leading, method.max_pivots)
-    sizes += (method.from_origin, watched.start, len(watched), adjoints, qp.remainder is not None)
-    sizes += (entry, words)  # in the order of `Sizes`
+    sizes = in_order(
+        variables=variables,
+        rows=rows,
+        parameters=parameters,
+        theta=theta.size,
+        leading=leading,
+        max_pivots=method.max_pivots,
+        from_origin=method.from_origin,
+        first_watched=watched.start,
+        watched=len(watched),
+        adjoints=adjoints,
+        has_remainder=qp.remainder is not None,
+        largest_entry=entry,
+        words=words,
+    )
     shapes = ((1 + leading + len(watched),), (1 + adjoints, variables + rows))
     routine = Routine(solve_lanes, sizes, words, shapes[: 1 + bool(adjoints)], _by_xla)
     flag = jnp.asarray(True if needed is None else needed, theta.dtype)
@@ -35,9 +54,10 @@ def solve_in_a_kernel(method: Method, qp: Wide, theta: Array, needed: Array | No
 
 def _by_xla(routine: Routine, operands: Sequence[Array]) -> list[Array]:
     *parts, theta, needed = operands
-    leading, max_pivots, from_origin, first, count, adjoints = routine.constants[4:10]
-    pivots, watched = (max_pivots, bool(from_origin)), range(first, first + count)
-    method = Method(leading, 0, "active_set", *pivots, watched, with_sensitivity=adjoints > 0)
+    sizes = dict(zip(_SIZES, routine.constants, strict=True))
+    pivots, first = (sizes["max_pivots"], bool(sizes["from_origin"])), sizes["first_watched"]
+    watched = range(first, first + sizes["watched"])
+    method = Method(sizes["leading"], 0, "active_set", *pivots, watched, sizes["adjoints"] > 0)
     qp = Wide(QP(*parts[:QP_PARTS]), QP(*parts[QP_PARTS:]) if parts[QP_PARTS:] else None)
     found = solve_by_xla(method, qp, theta, None, needed != 0)
     results = [

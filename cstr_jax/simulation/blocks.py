@@ -5,7 +5,7 @@ drawn once and shared by every candidate, which removes most of its cost from a 
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from cstr_jax.compiler.kernels import accelerated
 from cstr_jax.compiler.programs import Program
 from cstr_jax.control.fixed import simplest
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.mpc_step import Problem, built_ahead
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host.aliases import Leaf
 from cstr_jax.host.functions import is_ours
@@ -68,14 +69,11 @@ class Blocks:
 
 def _runs_a_block(scenario: Scenario, controller: Controller) -> int:
     """Enough that the call itself costs little; few, since a block is always filled."""
-    is_mpc, work = (
-        isinstance(controller, MPC),
-        scenario.steps * scenario.substeps * scenario.x0.size,
-    )
-    if isinstance(controller, MPC) and controller.solver == "qpax":
-        return 8
-    # The runs of a block share what the MPC's solver has learnt.
-    return 512 if work <= _QUICK_RUN else 64 if work > 20 * _QUICK_RUN and not is_mpc else 256
+    work = scenario.steps * scenario.substeps * scenario.x0.size
+    usual = 512 if work <= _QUICK_RUN else 256
+    if isinstance(controller, MPC):  # the runs of a block share what its solver has learnt
+        return 8 if controller.solver == "qpax" else usual
+    return 64 if work > 20 * _QUICK_RUN else usual
 
 
 def run_bytes(scenario: Scenario, noise_columns: int) -> float:
@@ -108,12 +106,24 @@ def over_runs(
 
 
 def figures_of(
-    scenario: Scenario, controller: Controller, measure: Measure, noise: NoiseTable
+    scenario: Scenario,
+    controller: Controller,
+    measure: Measure,
+    noise: NoiseTable,
+    built: Problem | None = None,
 ) -> Array:
     """Every figure of a failed run is infinite."""
-    run = closed_loop(scenario, controller, noise)
+    run = closed_loop(scenario, controller, noise, built=built)
     figures = measure(run)
     return jnp.where(run.ok & jnp.isfinite(figures).all(), figures, jnp.inf)
+
+
+class Several(NamedTuple):
+    """The candidates of one call: the first `used` rows of their `numbers`."""
+
+    numbers: Sequence[Leaf]
+    used: Leaf
+    built: Problem | None  # the QP of an MPC, which has a call to itself
 
 
 class Candidates:
@@ -124,16 +134,24 @@ class Candidates:
         self.template, self._measure = controllers[0], measure
         rows = (filter(_is_number, jax.tree.leaves(controller)) for controller in controllers)
         self.stacked = [np.stack(column) for column in zip(*rows, strict=True)]
-        self.count = len(controllers)
+        self.count, self._controllers = len(controllers), controllers
+        self._built: dict[int, Problem] = {}
 
     def program(self, scenario: Scenario) -> Program[Array]:
         """Takes `batch(...)` and a `Block`; gives (most candidates, runs, figures)."""
         return Program(_measure_candidates, scenario, self.template, self._measure)
 
-    def batch(self, first: int, count: int) -> tuple[list[np.ndarray], np.ndarray]:
-        most = 1 if _keeps_trajectories(self._measure) else _CANDIDATES_A_CALL
+    def batch(self, first: int, count: int) -> Several:
+        built = self._problem(first) if type(self.template) is MPC else None
+        most = 1 if built or _keeps_trajectories(self._measure) else _CANDIDATES_A_CALL
         rows = first + np.minimum(np.arange(most), count - 1)
-        return [column[rows] for column in self.stacked], np.array(count, np.int32)
+        return Several([column[rows] for column in self.stacked], np.array(count, np.int32), built)
+
+    def _problem(self, index: int) -> Problem:
+        built = self._built.get(index) or built_ahead(cast(MPC, self._controllers[index]))
+        if len(self._built) * sum(leaf.nbytes for leaf in jax.tree.leaves(built)) < _MOST_BYTES:
+            self._built[index] = built
+        return built
 
 
 def _keeps_trajectories(measure: Measure) -> bool:
@@ -148,25 +166,25 @@ def _measure_candidates(
     scenario: Scenario,
     template: Controller,
     measure: Measure,
-    batch: tuple[list[Array], Array],
+    batch: Several,
     block: Block,
 ) -> Array:
     numbers, rest = eqx.partition(template, eqx.is_array)
-    stacked, count = batch
+    stacked, count, built = batch
 
     def one_run(scenario: Scenario, noise: NoiseTable) -> Array:
         @jax.jit  # so that it is traced once, for its shape and for the loop
         def candidate(index: Array) -> Array:
             leaves = [lax.dynamic_index_in_dim(column, index, keepdims=False) for column in stacked]
             controller = eqx.combine(jax.tree.unflatten(jax.tree.structure(numbers), leaves), rest)
-            return figures_of(scenario, controller, measure, noise)
+            return figures_of(scenario, controller, measure, noise, built)
 
         def store(index: Array, results: Array) -> Array:
             return lax.dynamic_update_index_in_dim(results, candidate(index), index, 0)
 
         first = jnp.zeros_like(count)
         figures = candidate.eval_shape(first)
-        if figures.size >= 16 or _keeps_trajectories(measure):  # they need the room
+        if built or figures.size >= 16 or _keeps_trajectories(measure):  # they need the room
             return candidate(first)[None]
         return lax.fori_loop(first, count, store, jnp.zeros((_CANDIDATES_A_CALL, figures.size)))
 

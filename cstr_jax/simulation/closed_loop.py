@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from cstr_jax.compiler.programs import jit_is_disabled
 from cstr_jax.control.fixed import with_plain_sums
+from cstr_jax.control.mpc_step import Problem
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host.aliases import PyTree
 from cstr_jax.model.parameters import set_parameters
@@ -32,9 +33,16 @@ class _Carry(NamedTuple):
 
 
 def closed_loop(
-    scenario: Scenario, controller: Controller, noise: NoiseSource, substeps: Substeps | None = None
+    scenario: Scenario,
+    controller: Controller,
+    noise: NoiseSource,
+    substeps: Substeps | None = None,
+    built: Problem | None = None,
 ) -> Run:
-    """One run. All numbers must be JAX arrays already. `substeps` overrides the scenario's."""
+    """One run. All numbers must be JAX arrays already. `substeps` overrides the scenario's.
+
+    An MPC's QP may be `built` already.
+    """
     plant, substeps = scenario.plant, scenario.substeps if substeps is None else substeps
     told_before, told = measured_values(scenario, controller)
     samples = samples_of(scenario, substeps, noise.rows, told)
@@ -72,7 +80,7 @@ def closed_loop(
         return following, {"x": x, "y": y, "y_true": y_true, "z": z, "u": u}
 
     y, _, _ = measure(jnp.asarray(scenario.x0), past_inputs, first)
-    memory = first_memory(scenario, controller, y, first.setpoint, told_before)
+    memory = first_memory(scenario, controller, y, first.setpoint, told_before, built)
     if not scenario._compensated and scenario.steps <= _SHORT_RUN:
         memory = with_plain_sums(memory)
     memory = jax.tree.map(jnp.asarray, memory)

@@ -9,6 +9,7 @@ from jax import Array
 from cstr_jax.compiler.boundary import call_users
 from cstr_jax.compiler.programs import Program
 from cstr_jax.control.fixed import fixed_controller, law_of
+from cstr_jax.control.mpc_step import Problem
 from cstr_jax.control.protocol import Controller, LinearLaw, Move, bias_of, inputs_of
 from cstr_jax.host.aliases import PyTree
 from cstr_jax.host.functions import is_ours
@@ -67,9 +68,14 @@ def first_input(scenario: Scenario, controller: Controller) -> Array:
 
 
 def first_memory(
-    scenario: Scenario, controller: Controller, y: Array, setpoint: Array, told: dict[str, Array]
+    scenario: Scenario,
+    controller: Controller,
+    y: Array,
+    setpoint: Array,
+    told: dict[str, Array],
+    built: Problem | None = None,
 ) -> PyTree:
-    init = fixed_controller(controller).init
+    init = fixed_controller(controller, built).init
     return call_users(init, y, setpoint, scenario.sample_time, scenario.u0, **told)
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
+from cstr_jax.control.fixed import law_of
 from cstr_jax.control.law import LinearController
-from cstr_jax.control.mpc import MPC
 from cstr_jax.control.protocol import Controller, followed_by, inputs_of
 from cstr_jax.host.checks import require_type
 from cstr_jax.host.warning import warn
@@ -141,7 +141,7 @@ def with_draws(found: Survey, law: LinearController) -> Survey:
 
 def linear_law(controller: Controller) -> LinearController:
     """The controller itself, or the law that an MPC follows."""
-    law = controller.controller if isinstance(controller, MPC) else controller
+    law = law_of(controller)
     require_type("controller", law, LinearController, " such as a PI, or an MPC, to have margins")
     return cast(LinearController, law)
 

@@ -15,7 +15,7 @@ from cstr_jax.compiler.float64 import Wide
 from cstr_jax.compiler.routines import routine_source
 from cstr_jax.qp.certificate import is_optimal
 from cstr_jax.qp.definition import QP, with_plan
-from cstr_jax.qp.in_kernels import solve_in_a_kernel
+from cstr_jax.qp.in_kernels import in_order, solve_in_a_kernel
 from cstr_jax.qp.native import workspace
 from cstr_jax.qp.native.lanes import solve_lanes
 from cstr_jax.qp.warm_batch import Method, solve_by_xla
@@ -120,9 +120,9 @@ def test_a_full_table_starts_again_and_stays_inside_its_memory(monkeypatch, vari
     rng, rows, lanes = np.random.default_rng(3), variables + soft, 300
     qp, thetas = random_qp(rng, variables, soft), rng.normal(0, 5, (PARAMETERS, lanes))
     entry, words = workspace.words_needed(variables, rows, PARAMETERS, 1)
-    sizes = np.array(
-        [variables, rows, PARAMETERS, PARAMETERS, 1, 5000, 0, 0, 0, 1, 0, entry, words]
-    )
+    sizes = {"variables": variables, "rows": rows, "parameters": PARAMETERS, "theta": PARAMETERS}
+    sizes |= {"leading": 1, "max_pivots": 5000, "adjoints": 1, "largest_entry": entry}
+    sizes = np.array(in_order(**sizes, words=words))
     memory, needed = np.full(words + 4096, np.nan), np.ones(1)
     answers, optimum = np.empty((2, lanes)), np.empty((2, variables + rows, lanes))
     layouts = [(part, 1, 0, 0, 1) for part in qp] + [(thetas, lanes, 1, 0, 0), (needed, 1, 0, 0, 1)]
