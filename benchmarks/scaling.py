@@ -71,7 +71,8 @@ def main() -> None:
     heading("Scaling")
     with _server(1) as one, _server(2) as two:
         trials = {"1": lambda: _ask(one, 10_000), "2": lambda: _ask(two, 10_000)}
-        trials |= {"MPC 1": lambda: _ask(one, 8192, "mpc"), "MPC 2": lambda: _ask(two, 8192, "mpc")}
+        runs = 32_768  # about as long as the sweep
+        trials |= {"MPC 1": lambda: _ask(one, runs, "mpc"), "MPC 2": lambda: _ask(two, runs, "mpc")}
         # The C program shows what the machine itself gains from a second core.
         trials |= {f"C {cores}": baseline("sweep_simd", 10_000, cores) for cores in (1, 2)}
         rates, answers = interleaved(trials, rounds=5)

@@ -75,6 +75,8 @@ def log(x: Node) -> Node:
     tail = s * s * _polynomial(s * s, _atanh_series(x.dtype))
     high, low = _in_parts(_LN2, x.dtype, 2)
     value = fma(power, high, f - (half_square - fma(s, half_square + tail, power * low)))
+    if x.op == "finite" and x.detail == "known_positive":
+        return value
     other = select(x.compare("eq", 0), -np.inf, select(x < 0, np.nan, x))
     return select((x > 0) & (x < np.inf), value, other)
 

@@ -49,6 +49,7 @@ _KNOWN_PARAMETERS = {
     "while": {"cond_jaxpr", "cond_nconsts", "body_jaxpr", "body_nconsts"},
     "cond": {"branches", "branches_platforms"},
 }  # fmt: skip
+_PROMISES = ("known_finite", "known_positive")
 _LARGE_PRODUCT = 2**18  # multiplications; XLA's matrix library is then the faster
 _CHEAP = 4  # operations; repeating so few costs less than a pass through memory
 _OBSTACLES = WeakKeyDictionary[object, dict[bool, list[str]]]()
@@ -57,6 +58,12 @@ _OBSTACLES = WeakKeyDictionary[object, dict[bool, list[str]]]()
 @jax.jit
 def known_finite(values: Array) -> Array:
     """`values`, with the promise that they are finite: a product with a constant 0 is left out."""
+    return values + 0
+
+
+@jax.jit
+def known_positive(values: Array) -> Array:
+    """The same, with the promise that they are also above 0: a logarithm need not check."""
     return values + 0
 
 
@@ -183,8 +190,10 @@ def _apply(graph: Graph, equation: JaxprEqn, operands: list[Tensor]) -> list[Ten
         return [_map(graph, type_of(each), choose, [operands[0], *case]) for each, case in pairs]
     if name in ("scan", "while"):
         return (_scan if name == "scan" else _while)(graph, equation, operands)
-    if params.get("name") == "known_finite" and len(operands) == len(equation.outvars) == 1:
-        return [_map(graph, out, lambda node: node.apply("finite"), operands)]
+    if params.get("name") in _PROMISES and len(operands) == len(equation.outvars) == 1:
+        return [
+            _map(graph, out, lambda node: node.apply("finite", detail=params["name"]), operands)
+        ]
     return translate(graph, expansion(equation) or next(inner_jaxprs(equation)), operands)
 
 

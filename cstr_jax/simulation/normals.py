@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cstr_jax.compiler.translation import known_positive
+
 Pair = tuple[Array, Array]
 Words = TypeVar("Words", Array, np.ndarray)
 
@@ -62,7 +64,7 @@ def _odd(word: Array) -> Array:
 
 
 def _squared_radius(word: Array) -> Array:
-    return -2 * jnp.log(_odd(word >> 1) * 2.0**-31)
+    return -2 * jnp.log(known_positive(_odd(word >> 1) * 2.0**-31))
 
 
 def _polar(bits: Pair, squared_radius: Array) -> Pair:
