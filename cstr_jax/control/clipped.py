@@ -45,10 +45,15 @@ def free_plan(qp: QP, theta: Array, scale: Array, soft_rows: int) -> FreePlan:
     outputs = free[hard:] + qp.G[hard:] @ w.ravel()
     excess = (outputs - clip(outputs, qp.lower[hard:], qp.upper[hard:])).reshape(horizon, -1)
 
-    # Both sizes are squares in the units of w: what it takes to remove the excess, and to fade.
     reach = (qp.G[-excess.shape[1] :] ** 2).sum(axis=1)
+    return FreePlan(faded_plan(v, excess, reach, scale), (excess != 0).any())
+
+
+def faded_plan(v: Array, excess: Array, reach: Array, scale: Array) -> Array:
+    """From the clipped law's departures, and its `excess` over limits of this squared `reach`."""
+    w = v @ scale.T
+    # Both sizes are squares in the units of w: what it takes to remove the excess, and to fade.
     correction = jnp.where(reach > 0, excess**2 / jnp.where(reach > 0, reach, 1.0), 0.0).sum()
-    passing = w - scale @ clip(jnp.zeros(inputs), v.min(axis=0), v.max(axis=0))
+    passing = w - scale @ clip(jnp.zeros(len(scale)), v.min(axis=0), v.max(axis=0))
     whole = jnp.maximum(correction, (passing**2).sum())
-    faded = correction / jnp.where(whole > 0, whole, 1.0)
-    return FreePlan(w - faded * passing, (excess != 0).any())
+    return w - correction / jnp.where(whole > 0, whole, 1.0) * passing

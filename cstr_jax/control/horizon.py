@@ -21,7 +21,7 @@ def require_room(mpc: "MPC") -> None:
     require_at_most("horizon", mpc.horizon, MOST_HORIZON, _SHORTER)
     rows, variables = qp_shape(mpc)
     # The solver's rows and basis, and the slopes of the prediction, each with its working copies.
-    numbers = 4 * rows * (rows + variables) + 6 * rows * (variables + len(mpc.estimator.A))
+    numbers = 4 * rows * (rows + variables) + 6 * rows * (variables + mpc.model.x.size)
     require_memory(8 * numbers, f"the QP for horizon={mpc.horizon}", _SHORTER)
 
 
@@ -34,7 +34,7 @@ def warn_of_limits_out_of_reach(mpc: "MPC", before: "MPC | None" = None) -> None
         limited &= ~_limited(before)
     if not limited.any():
         return
-    needed = samples_to_reach(mpc.model)
+    needed = mpc._samples_to_reach()
     for output in np.flatnonzero(limited & (needed > mpc.horizon)):
         cause = "no input reaches that output in the model, at any horizon"
         if np.isfinite(needed[output]):
@@ -62,5 +62,5 @@ def _limited(mpc: "MPC") -> np.ndarray:
     limited = np.zeros(mpc.model.z.size, bool)
     for limit in (mpc.z_min, mpc.z_max):
         if limit is not None:
-            limited |= np.isfinite(limit)
+            limited |= np.atleast_2d(np.isfinite(limit)).any(axis=0)
     return limited

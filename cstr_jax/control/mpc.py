@@ -1,6 +1,7 @@
 """The MPC that acts like a linear controller until a limit is in reach."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,20 +12,22 @@ from jax import Array
 from cstr_jax.control.by_hand import called_by_hand
 from cstr_jax.control.estimator import Estimator, design_estimator
 from cstr_jax.control.feedback_form import matched_cost, matched_gamma
-from cstr_jax.control.horizon import require_room, warn_of_limits_out_of_reach
+from cstr_jax.control.horizon import require_room, samples_to_reach, warn_of_limits_out_of_reach
 from cstr_jax.control.law import INPUT_LIMITS, LinearController
+from cstr_jax.control.law_step import LinearState
 from cstr_jax.control.matching import MatchedCost
+from cstr_jax.control.mpc_settings import SETTINGS, checked_gamma, checked_settings
 from cstr_jax.control.mpc_step import MPCState, Problem, first_state, move_by_hand, move_in_a_trace
+from cstr_jax.control.pid import PI
+from cstr_jax.control.preview import Ahead, Forecasts, Preview, as_ahead
 from cstr_jax.control.protocol import BuiltIn, Move
 from cstr_jax.control.readings import MeasuredValues, as_measured, as_signals, spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
 from cstr_jax.host import checks
-from cstr_jax.host.aliases import Leaf, Numbers
+from cstr_jax.host.aliases import Keywords, Leaf, Numbers, PyTree
 from cstr_jax.host.arrays import as_jax, as_session
 from cstr_jax.model.linearization import LinearModel
-from cstr_jax.model.plant import require_sample_time
-from cstr_jax.model.scaling import rank
-from cstr_jax.qp.solve import SOLVERS
+from cstr_jax.model.plant import Plant, require_sample_time
 
 
 class MPC(BuiltIn):
@@ -47,6 +50,8 @@ class MPC(BuiltIn):
     max_iterations: int | None = eqx.field(static=True)
     own_gamma: bool = eqx.field(static=True)
     saturation: str = eqx.field(static=True, default="anticipate")
+    preview: tuple[str, ...] = eqx.field(static=True, default=())
+    back_off: Leaf | None = None  # which `z_min` and `z_max` include, and those in `ahead` get
 
     def init(
         self,
@@ -55,7 +60,7 @@ class MPC(BuiltIn):
         sample_time: Numbers,
         u: Numbers | None = None,
         measured: MeasuredValues = None,
-    ) -> MPCState:
+    ) -> PyTree:
         """The state before the first step. Given the present input `u`, a PI starts bumplessly.
 
         `measured` is as in `step`. The plant is taken to have been at rest with those values.
@@ -63,7 +68,12 @@ class MPC(BuiltIn):
         return self._begin(y, setpoint, sample_time, u, may_change=True, measured=measured)
 
     def step(
-        self, state: MPCState, y: Numbers, setpoint: Numbers, measured: MeasuredValues = None
+        self,
+        state: PyTree,
+        y: Numbers,
+        setpoint: Numbers,
+        measured: MeasuredValues = None,
+        ahead: Forecasts = None,
     ) -> Move:
         """The move for `y` (ny,) and `setpoint` (ny,).
 
@@ -74,13 +84,13 @@ class MPC(BuiltIn):
         `measured` has the present, absolute values of the model's measured disturbances, as a
         dict by name or as one vector. For a NaN there the last good value is held, and a lost
         spare sensor is left out of the estimate. Control then goes on, but `ok` is False.
+
+        `ahead` has rows by name, for what `preview` names and for "z_min" and "z_max". They count
+        from the next sample on, and the last row holds. What is left out keeps its present value,
+        and so does a NaN, for which `ok` is False.
         """
-        if not isinstance(state, MPCState):
-            raise ValueError("this state is not an MPC's; start the MPC with its own init")
-        signals = (*_signals(self.model, y, setpoint), as_measured(self.model, measured))
-        if called_by_hand() and state.built_from is not None:
-            return move_by_hand(self, state, *signals)
-        return move_in_a_trace(as_session(self), state, *signals)
+        (y, setpoint), values = _signals(self.model, y, setpoint), as_measured(self.model, measured)
+        return self._move(state, y, setpoint, values, as_ahead(self, ahead, setpoint, values))
 
     def matched_cost(self) -> MatchedCost:
         """Solve the SDP for Q, R, S and P, on the model's state followed by the law's."""
@@ -89,8 +99,9 @@ class MPC(BuiltIn):
     def replace(self, **changes: Any) -> "MPC":
         """A copy with other gains, limits or settings, matched again if the law changes."""
         law_names = [field.name for field in dataclasses.fields(self.controller)]
+        names = self._setting_names()
         for name in changes:
-            checks.one_of("MPC setting", name, [*_SETTINGS, "controller", "Gamma", *law_names])
+            checks.one_of("MPC setting", name, [*names, "controller", "Gamma", *law_names])
         of_law = {name: changes.pop(name) for name in law_names if name in changes}
         law = changes.pop("controller", self.controller)
         checks.require_type("controller", law, LinearController, " such as a PI")
@@ -99,9 +110,8 @@ class MPC(BuiltIn):
         same_law = not checks.is_traced(unlimited) and eqx.tree_equal(*unlimited)
         same_law = same_law and type(law) is type(self.controller)
         gamma = changes.pop("Gamma", self.Gamma if self.own_gamma else None)
-        settings = {name: getattr(self, name) for name in _SETTINGS} | changes
-        known = self.Gamma if same_law and not self.own_gamma else None
-        changed = _assemble(self.model, law, self.estimator, gamma, known, **settings)
+        settings = {name: getattr(self, name) for name in names} | changes
+        changed = self._with(law, gamma, bool(same_law), settings)
         warn_of_limits_out_of_reach(changed, before=self)
         return changed
 
@@ -114,7 +124,7 @@ class MPC(BuiltIn):
         may_change: bool,
         measured: MeasuredValues = None,
         built: Problem | None = None,
-    ) -> MPCState:
+    ) -> PyTree:
         self._require_sample_time(checks.as_positive("sample_time", sample_time))
         y, setpoint = _signals(self.model, y, setpoint)
         law = self.controller._begin(y, setpoint, sample_time, u, may_change)
@@ -122,21 +132,40 @@ class MPC(BuiltIn):
         if values is not None:
             checks.as_numbers("measured", values)  # there is no good value to hold yet
         with jax.debug_infs(False):  # the state holds the QP, whose bounds may be infinite
-            return first_state(as_jax(self), law, y, values, built)
+            return self._first_state(law, y, values, built)
 
     def _require_sample_time(self, sample_time: Leaf) -> None:
         require_sample_time("this MPC", self.model.sample_time, sample_time)
 
+    # The rest is where an MPC that predicts otherwise differs.
 
-_SETTINGS = (
-    "horizon", "z_min", "z_max", "slack_quadratic", "slack_linear", "solver", "max_iterations",
-    "saturation",
-)  # fmt: skip
-SATURATIONS = ("anticipate", "follow")
+    def _setting_names(self) -> tuple[str, ...]:
+        return SETTINGS
+
+    def _samples_to_reach(self) -> np.ndarray:
+        return samples_to_reach(self.model)
+
+    def _with(
+        self, law: LinearController, gamma: Numbers | None, same_law: bool, settings: Keywords
+    ) -> "MPC":
+        known = self.Gamma if same_law and not self.own_gamma else None
+        return _assemble(self.model, law, self.estimator, gamma, known, settings)
+
+    def _first_state(
+        self, law: LinearState, y: Leaf, measured: Leaf | None, built: Problem | None
+    ) -> PyTree:
+        return first_state(as_jax(self), law, y, measured, built)
+
+    def _move(self, state: object, *signals: Leaf | Ahead | None) -> Move:
+        if not isinstance(state, MPCState):
+            raise ValueError("this state is not an MPC's; start the MPC with its own init")
+        if called_by_hand() and state.built_from is not None:
+            return move_by_hand(self, state, *signals)
+        return move_in_a_trace(as_session(self), state, *signals)
 
 
 def matched_mpc(
-    model: LinearModel,
+    model: LinearModel | Plant,
     controller: LinearController | Numbers,
     horizon: int = 20,
     z_min: Numbers | None = None,
@@ -144,7 +173,7 @@ def matched_mpc(
     slack_quadratic: Numbers | None = None,
     slack_linear: Numbers | None = None,
     *,
-    saturation: str = "anticipate",
+    saturation: str | None = None,
     solver: str = "active_set",
     max_iterations: int | None = None,
     Gamma: Numbers | None = None,
@@ -152,6 +181,12 @@ def matched_mpc(
     process_cov: Numbers | None = None,
     measurement_cov: Numbers | None = None,
     disturbance_cov: Numbers | None = None,
+    preview: Preview = None,
+    sample_time: Numbers | None = None,
+    x0: Numbers | None = None,
+    reserve: Numbers | None = None,
+    substeps: int | None = None,
+    measured: Sequence[str] | None = None,
     **limits: Numbers | None,
 ) -> MPC:
     """An MPC that makes exactly `controller`'s move whenever its prediction breaks no limit.
@@ -160,51 +195,76 @@ def matched_mpc(
 
     Args:
         model: from `linearize`. Its sample time becomes the MPC's. If it has measured
-            disturbances, `init` and `step` need their values.
-        controller: a `PI` or `PID`, or an `(nu, nx)` state-feedback gain K for `u = -K x`.
-            It must stabilise the model.
+            disturbances, `init` and `step` need their values. Or a `Plant`, to predict with its
+            own equations and an extended Kalman filter; its numbers must not be traced here.
+        controller: a `PI` or `PID`. For a linear model it must be stabilising, and may be an
+            `(nu, nx)` state-feedback gain K for `u = -K x`.
         horizon: in samples. Make it longer than the dead time; a warning says if it is not.
         z_min, z_max: soft limits on the outputs, scalars or `(nz,)`, in the plant's units.
+            A schedule has a row for each sample from `init` on, and its last row holds.
         slack_quadratic, slack_linear: a violation `e` costs `quadratic e² + linear e` a sample.
             Both default to 1e6, adjusted where the units would make that too weak or too strong.
         saturation: with "anticipate", the controller's own clipping is a departure like any
             other, which the MPC acts early and with other inputs to shrink. With "follow" it is
             none, so the move is the clipped controller's whenever that keeps the output limits.
+            The default is "anticipate" for a linear model, and "follow" for a `Plant`.
         solver: "active_set", or "qpax" to find the active set by an interior-point method.
         max_iterations: the most pivots in one solve. The default grows with the problem.
         Gamma: `(nu, nu)`, to price departures from the law yourself, in place of the SDP.
+            For a `Plant`, the default prices each input by its span.
         estimator: "auto" reads the state from the measurement if it can, and otherwise builds a
             Kalman filter with a disturbance estimate. "kalman" or any covariance builds it always.
         process_cov, measurement_cov, disturbance_cov: per sample; scalars, vectors or matrices of
             size nx, ny and ny. The first two default to the model's.
+        preview: what `step` is told of the future: "setpoint", measured disturbances by name,
+            "z_min" or "z_max". With any of them, the output limits are known ahead too.
+        sample_time, x0: for a `Plant`: the time between steps, and its state at `init`.
+        reserve: for a `Plant`: the share of each input's span that a plan keeps in hand at both
+            ends, after its first move. The default is 0.1.
+        substeps: for a `Plant`: Runge-Kutta steps in a sample. The default is 10, or more if the
+            plant is stiff at `x0`.
+        measured: for a `Plant`: as in `linearize`. Those in `preview` need no mention.
         limits: `u_min`, `u_max`, `rate_min`, `rate_max`, `u_safe` and `safe_after`, in place of
             the controller's.
     """
-    checks.require_type("model", model, LinearModel, " from linearize(plant, x, u, sample_time)")
     for name in limits:
-        checks.one_of("argument", name, (*INPUT_LIMITS, *_SETTINGS))
+        checks.one_of("argument", name, (*INPUT_LIMITS, *SETTINGS[:-1]))
+    usual = "follow" if isinstance(model, Plant) else "anticipate"
+    values = (horizon, z_min, z_max, slack_quadratic, slack_linear, solver, max_iterations)
+    given = (*values, usual if saturation is None else saturation, preview, None)
+    settings = dict(zip(SETTINGS, given, strict=True))
+    of_a_plant: Keywords = {
+        "sample_time": sample_time, "x0": x0, "reserve": reserve, "substeps": substeps,
+        "measured": measured,
+    }  # fmt: skip
+    covariances: Keywords = {
+        "process_cov": process_cov, "measurement_cov": measurement_cov,
+        "disturbance_cov": disturbance_cov,
+    }  # fmt: skip
+    if isinstance(model, Plant):
+        from cstr_jax.control.nonlinear.nonlinear_mpc import nonlinear_mpc  # which builds on MPC
+
+        checks.one_of("estimator", estimator, ("auto", "kalman"))
+        law = controller.replace(**limits) if isinstance(controller, PI) else controller
+        return nonlinear_mpc(model, law, Gamma, settings, **of_a_plant, **covariances)
+    advice = " from linearize(plant, x, u, sample_time), or a Plant"
+    checks.require_type("model", model, LinearModel, advice)
+    if unused := [name for name, value in of_a_plant.items() if value is not None]:
+        raise ValueError(
+            f"{unused[0]} is for an MPC that predicts with a Plant, and this model is linear. "
+            "Leave it out; sample_time and measured go to linearize"
+        )
     has_spares = False
     if isinstance(controller, LinearController):
         controller._inputs(model.y.size)  # or a pairing could name a measurement that is not there
         has_spares = bool(spare_sensors(controller, model.y.size).any())
-    observer = design_estimator(
-        model,
-        estimator,
-        has_spares=has_spares,
-        process_cov=process_cov,
-        measurement_cov=measurement_cov,
-        disturbance_cov=disturbance_cov,
-    )
+    observer = design_estimator(model, estimator, has_spares=has_spares, **covariances)
     if isinstance(controller, np.ndarray | Array | list | tuple | float | int):
         controller = StateFeedback.for_model(controller, model, observer)
     if not isinstance(controller, LinearController):
         raise TypeError(f"controller must be a PI, a PID or a gain matrix, got {controller!r}")
-    weights = (slack_quadratic, slack_linear)
-    settings = (horizon, z_min, z_max, *weights, solver, max_iterations, saturation)
     law = controller.replace(**limits) if limits else controller
-    mpc = _assemble(
-        model, law, observer, Gamma, None, **dict(zip(_SETTINGS, settings, strict=True))
-    )
+    mpc = _assemble(model, law, observer, Gamma, None, settings)
     warn_of_limits_out_of_reach(mpc)
     return mpc
 
@@ -228,38 +288,14 @@ def _assemble(
     estimator: Estimator,
     gamma: Numbers | None,
     known: Leaf | None,
-    **settings: Any,
+    given: Keywords,
 ) -> MPC:
     """Check the settings, then match, unless the user gave `gamma` or the answer is `known`."""
-    inputs = law._inputs(model.y.size)
-    if inputs != model.u.size:
-        raise ValueError(f"the controller has {inputs} inputs but the model has {model.u.size}")
-    law._require_sample_time(model.sample_time)
-    low, high = checks.as_limits("z", settings["z_min"], settings["z_max"])
-    per_output = {"z_min": low, "z_max": high}
-    for name in ("z_min", "z_max", "slack_quadratic", "slack_linear"):
-        if settings[name] is not None:
-            if name not in per_output:
-                per_output[name] = checks.as_positive(name, settings[name], 1, or_zero=True)
-            checks.as_vector(name, per_output[name], model.z.size, infinite=True)
-            settings[name] = per_output[name]
-    weights = (settings["slack_quadratic"], settings["slack_linear"])
-    stated = not checks.is_traced(weights) and all(weight is not None for weight in weights)
-    if stated and not np.any(sum(weights)):
-        raise ValueError("with slack_quadratic and slack_linear both 0, z limits have no effect")
-    settings["horizon"] = checks.as_count("horizon", settings["horizon"])
-    checks.one_of("solver", settings["solver"], SOLVERS)
-    checks.one_of("saturation", settings["saturation"], SATURATIONS)
-    if settings["max_iterations"] is not None:
-        settings["max_iterations"] = checks.as_count(
-            "max_iterations", settings["max_iterations"], 0
-        )
+    settings, inputs = checked_settings(model, law, given), model.u.size
     unmatched = MPC(model, law, estimator, np.eye(inputs), **settings, own_gamma=gamma is not None)
     require_room(unmatched)
-    if gamma is None:
-        weight = matched_gamma(model, law) if known is None else known
-    else:
-        weight = checks.covariance_matrix("Gamma", gamma, inputs)
-        if not checks.is_traced(weight) and rank(weight) < inputs:
-            raise ValueError(f"Gamma must be positive definite, got {weight.tolist()}")
-    return dataclasses.replace(unmatched, Gamma=weight)
+    if gamma is not None:
+        return dataclasses.replace(unmatched, Gamma=checked_gamma(gamma, inputs))
+    return dataclasses.replace(
+        unmatched, Gamma=matched_gamma(model, law) if known is None else known
+    )

@@ -1,5 +1,6 @@
 """The MPC from sample to sample: its state, and a QP that follows changes of its numbers."""
 
+import zlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -20,11 +21,15 @@ from cstr_jax.control.prediction import (
     Situation,
     ample_pivots,
     first_rate_rows,
+    limits_vary,
     most_pivots,
     predictive_qp,
     qp_shape,
+    situation_size,
     soft_rows,
+    with_output_limits,
 )
+from cstr_jax.control.preview import Ahead, future, has_schedule
 from cstr_jax.control.protocol import Move
 from cstr_jax.host.aliases import Leaf
 from cstr_jax.host.arrays import as_session
@@ -50,9 +55,11 @@ class MPCState(NamedTuple):
     problem: Problem
     built_from: Array | None  # the MPC's numbers; None where they cannot change
     measured: Array | None = None  # the history of the measured disturbances
+    sample: Array | None = None  # counted from `init`, if an output limit is a schedule
 
 
-_Changes = tuple[LinearState, Array, Array | None, Array | bool]  # law, prior, measured and ok
+# The law's state, the prior, the history, the sample and `ok`.
+_Changes = tuple[LinearState, Array, Array | None, Array | None, Array | bool]
 
 
 def first_state(
@@ -60,7 +67,8 @@ def first_state(
 ) -> MPCState:
     problem, numbers = _problem_and_numbers(mpc) if built is None else (built, None)
     law, prior, history = _at_the_start(mpc, problem, law, y, measured)
-    return MPCState(law, prior, problem, None if law.transfer is None else numbers, history)
+    sample = jnp.int32(0) if has_schedule(mpc) else None
+    return MPCState(law, prior, problem, None if law.transfer is None else numbers, history, sample)
 
 
 def built_ahead(mpc: "MPC") -> Problem:
@@ -87,7 +95,7 @@ def _at_the_start(
     return _checked(mpc, problem, law), prior, history
 
 
-def move_in_a_trace(mpc: "MPC", state: MPCState, *signals: Leaf | None) -> Move:
+def move_in_a_trace(mpc: "MPC", state: MPCState, *signals: Leaf | Ahead | None) -> Move:
     move = _traced_move(mpc, state, *signals)
     if state.built_from is not None:
         return move
@@ -98,23 +106,28 @@ def move_in_a_trace(mpc: "MPC", state: MPCState, *signals: Leaf | None) -> Move:
 @jax.jit
 @own_code
 def _traced_move(
-    mpc: "MPC", state: MPCState, y: Array, setpoint: Array, measured: Array | None
+    mpc: "MPC",
+    state: MPCState,
+    y: Array,
+    setpoint: Array,
+    measured: Array | None,
+    ahead: Ahead | None,
 ) -> Move:
     """The next state has the shapes of this one, as a `scan` needs."""
     problem = state.problem
     if state.built_from is not None:
         problem, state = _follow_changes(mpc, state)
-    return _next_move(mpc, problem, state, y, setpoint, measured)
+    return _next_move(mpc, problem, state, y, setpoint, measured, ahead)
 
 
-def move_by_hand(mpc: "MPC", state: MPCState, *signals: Leaf | None) -> Move:
+def move_by_hand(mpc: "MPC", state: MPCState, *signals: Leaf | Ahead | None) -> Move:
     """The QP is built once for each MPC, and neither passed in with the state nor copied out."""
     step, numbers = _by_hand(mpc)
-    law, prior, problem, built_from, history = state
+    law, prior, problem, built_from, history, sample = state
     if np.asarray(built_from).tobytes() != numbers:  # another MPC left this state
         problem, built_from = _built_now(mpc)
-    law, prior, history, ok = step(law, prior, history, *signals)
-    return Move(law.u, MPCState(law, prior, problem, built_from, history), ok)
+    law, prior, history, sample, ok = step(law, prior, history, sample, *signals)
+    return Move(law.u, MPCState(law, prior, problem, built_from, history, sample), ok)
 
 
 @OncePerRecord
@@ -134,15 +147,17 @@ def _changes(
     law: LinearState,
     prior: Array,
     history: Array | None,
+    sample: Array | None,
     y: Array,
     setpoint: Array,
     measured: Array | None,
+    ahead: Ahead | None,
 ) -> _Changes:
     mpc, problem = fixed
-    state = MPCState(law, prior, problem, None, history)
+    state = MPCState(law, prior, problem, None, history, sample)
     # All of this step is one function of XLA's, which cannot call a kernel.
-    _, state, ok = _next_move(mpc, problem, state, y, setpoint, measured, in_kernels=False)
-    return state.law, state.prior, state.measured, ok
+    _, state, ok = _next_move(mpc, problem, state, y, setpoint, measured, ahead, in_kernels=False)
+    return state.law, state.prior, state.measured, state.sample, ok
 
 
 def _next_move(
@@ -152,6 +167,7 @@ def _next_move(
     y: Array,
     setpoint: Array,
     measured: Array | None,
+    ahead: Ahead | None,
     in_kernels: bool = True,
 ) -> Move:
     model, law = mpc.model, mpc.controller
@@ -173,8 +189,11 @@ def _next_move(
         previous = jnp.where(previous < law.u_min, law.u_min, previous)
 
     estimate = mpc.estimator.correct(state.prior, y - model.y - effects.y)
+    at_rest = None if model.measured is None else model.measured.values
+    present = None if history is None or at_rest is None else at_rest + history[0]
+    known, foreseen = future(mpc, ahead, state.sample, setpoint, present)
     absurd = overload.absurd_move(law, proposed, running.u) | overload.absurd_output(
-        model.z + mpc.estimator.Cz @ estimate + effects.z, mpc.z_min, mpc.z_max
+        model.z + mpc.estimator.Cz @ estimate + effects.z, *known.next_limits()
     )
     overloaded = overload.leaps(y, running.y, setpoint) & absurd
     good, trusted = (jnp.isfinite(each).all() & ~overloaded for each in (proposed, estimate))
@@ -187,12 +206,20 @@ def _next_move(
     now = Situation(
         estimate, memory, proposed - model.u, previous - model.u, setpoint - model.y, history
     )
+    if known.setpoint is not None:
+        now = now._replace(setpoints=known.setpoint - model.y)
+    if known.measured is not None and at_rest is not None:
+        now = now._replace(forecast=known.measured - at_rest)
+    if limits_vary(mpc):
+        problem = problem._replace(qp=with_output_limits(mpc, problem.qp, known))
     wanted, solved = _best_move(mpc, problem, now, running, proposed, in_kernels)
     move = finish_step(law, running, (y, setpoint), memory, proposed, wanted, good)
     estimate = jnp.where(trusted, estimate, state.prior if coasts else 0.0)
     prior = mpc.estimator.predict(estimate, move.u - model.u) + effects.state
     state = state._replace(law=move.state, prior=prior, measured=history)
-    return Move(move.u, state, move.ok & solved & told & sensed)
+    if state.sample is not None:
+        state = state._replace(sample=outage.one_more(state.sample))
+    return Move(move.u, state, move.ok & solved & told & sensed & foreseen)
 
 
 def _best_move(
@@ -254,7 +281,8 @@ def _checked(mpc: "MPC", problem: Problem, law: LinearState) -> LinearState:
 def _numbers(mpc: "MPC") -> Array:
     """All that the QP depends on, as one vector. The sizes tell which limits are absent."""
     leaves = jax.tree.leaves(mpc, is_leaf=lambda node: node is None)
-    sizes = [mpc.horizon, *(0 if leaf is None else jnp.size(leaf) for leaf in leaves)]
+    sizes = [mpc.horizon, zlib.crc32(repr(mpc.preview).encode()) % 2**20]
+    sizes += [0 if leaf is None else jnp.size(leaf) for leaf in leaves]
     values = (jnp.zeros(1) if leaf is None else jnp.ravel(leaf) for leaf in leaves)
     return lax.stop_gradient(jnp.concatenate([jnp.array(sizes, float), *values]))
 
@@ -263,7 +291,8 @@ def _follow_changes(mpc: "MPC", state: MPCState) -> tuple[Problem, MPCState]:
     """The problem for the MPC as it is, and the state that keeps it for the next step."""
     numbers, kept = _numbers(mpc), state.built_from
     assert kept is not None
-    if numbers.shape != kept.shape or qp_shape(mpc) != state.problem.qp.value.G.shape:
+    built, now = state.problem.qp.value, (qp_shape(mpc), situation_size(mpc, state.law.memory))
+    if numbers.shape != kept.shape or now != (built.G.shape, built.F.shape[1]):
         return _build(mpc), state
     problem = _rebuilt_if((numbers != kept).any(), mpc, lax.stop_gradient(state.problem))
     return problem, state._replace(problem=lax.stop_gradient(problem), built_from=numbers)

@@ -62,7 +62,11 @@ def require_countable(safe_after: Leaf | None, sample_time: Leaf) -> None:
 
 def counted(missed: Array, good: Array) -> Array:
     """The bad samples in a row, this one included."""
-    return jnp.where(good, 0, jnp.minimum(missed + 1, MOST_SAMPLES))
+    return jnp.where(good, 0, one_more(missed))
+
+
+def one_more(samples: Array) -> Array:
+    return jnp.minimum(samples + 1, MOST_SAMPLES)
 
 
 @jax.custom_jvp

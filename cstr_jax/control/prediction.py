@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cstr_jax.compiler.float64 import Wide
 from cstr_jax.control.input_limits import move_limits
+from cstr_jax.control.preview import SETPOINT, Ahead, has_schedule, previewed_disturbances
 from cstr_jax.control.readings import effects_of, held
 from cstr_jax.host.aliases import Leaf
 from cstr_jax.qp.definition import QP
@@ -35,9 +37,34 @@ class Situation(NamedTuple):
     previous: Array
     setpoint: Array
     measured: Array | None = None  # the measured disturbances' history, up to the present
+    setpoints: Array | None = None  # with preview, a row for each sample from the next one on
+    forecast: Array | None = None  # the same for the measured disturbances
 
     def flat(self) -> Array:
         return jnp.concatenate([part.ravel() for part in self if part is not None])
+
+
+def origin_of(mpc: "MPC", memory: Leaf) -> Situation:
+    """Zeros, in the shapes of this MPC's situations."""
+    model, horizon, inputs = mpc.model, mpc.horizon, jnp.zeros(mpc.model.u.size)
+    origin = Situation(
+        jnp.zeros(len(mpc.estimator.A)),
+        jnp.zeros(memory.shape),
+        inputs,
+        inputs,
+        jnp.zeros_like(model.y),
+    )
+    if model.measured is not None:
+        origin = origin._replace(measured=jnp.zeros(model.measured.B.shape[1:]))
+    if SETPOINT in mpc.preview:
+        origin = origin._replace(setpoints=jnp.zeros((horizon, model.y.size)))
+    if model.measured is not None and previewed_disturbances(mpc.preview):
+        origin = origin._replace(forecast=jnp.zeros((horizon, model.measured.values.size)))
+    return origin
+
+
+def situation_size(mpc: "MPC", memory: Leaf) -> int:
+    return sum(part.size for part in jax.tree.leaves(origin_of(mpc, memory)))
 
 
 def predictive_qp(mpc: "MPC", unscale: Array, memory: Array) -> QP:
@@ -47,11 +74,7 @@ def predictive_qp(mpc: "MPC", unscale: Array, memory: Array) -> QP:
     """
     model, law, horizon = mpc.model, mpc.controller, mpc.horizon
     inputs = jnp.zeros_like(model.u)
-    origin = Situation(
-        jnp.zeros(len(mpc.estimator.A)), 0 * memory, inputs, inputs, jnp.zeros_like(model.y)
-    )
-    if model.measured is not None:
-        origin = origin._replace(measured=jnp.zeros(model.measured.B.shape[1:]))
+    origin = origin_of(mpc, memory)
 
     def rows(now: Situation, w: Array) -> tuple[list[Array], list[Array]]:
         kinds = [signal.ravel() for signal in predict(mpc, now, w @ unscale.T)]
@@ -77,9 +100,26 @@ def predictive_qp(mpc: "MPC", unscale: Array, memory: Array) -> QP:
     if soft_rows(mpc):
         low = -jnp.inf if mpc.z_min is None else mpc.z_min
         high = jnp.inf if mpc.z_max is None else mpc.z_max
+        if limits_vary(mpc):
+            low = high = model.z
         last_outputs = slopes[2][1].reshape(horizon, model.z.size, -1)[-1]
-        blocks.append(block(2, model.z, (low, high), _slack_weights(mpc, last_outputs, unscale)))
+        reach = last_outputs**2 @ jnp.ones(last_outputs.shape[1])
+        blocks.append(block(2, model.z, (low, high), slack_weights(mpc, reach, unscale)))
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *blocks)
+
+
+def limits_vary(mpc: "MPC") -> bool:
+    """Then the QP is built with the model's own outputs as its limits, and each step moves them."""
+    return bool(soft_rows(mpc)) and (bool(mpc.preview) or has_schedule(mpc))
+
+
+def with_output_limits(mpc: "MPC", qp: Wide, known: Ahead) -> Wide:
+    assert known.z_min is not None and known.z_max is not None
+    hard = (len(qp.value.G) - soft_rows(mpc), 0)
+    low, high = (jnp.pad((each - mpc.model.z).ravel(), hard) for each in (known.z_min, known.z_max))
+    return qp._replace(
+        value=qp.value._replace(lower=qp.value.lower + low, upper=qp.value.upper + high)
+    )
 
 
 def qp_shape(mpc: "MPC") -> tuple[int, int]:
@@ -113,23 +153,28 @@ def predict(mpc: "MPC", start: Situation, departures: Array) -> tuple[Array, Arr
     model, law, estimator = mpc.model, mpc.controller, mpc.estimator
     step = jnp.asarray(model.sample_time)
 
-    def one_sample(now: Situation, v: Array) -> tuple[Situation, tuple[Array, Array, Array]]:
+    def one_sample(now: Situation, row: tuple) -> tuple[Situation, tuple[Array, Array, Array]]:
+        v, asked, forecast = row
         du = now.proposed + v
         memory = law._track(now.memory, model.u + now.proposed, model.u + du, step)
         state = estimator.predict(now.estimate, du) + effects_of(mpc, now.measured).state
-        history = held(now.measured)
+        history = held(now.measured, forecast)
         effects = effects_of(mpc, history)
-        y, setpoint = model.y + estimator.C @ state + effects.y, model.y + now.setpoint
+        y = model.y + estimator.C @ state + effects.y
+        setpoint = model.y + (now.setpoint if asked is None else asked)
         proposed, memory = law._propose(memory, y, setpoint, step)
         following = Situation(state, memory, proposed - model.u, du, now.setpoint, history)
         return following, (du, du - now.previous, estimator.Cz @ state + effects.z)
 
-    return lax.scan(one_sample, start, departures)[1]
+    rows = (departures, start.setpoints, start.forecast)
+    return lax.scan(one_sample, start._replace(setpoints=None, forecast=None), rows)[1]
 
 
-def _slack_weights(mpc: "MPC", outputs: Array, unscale: Array) -> _Pair:
-    """The linear and quadratic weights for each output: the user's, or the default."""
-    reach = outputs**2 @ jnp.ones(outputs.shape[1])
+def slack_weights(mpc: "MPC", reach: Array, unscale: Array) -> _Pair:
+    """The linear and quadratic weights for each output: the user's, or the default.
+
+    `reach` is the squared change of the output that a `w` of length 1 can make.
+    """
     reach = jnp.where(reach > 0, reach, 1.0)
     quadratic = jnp.clip(_DEFAULT_WEIGHT * reach, *_RELATIVE_WEIGHTS) / reach
     span = (mpc.controller.u_max - mpc.controller.u_min) + jnp.zeros(len(unscale))

@@ -16,6 +16,7 @@ from cstr_jax.model.linearization import LinearModel
 
 if TYPE_CHECKING:
     from cstr_jax.control.mpc import MPC
+    from cstr_jax.control.nonlinear.plant_model import PlantModel
 MeasuredValues = Mapping[str, Numbers] | Numbers | None  # by name, or as one vector
 # No law acts on these readings, so only their size can tell an overload value such as 9.9e37.
 _OVERLOAD = 1e30
@@ -58,12 +59,12 @@ def as_signals(y: Numbers, setpoint: Numbers) -> tuple[Leaf, Leaf]:
     return y, setpoint if setpoint.ndim else setpoint[None].repeat(y.size)
 
 
-def as_measured(model: LinearModel, given: MeasuredValues) -> Leaf | None:
+def as_measured(model: "LinearModel | PlantModel", given: MeasuredValues) -> Leaf | None:
     if model.measured is None:
         if given is not None and not (isinstance(given, dict | list | tuple) and not given):
             raise ValueError(
                 "this MPC's model has no measured disturbances; name them in "
-                "linearize(..., measured=...)"
+                "measured= of linearize, or of matched_mpc for a Plant"
             )
         return None
     if given is None:
@@ -78,7 +79,7 @@ def first_history(model: LinearModel, values: Array | None) -> Array | None:
     """As if the values had always held."""
     if model.measured is None or values is None:
         return None
-    deviation = jnp.where(_is_good(values), values - model.measured.values, 0.0)
+    deviation = jnp.where(is_good(values), values - model.measured.values, 0.0)
     return jnp.broadcast_to(deviation, model.measured.B.shape[1:])
 
 
@@ -91,14 +92,16 @@ def next_history(
         raise ValueError("the state is from an MPC with other measured disturbances; call init")
     if model.measured is None or history is None or values is None:
         return None, True
-    good = _is_good(values)
+    good = is_good(values)
     newest = jnp.where(good, values - model.measured.values, history[0])
     return jnp.concatenate([newest[None], history[:-1]]), good.all()
 
 
-def held(history: Array | None) -> Array | None:
-    """The history one sample on, if nothing changes."""
-    return None if history is None else jnp.concatenate([history[:1], history[:-1]])
+def held(history: Array | None, newest: Array | None = None) -> Array | None:
+    """The history one sample on. Without a `newest` row, nothing changes."""
+    if history is None:
+        return None
+    return jnp.concatenate([history[:1] if newest is None else newest[None], history[:-1]])
 
 
 def spare_sensors(law: LinearLaw, measurements: int) -> np.ndarray:
@@ -109,7 +112,7 @@ def spare_sensors(law: LinearLaw, measurements: int) -> np.ndarray:
 
 
 def lost_spares(law: LinearLaw, y: Array) -> Array:
-    return spare_sensors(law, y.size) & ~_is_good(y)
+    return spare_sensors(law, y.size) & ~is_good(y)
 
 
 def with_lost_spares_replaced(
@@ -122,5 +125,5 @@ def with_lost_spares_replaced(
     return jnp.where(lost, mpc.model.y + mpc.estimator.C @ prior + effects.y, y), ~lost.any()
 
 
-def _is_good(readings: Array) -> Array:
+def is_good(readings: Leaf) -> Array:
     return jnp.abs(readings) < _OVERLOAD

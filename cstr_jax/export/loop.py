@@ -1,6 +1,6 @@
 """A controller at rest, and how it is run through a list of samples."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc_step import MPCState
 from cstr_jax.control.protocol import Move, first_proposal
 from cstr_jax.export.tables import Exportable, State, rate_limits
+from cstr_jax.host.aliases import Keywords
 from cstr_jax.host.arrays import as_session
 
 _NO_EFFECT = 1e-9  # of the strongest setpoint's effect on the law
@@ -95,7 +96,7 @@ def _usable_or(size: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(size) & (size > 0), size, otherwise)
 
 
-def _told(measured: np.ndarray) -> Mapping[str, np.ndarray]:
+def _told(measured: np.ndarray) -> Keywords:
     return {"measured": measured} if measured.size else {}
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cstr_jax.host import limits
+from cstr_jax.host.aliases import Numbers
 from cstr_jax.host.changed_code import retrace_if_changed
 from cstr_jax.host.quoting import quoted, shortened
 
@@ -119,23 +120,40 @@ def _is_whole(value: numbers.Real) -> bool:
     return isinstance(value, numbers.Integral) or (math.isfinite(value) and value % 1 == 0)
 
 
-def as_limits(prefix: str, lower: object, upper: object) -> tuple[np.ndarray, np.ndarray]:
-    """`<prefix>_min` and `<prefix>_max`. None, alone or as an entry, means no limit."""
+def as_limits(
+    prefix: str, lower: object, upper: object, axes: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """`<prefix>_min` and `<prefix>_max`. None, alone or as an entry, means no limit.
+
+    With two `axes`, either may be a schedule, with a row for each sample.
+    """
+
+    def filled(value: object, absent: float) -> object:
+        if isinstance(value, list | tuple):
+            return [filled(entry, absent) for entry in value]
+        return absent if value is None else value
 
     def limit(name: str, value: object, absent: float) -> np.ndarray:
-        if isinstance(value, list | tuple):
-            value = [absent if entry is None else entry for entry in value]
-        array = as_numbers(name, absent if value is None else value, 1, infinite=True)
+        array = as_numbers(name, filled(value, absent), axes, infinite=True)
         if not is_traced(array) and (array == -absent).any():
             raise ValueError(f"{name} is {-absent}, which nothing meets; None means no limit")
         return array
 
     low, high = limit(f"{prefix}_min", lower, -np.inf), limit(f"{prefix}_max", upper, np.inf)
-    if low.ndim and high.ndim and low.shape != high.shape:
+    if any(a != b for a, b in zip(low.shape[::-1], high.shape[::-1], strict=False)):
         raise ValueError(f"{prefix}_min has shape {low.shape} but {prefix}_max has {high.shape}")
     if not is_traced(low, high) and (low > high).any():
         raise ValueError(f"{prefix}_min must not exceed {prefix}_max, got {low} and {high}")
     return low, high
+
+
+def as_column(limit: Numbers | None, outputs: int) -> Numbers | None:
+    """For a single output, a list of several limits is a schedule: a row for each sample."""
+    if outputs == 1 and isinstance(limit, np.ndarray | jax.Array):
+        return limit[:, None] if limit.ndim == 1 and limit.size > 1 else limit
+    if outputs == 1 and isinstance(limit, list | tuple) and len(limit) > 1:
+        return [[entry] for entry in limit] if np.ndim(limit[0]) == 0 else limit
+    return limit
 
 
 def as_covariance(name: str, value: object) -> np.ndarray:

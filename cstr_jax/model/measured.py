@@ -1,6 +1,7 @@
 """Measured disturbances: how their present and past values act on a linear model."""
 
 from collections.abc import Callable, Mapping
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,29 +16,19 @@ from cstr_jax.model.parameters import named_parameters
 from cstr_jax.model.plant import Plant
 from cstr_jax.model.signals import LOAD
 
+_Vector = TypeVar("_Vector", bound=Leaf)
 
-class Measured(Record):
-    """The parameters `names`, of `sizes` entries each, as one vector of nd entries.
 
-    A history is `(ages, nd)`: the deviations from `values`, newest first. Summed over both of
-    its axes, `B history` adds to the next state, `C history` to y and `Cz history` to z.
-    """
+class MeasuredNames(Record):
+    """The parameters `names`, of `sizes` entries each, as one vector of nd entries."""
 
     names: tuple[str, ...] = eqx.field(static=True)
     sizes: tuple[int, ...] = eqx.field(static=True)
     values: np.ndarray  # (nd,), at the operating point
-    B: np.ndarray  # (nx, ages, nd)
-    C: np.ndarray  # (ny, ages, nd)
-    Cz: np.ndarray  # (nz, ages, nd)
 
-    def require_fit(self, states: int, measurements: int, outputs: int) -> None:
-        if len(set(self.names)) != len(self.sizes) or len(self.names) != len(self.sizes):
-            raise ValueError(f"measured needs distinct names and a size for each, got {self.names}")
-        history = (*self.B.shape[1:2], sum(self.sizes))
-        wanted = [history[-1:], *((rows, *history) for rows in (states, measurements, outputs))]
-        found = [part.shape for part in (self.values, self.B, self.C, self.Cz)]
-        if found != wanted:
-            raise ValueError(f"measured values, B, C and Cz must have shapes {wanted}, got {found}")
+    def by_name(self, vector: _Vector) -> dict[str, _Vector]:
+        parts = zip(self.names, self.sizes, np.cumsum(self.sizes).tolist(), strict=True)
+        return {name: cast(_Vector, vector[end - size : end]) for name, size, end in parts}
 
     def flat(self, given: object) -> Leaf:
         """Absolute values as `(nd,)`, from a vector or from a dict by name."""
@@ -64,6 +55,27 @@ class Measured(Record):
                 )
             parts.append(xp.broadcast_to(part.ravel(), size))
         return xp.concatenate(parts)
+
+
+class Measured(MeasuredNames):
+    """A history is `(ages, nd)`: the deviations from `values`, newest first.
+
+    Summed over both of its axes, `B history` adds to the next state, `C history` to y and
+    `Cz history` to z.
+    """
+
+    B: np.ndarray  # (nx, ages, nd)
+    C: np.ndarray  # (ny, ages, nd)
+    Cz: np.ndarray  # (nz, ages, nd)
+
+    def require_fit(self, states: int, measurements: int, outputs: int) -> None:
+        if len(set(self.names)) != len(self.sizes) or len(self.names) != len(self.sizes):
+            raise ValueError(f"measured needs distinct names and a size for each, got {self.names}")
+        history = (*self.B.shape[1:2], sum(self.sizes))
+        wanted = [history[-1:], *((rows, *history) for rows in (states, measurements, outputs))]
+        found = [part.shape for part in (self.values, self.B, self.C, self.Cz)]
+        if found != wanted:
+            raise ValueError(f"measured values, B, C and Cz must have shapes {wanted}, got {found}")
 
 
 def measured_names(plant: Plant, given: object) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """The solver's entry point, and the derivative of the exact solution."""
 
 from functools import partial
-from typing import NoReturn, cast
+from typing import NoReturn, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from cstr_jax.qp.warm_batch import Method, Sensitivity, Solution, solve_by_xla
 
 SOLVERS = ("active_set", "qpax")
 _Given = tuple[Wide, Array, Array | None]
+_Tree = TypeVar("_Tree")
 _Found = tuple[Array, Array, Array]
 
 
@@ -34,13 +35,22 @@ def solve_leading(method: Method, qp: Wide, theta: Array, needed: Array | None =
 @solve_leading.defjvp
 @own_code
 def _solve_leading_jvp(method: Method, primals: _Given, tangents: _Given) -> tuple[_Found, _Found]:
-    qp, theta = _first_order_only(primals[:2])
+    qp, theta = first_order_only(primals[:2])
     solution = _solve(method._replace(with_sensitivity=True), qp, theta, primals[2])
     assert solution.sensitivity is not None
     residual = partial(_weighted_residual, solution.sensitivity, qp.value)
     _, tangent = jax.jvp(residual, (qp.value, theta), (tangents[0].value, tangents[1]))
     of_a_flag = cast(Array, np.zeros((), jax.dtypes.float0))
     return solution[:3], (tangent, of_a_flag, jnp.zeros_like(solution.sides))
+
+
+def solve_in_full(
+    method: Method, qp: Wide, theta: Array, needed: Array
+) -> tuple[Sensitivity, Array]:
+    """The whole optimum with the leading variables' adjoints, and whether it is certified."""
+    solution = _solve(method._replace(with_sensitivity=True), qp, theta, needed)
+    assert solution.sensitivity is not None
+    return solution.sensitivity, solution.certified
 
 
 def _solve(method: Method, qp: Wide, theta: Array, needed: Array | None) -> Solution:
@@ -69,11 +79,11 @@ def _weighted_residual(optimum: Sensitivity, fixed: QP, qp: QP, theta: Array) ->
 
 
 @jax.custom_jvp
-def _first_order_only(tree: tuple[Wide, Array]) -> tuple[Wide, Array]:
+def first_order_only(tree: _Tree) -> _Tree:
     return tree
 
 
-@_first_order_only.defjvp
+@first_order_only.defjvp
 def _refuse_second_order(primals: object, tangents: object) -> NoReturn:
     raise TypeError(
         "the MPC's move has first derivatives only; take differences of the gradient instead"

@@ -18,6 +18,7 @@ from cstr_jax.compiler.programs import Program
 from cstr_jax.control.fixed import simplest
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.mpc_step import Problem, built_ahead
+from cstr_jax.control.nonlinear.nonlinear_mpc import NonlinearMPC
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host.aliases import Leaf
 from cstr_jax.host.functions import is_ours
@@ -71,6 +72,8 @@ def _runs_a_block(scenario: Scenario, controller: Controller) -> int:
     """Enough that the call itself costs little; few, since a block is always filled."""
     work = scenario.steps * scenario.substeps * scenario.x0.size
     usual = 512 if work <= _QUICK_RUN else 256
+    if isinstance(controller, NonlinearMPC):  # a run is long, so that few must fill every core
+        return 8 if controller.solver == "qpax" else 64
     if isinstance(controller, MPC):  # the runs of a block share what its solver has learnt
         return 8 if controller.solver == "qpax" else usual
     return 64 if work > 20 * _QUICK_RUN else usual

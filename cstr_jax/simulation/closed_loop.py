@@ -14,7 +14,7 @@ from cstr_jax.control.protocol import Controller
 from cstr_jax.host.aliases import PyTree
 from cstr_jax.model.parameters import set_parameters
 from cstr_jax.model.plant import labels_of, signals_at
-from cstr_jax.simulation.inputs import Held, Sample, Substeps, measured_values, samples_of
+from cstr_jax.simulation.inputs import Held, Sample, Substeps, samples_of, told_values
 from cstr_jax.simulation.integrators import State, integrator_for
 from cstr_jax.simulation.noise import NoiseSource, covariance_factor
 from cstr_jax.simulation.run import Run
@@ -44,7 +44,7 @@ def closed_loop(
     An MPC's QP may be `built` already.
     """
     plant, substeps = scenario.plant, scenario.substeps if substeps is None else substeps
-    told_before, told = measured_values(scenario, controller)
+    told_before, told = told_values(scenario, controller)
     samples = samples_of(scenario, substeps, noise.rows, told)
     first = jax.tree.map(lambda rows: rows[0], samples)
     delay_line, past_inputs = delay_line_of(scenario, controller)

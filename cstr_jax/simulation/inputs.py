@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.preview import SETPOINT, windows
 from cstr_jax.control.protocol import Controller
-from cstr_jax.host.aliases import Leaf
+from cstr_jax.host.aliases import Keywords, Leaf
 from cstr_jax.model.parameters import named_parameters
 from cstr_jax.model.plant import feedthrough_age
 from cstr_jax.model.signals import LOAD
@@ -44,7 +45,7 @@ class Sample(NamedTuple):
     setpoint: Array
     load: Leaf | None
     scheduled: dict[str, Held]
-    told: dict[str, Array]  # further arguments of the controller's step
+    told: Keywords  # further arguments of the controller's step
     noise: Array
 
     def loaded(self, u: Array) -> Array:
@@ -53,9 +54,7 @@ class Sample(NamedTuple):
         return u if self.load is None else u + self.load
 
 
-def samples_of(
-    scenario: Scenario, substeps: Substeps, noise: Array, told: dict[str, Array]
-) -> Sample:
+def samples_of(scenario: Scenario, substeps: Substeps, noise: Array, told: Keywords) -> Sample:
     index = jnp.arange(scenario.steps + 1, dtype=jnp.int32)
     # Nothing follows the last sample, so its substeps take no time.
     dt = jnp.where(index < scenario.steps, scenario.sample_time / substeps, 0.0)
@@ -123,8 +122,20 @@ def scheduled_parameters(scenario: Scenario) -> dict[str, Held]:
     return result
 
 
-def measured_values(scenario: Scenario, controller: Controller) -> tuple[dict[str, Array], ...]:
-    """Keywords for an MPC with measured disturbances: before the start, and a row per sample."""
+def told_values(scenario: Scenario, controller: Controller) -> tuple[Keywords, Keywords]:
+    """Keywords for an MPC's `init`, and for its `step` with a row per sample."""
+    before, rows = _measured_values(scenario, controller)
+    if not isinstance(controller, MPC):
+        return before, rows
+    schedules = scenario.disturbance | {SETPOINT: scenario.setpoint}
+    if scenario.setpoint.ndim < 2:  # it holds anyway
+        del schedules[SETPOINT]
+    known = (name for name in controller.preview if name in schedules)
+    ahead = {name: windows(schedules[name], controller.horizon) for name in known}
+    return before, {**rows, "ahead": ahead} if ahead else rows
+
+
+def _measured_values(scenario: Scenario, controller: Controller) -> tuple[Keywords, Keywords]:
     measured = controller.model.measured if isinstance(controller, MPC) else None
     if measured is None:
         return {}, {}

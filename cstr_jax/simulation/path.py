@@ -16,7 +16,7 @@ from cstr_jax.host.arrays import as_jax
 from cstr_jax.host.checks import require_concrete
 from cstr_jax.model.plant import diffusion_at, drift_at, signals_at
 from cstr_jax.simulation.closed_loop import closed_loop
-from cstr_jax.simulation.inputs import measured_values
+from cstr_jax.simulation.inputs import told_values
 from cstr_jax.simulation.monte_carlo import Objective, require_objective
 from cstr_jax.simulation.noise import Noise, NoiseTable, table_of
 from cstr_jax.simulation.preflight import require_loop
@@ -59,7 +59,7 @@ def _paths(
     def measure(t: Leaf, x: Array, u: Array) -> tuple[Array, Array]:
         return signals_at(plant, t, x, plant.params, u)
 
-    told = measured_values(scenario, controller)[0]
+    told = told_values(scenario, controller)[0]
     state = jax.eval_shape(lambda: first_memory(scenario, controller, y, y, told))
 
     def step(state: PyTree, y: Array) -> Move:

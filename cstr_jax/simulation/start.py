@@ -11,11 +11,11 @@ from cstr_jax.compiler.programs import Program
 from cstr_jax.control.fixed import fixed_controller, law_of
 from cstr_jax.control.mpc_step import Problem
 from cstr_jax.control.protocol import Controller, LinearLaw, Move, bias_of, inputs_of
-from cstr_jax.host.aliases import PyTree
+from cstr_jax.host.aliases import Keywords, PyTree
 from cstr_jax.host.functions import is_ours
 from cstr_jax.model import plant as plants
 from cstr_jax.model.plant import Plant
-from cstr_jax.simulation.inputs import DelayLine, measured_values
+from cstr_jax.simulation.inputs import DelayLine, told_values
 from cstr_jax.simulation.integrators import is_exponential
 from cstr_jax.simulation.noise import NoiseShape
 from cstr_jax.simulation.scenario import Scenario, measurement_count
@@ -62,7 +62,7 @@ def first_input(scenario: Scenario, controller: Controller) -> Array:
     plant = scenario.plant
     y = plants.measurement_at(plant, jnp.zeros(()), scenario.x0, plant.params)
     setpoint = jnp.broadcast_to(scenario.setpoint, (scenario.steps + 1, y.size))[0]
-    told = measured_values(scenario, controller)[0]
+    told = told_values(scenario, controller)[0]
     state = first_memory(scenario, controller, y, setpoint, told)
     return checked_step(controller, state, y, setpoint, told).u
 
@@ -72,7 +72,7 @@ def first_memory(
     controller: Controller,
     y: Array,
     setpoint: Array,
-    told: dict[str, Array],
+    told: Keywords,
     built: Problem | None = None,
 ) -> PyTree:
     init = fixed_controller(controller, built).init
@@ -101,7 +101,7 @@ def _input_before(scenario: Scenario, controller: Controller) -> Array:
 
 
 def checked_step(
-    controller: Controller, state: PyTree, y: Array, setpoint: Array, told: dict[str, Array]
+    controller: Controller, state: PyTree, y: Array, setpoint: Array, told: Keywords
 ) -> Move:
     move = call_users(controller.step, state, y, setpoint, **told)
     if not isinstance(move, tuple) or len(move) != 3:

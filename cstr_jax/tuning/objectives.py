@@ -53,8 +53,9 @@ class TrackingCost(Record):
 class TimeOutOfRange(Record):
     """The share of samples, from 0 to 1, at which some output is below `z_min` or above `z_max`.
 
-    Limits are scalars or `(nz,)`, in the plant's units; None means no limit. It is a count, so
-    its derivative is zero: to tune for it by gradient, use it in a `ChanceConstraint`.
+    Limits are scalars, `(nz,)` or schedules `(steps + 1, nz)`, in the plant's units; None means no
+    limit. It is a count, so its derivative is zero: to tune for it by gradient, use it in a
+    `ChanceConstraint`.
     """
 
     z_min: np.ndarray
@@ -63,7 +64,7 @@ class TimeOutOfRange(Record):
     def __init__(self, z_min: Numbers | None = None, z_max: Numbers | None = None) -> None:
         if z_min is None and z_max is None:
             raise ValueError("TimeOutOfRange needs z_min, z_max or both")
-        self.z_min, self.z_max = as_limits("z", z_min, z_max)
+        self.z_min, self.z_max = as_limits("z", z_min, z_max, axes=2)
 
     @own_code
     def __call__(self, run: Run) -> Array:
@@ -83,12 +84,19 @@ class TimeOutOfRange(Record):
         return jnp.sum(beyond) / len(run.z)
 
     def _limits(self, run: Run) -> tuple[Leaf, Leaf]:
-        for name, limit in (("z_min", self.z_min), ("z_max", self.z_max)):
-            if limit.shape not in ((), run.z.shape[-1:]):
+        samples, outputs = run.z.shape[-2:]
+
+        def checked(name: str, limit: Leaf) -> Leaf:
+            if limit.shape == (samples,) and outputs == 1:
+                return limit[:, None]
+            if limit.shape not in ((), (outputs,), (samples, outputs)):
                 raise ValueError(
-                    f"{name} must be a scalar or have shape {run.z.shape[-1:]}, got {limit.shape}"
+                    f"{name} must be a scalar or have shape ({outputs},), or as a schedule a row "
+                    f"for each of steps + 1 samples, ({samples}, {outputs}); got {limit.shape}"
                 )
-        return as_jax((self.z_min, self.z_max))
+            return limit
+
+        return as_jax((checked("z_min", self.z_min), checked("z_max", self.z_max)))
 
 
 def _weighted_squares(name: str, weight: np.ndarray, rows: Array) -> Array:

@@ -10,12 +10,13 @@ import numpy as np
 from cstr_jax.control.feedback_form import require_stable_loop
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.nonlinear.nonlinear_mpc import NonlinearMPC
 from cstr_jax.control.protocol import Controller
 from cstr_jax.host.aliases import Leaf, Numbers
 from cstr_jax.host.checks import as_numbers, one_of
 
-_DESIGN_DATA = ("model", "estimator", "to_target", "y_rest", "sample_time")
-_NEVER_NEGATIVE = ("kaw", "filter_time", "slack_linear", "slack_quadratic", "rate_max")
+_DESIGN_DATA = ("model", "estimator", "to_target", "y_rest", "sample_time", "response", "back_off")
+_NEVER_NEGATIVE = ("kaw", "filter_time", "slack_linear", "slack_quadratic", "rate_max", "reserve")
 _SOFT_LIMITS = ("z_min", "z_max", "slack_linear", "slack_quadratic")
 
 Place = tuple[int, int]  # a leaf of the controller, and an index into it
@@ -65,6 +66,8 @@ class Parameters:
             for name, part in self.slices.items():
                 if name.split("[")[0] in _NEVER_NEGATIVE:
                     bounds[0, part] = 0.0
+                if name.split("[")[0] == "reserve":
+                    bounds[1, part] = np.maximum(0.49, self.start[part])
                 if name.split("[")[0] == "kaw":
                     bounds[1, part] = np.maximum(1.9 / sample_time, self.start[part])
         return bounds
@@ -78,7 +81,8 @@ class Parameters:
         controller = self.unchecked(vector)
         try:
             if isinstance(controller, MPC):
-                require_stable_loop(controller.model, controller.controller)
+                if not isinstance(controller, NonlinearMPC):
+                    require_stable_loop(controller.model, controller.controller)
                 _finish(controller, controller)
             else:
                 _finish(self.controller, controller)
@@ -151,7 +155,8 @@ def _tunable(controller: Controller) -> dict[str, int]:
 
 def _finish(original: Controller, changed: Controller) -> Controller:
     if isinstance(changed, MPC) and isinstance(original, MPC):
-        names = (*_SOFT_LIMITS, "Gamma") if changed.own_gamma else _SOFT_LIMITS
+        names = [*_SOFT_LIMITS, *["Gamma"] * changed.own_gamma]
+        names += ["reserve"] * isinstance(changed, NonlinearMPC)
         settings = {name: getattr(changed, name) for name in names}
         return original.replace(controller=changed.controller, **settings)
     return changed.replace() if isinstance(changed, LinearController) else changed

@@ -41,6 +41,11 @@ def solve_lanes(s: Workspace, lanes: int, sizes: Sizes, arrays: Strided) -> None
     first = 0
     while first < lanes:
         count = 1 if differs else min(LANES, lanes - first)
+        if differs and read(needed, 0, first) == 0:  # which spares it taking in its QP
+            s.sizes = sizes
+            _write_origin(s, answers, first)
+            first += 1
+            continue
         if differs or not s.is_ready:
             prepare(s, sizes, arrays, first)
         _find_offsets(s, theta, first, count)

@@ -1,0 +1,1 @@
+"""The MPC that predicts with the plant's own equations."""
