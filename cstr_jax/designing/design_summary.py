@@ -94,6 +94,7 @@ def _excess_rows(design: "Design") -> list[list[str]]:
     if worst is None or design.limits is None:
         return []
     limited = np.isfinite(design.limits.z_min) | np.isfinite(design.limits.z_max)
+    limited = np.atleast_2d(limited).any(axis=0)
     columns = [each for each in (worst.start, worst.pi, worst.mpc) if each is not None]
     rows = []
     for output in np.flatnonzero(np.broadcast_to(limited, worst.pi.shape)):

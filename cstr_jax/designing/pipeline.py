@@ -7,8 +7,14 @@ from cstr_jax.control.feedback_form import require_stable_loop
 from cstr_jax.control.pid import PI
 from cstr_jax.designing.ahead import compile_ahead
 from cstr_jax.designing.first_pi.opening import Start, choose_start
-from cstr_jax.designing.mpc_choice.choice import Choice, choose_mpc, first_to_be_tried
+from cstr_jax.designing.mpc_choice.choice import Choice, first_to_be_tried
 from cstr_jax.designing.mpc_choice.diagnosis import explain
+from cstr_jax.designing.mpc_choice.linear_or_not import (
+    Models,
+    check_nonlinear,
+    choose_prediction,
+    starts_linear,
+)
 from cstr_jax.designing.mpc_choice.offsets import lasting_offsets
 from cstr_jax.designing.mpc_choice.settings import check_settings
 from cstr_jax.designing.operation import Operation, find_operation
@@ -48,6 +54,7 @@ def design(
     at_most: float | None = None,
     pairing: Sequence[int] | None = None,
     measured: Sequence[str] | None = None,
+    prediction: str = "auto",
     **mpc_options: object,
 ) -> Design:
     """Tune a PI or PID, match an MPC to it, and compare the two on `runs` runs of fresh noise.
@@ -61,12 +68,13 @@ def design(
         controller: the starting PI, with the hard limits on the input. The default is found from
             the plant, and takes `u_min`, `u_max`, `rate_min`, `rate_max`, `u_safe`, `safe_after`
             and `pairing`.
-        z_min, z_max: the output limits that matter, scalars or `(nz,)`, in the plant's units.
+        z_min, z_max: the output limits that matter, in the plant's units: scalars, `(nz,)`, or
+            schedules with a row for each of `steps + 1` samples.
         back_off: how far inside them the MPC's soft limits lie, to leave room for noise. The
             default is the cheapest that meets `at_most`; without that it is 0, unless the MPC
             would then be out of range more often than the PI.
-        model: the MPC's model, or a plant to linearise for it. The default is the first
-            scenario's plant, at rest at its last setpoint.
+        model: the MPC's linear model, or a plant to predict with in place of the first scenario's.
+            A plant is linearised at rest at the last setpoint.
         tuning: arguments for `tune_gradient`, or for `tune_grid` if they include "grid".
             `{"tune": ()}` keeps the controller as it is. By default, each loop's ki keeps its sign.
         max_sensitivity: a bound on the peak sensitivity. The default is 1.6, and no bound if both
@@ -75,14 +83,16 @@ def design(
         pairing: for each input, the measurement that it follows.
         measured: the disturbances whose present value the MPC is told, by name. The default is
             none, or for a fitted plant those that were recorded.
-        mpc_options: arguments for `matched_mpc`. The horizon, the filter's speed and `saturation`
-            are chosen unless given.
+        prediction: "linear", or "nonlinear" for the plant's own equations. "auto" tries those only
+            where the linear MPC does not keep the limits, or the plant has no steady state.
+        mpc_options: arguments for `matched_mpc`, such as `preview`. The horizon, the filter's
+            speed, `saturation`, `reserve` and `substeps` are chosen unless given.
     """
     request = as_request(
         scenario, controller, objective, key, z_min=z_min, z_max=z_max, back_off=back_off,
         model=model, tuning=tuning, weights=weights, runs=runs, progress=progress,
         max_sensitivity=max_sensitivity, at_most=at_most, pairing=pairing, measured=measured,
-        **mpc_options,
+        prediction=prediction, **mpc_options,
     )  # fmt: skip
     result = carry_out(request)
     if request.is_automatic and writes_files():
@@ -109,18 +119,27 @@ def carry_out(request: Request) -> Design:
 
 def _prepare_mpc(request: Request, operation: Operation, start: Start) -> None:
     """Refuse now what would be refused after the tuning, and compile meanwhile."""
-    draft = check_settings(operation.model, start.controller, request.mpc)
+    if not starts_linear(models := _models(request, operation), request.mpc):
+        check_nonlinear(request.scenarios[0], models, start.controller, request.mpc)
+        return
+    draft = check_settings(operation.model, start.controller, request.mpc, operation.model.z.size)
     if dead_signal(operation.model):  # tuning cannot mend that
         require_stable_loop(operation.model, start.controller)
     if (likely := first_to_be_tried(start.problem, draft, request.mpc)) is not None:
         compile_ahead(start.problem, likely, request.mpc.limits, request.keys.comparison)
 
 
+def _models(request: Request, operation: Operation) -> Models:
+    model = request.scenarios[0].plant if request.model is None else request.model
+    plant = model if isinstance(model, Plant) else None
+    return Models(operation.model, getattr(operation, "rests", True) or plant is None, plant)
+
+
 def _matched(request: Request, operation: Operation, tuned: TunedPI) -> Choice:
     problem, pi = tuned.start.problem, tuned.pi
     work = (request.keys.mpc, request.runs, request.progress)
     try:
-        return choose_mpc(problem, operation.model, pi, request.mpc, *work)
+        return choose_prediction(problem, _models(request, operation), pi, request.mpc, *work)
     except ValueError as error:
         raise ValueError(f"with kp = {pi.kp} and ki = {pi.ki}, {error}") from error
 
@@ -135,9 +154,9 @@ def _verified(request: Request, operation: Operation, tuned: TunedPI, choice: Ch
     margins, sensitivity = judge_robustness(peaks, start.controller, pi, request.max_sensitivity)
     controllers = (pi, mpc) if tuning is None else (pi, mpc, start.controller)
     comparison = compare(start.problem, controllers, limits, key, request.runs, request.progress)
-    if diagnosis := explain(start.problem, mpc, request.mpc, comparison, key):
+    if diagnosis := explain(start.problem, operation.model, mpc, request.mpc, comparison, key):
         warn(" ".join(diagnosis))
-    offsets = list(lasting_offsets(mpc, limits, comparison))
+    offsets = list(lasting_offsets(operation.model, mpc, limits, comparison))
     if unasked := [offset.sentence for offset in offsets if offset.by_back_off]:
         warn(" ".join(unasked))
     return Design(

@@ -1,7 +1,7 @@
 """The first stage: the arguments of `design`, checked and sorted by the stage that needs them."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -11,15 +11,18 @@ from jax import Array
 from cstr_jax.compiler.programs import brief_jit
 from cstr_jax.control.gains import as_pairing
 from cstr_jax.control.law import INPUT_LIMITS, SAFETY
+from cstr_jax.control.nonlinear.nonlinear_mpc import as_reserve
 from cstr_jax.control.pid import PI
+from cstr_jax.control.preview import previewed_disturbances
 from cstr_jax.designing.mpc_choice.settings import MPCRequest
 from cstr_jax.host.aliases import Keywords, Numbers, Seed
-from cstr_jax.host.checks import as_count, as_key, require_concrete, require_type
+from cstr_jax.host.checks import as_column, as_count, as_key, one_of, require_concrete, require_type
 from cstr_jax.model.fit_findings import FitFindings, combined
 from cstr_jax.model.linearization import LinearModel
+from cstr_jax.model.measured import measured_names
 from cstr_jax.model.plant import Plant
 from cstr_jax.simulation.preflight import require_loop
-from cstr_jax.simulation.scenario import Scenario
+from cstr_jax.simulation.scenario import Scenario, output_count
 from cstr_jax.tuning.gradient import GradientOptions
 from cstr_jax.tuning.grid import GridOptions
 from cstr_jax.tuning.objectives import TimeOutOfRange
@@ -29,6 +32,8 @@ from cstr_jax.tuning.robustness import as_max_sensitivity
 
 USUAL_BOUND = 1.6
 USUAL_RUNS = 2000
+PREDICTIONS = ("auto", "linear", "nonlinear")
+_OF_NONLINEAR = ("reserve", "substeps", "x0")
 
 _Options = TypeVar("_Options", GradientOptions, GridOptions)
 
@@ -85,6 +90,7 @@ def as_request(
     at_most: float | None = None,
     pairing: Sequence[int] | None = None,
     measured: Sequence[str] | None = None,
+    prediction: str = "auto",
     **options: object,
 ) -> Request:
     """From the arguments of `design`."""
@@ -103,8 +109,10 @@ def as_request(
         controller = controller.replace(**changes) if changes else controller
         for each in scenarios:
             require_loop(each, controller)
-    limits = None if z_min is None and z_max is None else TimeOutOfRange(z_min, z_max)
     of_mpc = {name: value for name, value in options.items() if name not in of_law}
+    of_nonlinear = _nonlinear_options(of_mpc, one_of("prediction", prediction, PREDICTIONS), model)
+    of_mpc = {name: value for name, value in of_mpc.items() if name not in _OF_NONLINEAR}
+    limits = _output_limits(scenarios, z_min, z_max)
     plants = [*(each.plant for each in scenarios), model]
     return Request(
         scenarios=scenarios,
@@ -117,13 +125,64 @@ def as_request(
         tuning=_tuner_options({"progress": progress} | tuning),
         tuning_weights=tuning.get("weights", weights),
         model=model,
-        measured=measured,
-        mpc=MPCRequest(limits, back_off, at_most, of_mpc, unit_free=automatic),
+        measured=_with_previewed(measured, options.get("preview"), scenarios, model),
+        mpc=MPCRequest(limits, back_off, at_most, of_mpc, automatic, prediction, of_nonlinear),
         keys=_keys(as_key(key)),
         runs=as_count("runs", runs),
         progress=progress,
         findings=combined(plant._findings for plant in plants if isinstance(plant, Plant)),
     )
+
+
+def _nonlinear_options(options: Keywords, prediction: str, model: object) -> Keywords:
+    given = {name: options[name] for name in _OF_NONLINEAR if options.get(name) is not None}
+    if prediction == "nonlinear" and isinstance(model, LinearModel):
+        raise ValueError(
+            'prediction="nonlinear" needs equations: give a Plant as the model, or none'
+        )
+    if given and (prediction == "linear" or isinstance(model, LinearModel)):
+        raise ValueError(
+            f"{next(iter(given))} is for an MPC that predicts with the plant's equations, and this "
+            "one is linear; leave it out"
+        )
+    if "reserve" in given:
+        as_reserve(given["reserve"])
+    if "substeps" in given:
+        as_count("substeps", given["substeps"])
+    return given
+
+
+def _output_limits(
+    scenarios: Sequence[Scenario], z_min: Numbers | None, z_max: Numbers | None
+) -> TimeOutOfRange | None:
+    if z_min is None and z_max is None:
+        return None
+    first = scenarios[0]
+
+    def as_rows(limit: Numbers | None) -> Numbers | None:
+        has_a_row_each = isinstance(limit, Sized) and np.shape(limit) == (first.steps + 1,)
+        return as_column(limit, output_count(first.plant, first.x0)) if has_a_row_each else limit
+
+    limits = TimeOutOfRange(as_rows(z_min), as_rows(z_max))
+    for name, limit in (("z_min", limits.z_min), ("z_max", limits.z_max)):
+        for each in scenarios if limit.ndim == 2 else ():
+            if limit.shape != (wanted := (each.steps + 1, output_count(each.plant, each.x0))):
+                raise ValueError(
+                    f"as a schedule, {name} must have a row for each of steps + 1 samples in every "
+                    f"scenario, shape {wanted}, got {limit.shape}"
+                )
+    return limits
+
+
+def _with_previewed(
+    measured: Sequence[str] | None, preview: object, scenarios: Sequence[Scenario], model: object
+) -> Sequence[str] | None:
+    """A disturbance that is known ahead is measured too."""
+    if isinstance(model, LinearModel) or not (previewed := previewed_disturbances(preview)):
+        return measured
+    plant = model if isinstance(model, Plant) else scenarios[0].plant
+    names = plant._disturbances if measured is None else measured_names(plant, measured)
+    return list(dict.fromkeys([*names, *previewed]))
 
 
 def _tuner_options(tuning: Keywords) -> GradientOptions | GridOptions | None:

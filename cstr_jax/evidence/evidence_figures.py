@@ -42,10 +42,12 @@ def plot_pi_and_mpc(
     if start is not None:
         _plot_start(start, axes)
     for limit in () if limits is None else (limits.z_min, limits.z_max):
-        for index, value in enumerate(np.broadcast_to(limit, bands[0].z.shape[-1])):
-            if np.isfinite(value):
-                shown = bands[0].labels.signal("z", index).show(value)
-                axes[index].axhline(shown, **LIMIT_STYLE)
+        for index, values in enumerate(np.broadcast_to(limit, bands[0].z.shape[1:]).T):
+            shown = bands[0].labels.signal("z", index).show(values)
+            if limit.ndim == 2:
+                axes[index].step(bands[0].t, shown, where="post", **LIMIT_STYLE)
+            elif np.isfinite(shown[0]):
+                axes[index].axhline(shown[0], **LIMIT_STYLE)
     if limits is not None:
         axes[0].plot([], [], label="Limit", **LIMIT_STYLE)
     return finished(bands[0], axes)

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from cstr_jax.control.nonlinear.nonlinear_mpc import NonlinearMPC
 from cstr_jax.designing.design_summary import design_remarks, design_tables
 from cstr_jax.designing.result import Design
 from cstr_jax.drawing.table import Table
@@ -43,17 +46,21 @@ def study_files(title: str, design: Design, warnings: Sequence[str]) -> dict[str
     settings: dict[str, Numbers | None] = {
         "horizon": mpc.horizon,
         "sample_time": mpc.model.sample_time,
-        "model_states": len(mpc.model.A),
+        "model_states": mpc.model.x.size,
         "z_min": mpc.z_min,
         "z_max": mpc.z_max,
         "Gamma": mpc.Gamma,
     }
-    rows = [[name, "none" if value is None else numbers(value)] for name, value in settings.items()]
     state = "read from the measurement" if mpc.estimator.process_cov is None else "Kalman filter"
-    words = {"state": state, "saturation": mpc.saturation}
+    words = {"prediction": "linear", "state": state, "saturation": mpc.saturation}
+    if isinstance(mpc, NonlinearMPC):
+        settings |= {"reserve": mpc.reserve, "substeps": mpc.model.substeps}
+        words |= {"prediction": "nonlinear", "state": "extended Kalman filter"}
+    rows = [[name, _shown(name, value)] for name, value in settings.items()]
     rows += map(list, words.items())
     measured = () if mpc.model.measured is None else mpc.model.measured.names
-    rows += [["measured", ", ".join(measured)]] * bool(measured)
+    lists = {"measured": measured, "preview": mpc.preview}
+    rows += [[name, ", ".join(names)] for name, names in lists.items() if names]
     page.table(Table("Settings, in the plant's units", ["", "Value"], rows))
     results = {
         "title": title,
@@ -64,7 +71,7 @@ def study_files(title: str, design: Design, warnings: Sequence[str]) -> dict[str
         "diagnosis": design.diagnosis,
         "start": design.start,
         "pi": design.pi,
-        "mpc": settings | words | {"measured": measured},
+        "mpc": settings | words | lists,
         "tuning": design.tuning,
         "margins": design.margins,
         "limits": design.limits,
@@ -75,3 +82,11 @@ def study_files(title: str, design: Design, warnings: Sequence[str]) -> dict[str
         "failed": dict(zip(("pi", "mpc"), comparison.failed, strict=True)),
     }
     return {"report.html": page.html(), "results.json": results_json("study", results)}
+
+
+def _shown(name: str, value: Numbers | None) -> str:
+    if value is None:
+        return "none"
+    if name in ("z_min", "z_max") and np.ndim(value) == 2:
+        return f"a schedule, from {numbers(np.min(value, 0))} to {numbers(np.max(value, 0))}"
+    return numbers(value)

@@ -21,6 +21,7 @@ from cstr_jax.model.plant import (
     Plant,
     longest_dead_time,
     measurement_at,
+    output_at,
     require_sample_time,
 )
 from cstr_jax.model.signals import LOAD
@@ -149,6 +150,14 @@ def measurement_count(plant: Plant, x0: np.ndarray) -> int:
     if called_by_hand():  # then it is traced once for all plants of one form
         return int(Program(_first_measurement, plant, x0).shapes().size)
     return int(eqx.filter_eval_shape(_first_measurement, *as_session((plant, x0))).size)
+
+
+def output_count(plant: Plant, x0: np.ndarray) -> int:
+    return int(Program(_first_output, plant, x0).shapes().size)
+
+
+def _first_output(plant: Plant, x: Array) -> Array:
+    return output_at(plant, x[0], x, plant.params)
 
 
 def _first_measurement(plant: Plant, x: Array) -> Array:

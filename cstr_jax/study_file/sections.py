@@ -34,7 +34,8 @@ _OPTIONAL = (
 )  # fmt: skip
 _MPC = (
     "horizon", "slack_quadratic", "slack_linear", "solver", "max_iterations", "Gamma", "estimator",
-    "process_cov", "measurement_cov", "disturbance_cov", "measured", "saturation",
+    "process_cov", "measurement_cov", "disturbance_cov", "measured", "saturation", "prediction",
+    "reserve", "substeps", "preview",
 )  # fmt: skip
 _STRUCTURE = ("pairing", *INPUT_LIMITS)
 _WITH_GAINS = ("filter_time", "kaw", "u_bias", *_STRUCTURE)
@@ -89,6 +90,11 @@ def read_study(tables: dict[str, Any], path: Path) -> tuple[str, dict[str, Any]]
         arguments |= keys_of(
             tables.get("limits", {}), (), ("z_min", "z_max", "back_off", "at_most")
         )
+        first = arguments["scenario"][0]
+        for name in ("z_min", "z_max"):
+            if isinstance(arguments.get(name), dict):
+                with section(name):
+                    arguments[name] = _limit_schedule(arguments[name], first)
     with section("[tuning]"):
         arguments["tuning"] = _tuning(tables.get("tuning", {}))
         arguments["max_sensitivity"] = arguments["tuning"].pop("max_sensitivity", None)
@@ -120,10 +126,16 @@ def _scenario(table: object, plant: Plant, runs: int) -> Scenario:
     return Scenario(plant, **table, disturbance=schedules, draw_params=draws_for(plant))
 
 
-def _schedule(table: object, sample_time: float, steps: int) -> np.ndarray:
+def _limit_schedule(table: object, scenario: Scenario) -> np.ndarray:
+    rows = _schedule(table, float(scenario.sample_time), scenario.steps, infinite=True)
+    return rows.reshape(len(rows), -1)
+
+
+def _schedule(table: object, sample_time: float, steps: int, infinite: bool = False) -> np.ndarray:
     """A row per sample, from values that each hold from their time on."""
     table = keys_of(table, ("time", "value"))
-    starts, values = as_numbers("time", table["time"], 1), as_numbers("value", table["value"])
+    starts = as_numbers("time", table["time"], 1)
+    values = as_numbers("value", table["value"], infinite=infinite)
     if starts.ndim != 1 or not starts.size or starts[0] != 0 or (np.diff(starts) <= 0).any():
         raise ValueError(
             f"time must be a list that starts at 0 and rises, got {quoted(table['time'])}"

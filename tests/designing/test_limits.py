@@ -78,7 +78,7 @@ def test_the_inputs_share_a_departure_whatever_their_units(bounded, x64):
 def test_bad_settings_are_named(limits, settings, message):
     with pytest.raises(ValueError, match=message):
         wanted = MPCRequest(limits and cj.TimeOutOfRange(*limits), None, None, {})
-        check_settings(LAG, PI, wanted._replace(**settings))
+        check_settings(LAG, PI, wanted._replace(**settings), 1)
 
 
 def test_a_faster_filter_is_the_one_that_its_disturbance_cov_gives():
@@ -125,7 +125,7 @@ def designed(
     wanted = MPCRequest(limits, back_off, at_most, {"horizon": 4} | options)
     choice = choose_mpc(problem, model, pi, wanted, key, runs=512, progress=False)
     comparison = compare(problem, (pi, choice.mpc), limits, fresh, 512, False)
-    why = explain(problem, choice.mpc, wanted, comparison, fresh)
+    why = explain(problem, model, choice.mpc, wanted, comparison, fresh)
     return choice, comparison.out_of_range, why
 
 

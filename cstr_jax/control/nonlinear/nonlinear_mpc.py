@@ -148,13 +148,8 @@ def _assemble(
 ) -> NonlinearMPC:
     checks.require_type("controller", law, PI, " or a PID")
     settings = checked_settings(model, law, given)
-    reserve = settings["reserve"] = checks.as_positive("reserve", given["reserve"], 1, or_zero=True)
-    checks.as_vector("reserve", reserve, model.u.size)
-    if not checks.is_traced(reserve) and np.any(reserve >= 0.5):
-        raise ValueError(
-            f"reserve is the share of an input's span that is kept at each end, so it must be "
-            f"below 0.5; got {reserve}"
-        )
+    settings["reserve"] = as_reserve(given["reserve"])
+    checks.as_vector("reserve", settings["reserve"], model.u.size)
     if gamma is None:
         weight = np.eye(model.u.size) / _input_scale(law, model.u) ** 2
     else:
@@ -171,6 +166,16 @@ def _assemble(
     if checks.is_traced(bare):
         return dataclasses.replace(mpc, response=_response(as_jax(bare)))
     return dataclasses.replace(mpc, response=np.asarray(run_briefly(_response, bare), float))
+
+
+def as_reserve(given: Numbers) -> Leaf:
+    reserve = checks.as_positive("reserve", given, 1, or_zero=True)
+    if not checks.is_traced(reserve) and np.any(reserve >= 0.5):
+        raise ValueError(
+            f"reserve is the share of an input's span that is kept at each end, so it must be "
+            f"below 0.5; got {reserve}"
+        )
+    return reserve
 
 
 def _input_scale(law: LinearController, u: Leaf) -> Leaf:

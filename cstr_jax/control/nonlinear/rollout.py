@@ -11,11 +11,12 @@ from cstr_jax.control.input_limits import move_limits
 from cstr_jax.control.nonlinear.plant_model import Drive, PlantModel, value_and_slopes
 from cstr_jax.control.preview import Ahead
 from cstr_jax.control.rounding import clip
+from cstr_jax.host.aliases import PyTree
 
 if TYPE_CHECKING:
     from cstr_jax.control.nonlinear.nonlinear_mpc import NonlinearMPC
 _Carry = tuple[Array, Array, Array, Array, Array]
-_Row = tuple[Array, Array, tuple[Array, Array], Ahead]
+_Row = tuple[Array, Array, tuple[Array, Array], PyTree]
 Advance = Callable[[PlantModel, Array, Array, Drive], Array]
 
 

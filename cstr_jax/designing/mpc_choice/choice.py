@@ -8,17 +8,19 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.control.mpc import MPC, matched_mpc
+from cstr_jax.control.nonlinear.nonlinear_mpc import USUAL_RESERVE
 from cstr_jax.control.pid import PI
 from cstr_jax.designing.mpc_choice.diagnosis import likely_causes
 from cstr_jax.designing.mpc_choice.filter_and_back_off import Setting
 from cstr_jax.designing.mpc_choice.reach import USUAL_HORIZON, Reach
-from cstr_jax.designing.mpc_choice.rounds import Found, Rounds
+from cstr_jax.designing.mpc_choice.rounds import Found, Rounds, Trial
 from cstr_jax.designing.mpc_choice.saturation import can_clip, clips, does_better, following
 from cstr_jax.designing.mpc_choice.settings import MPCRequest, as_back_off, limited_outputs
 from cstr_jax.designing.mpc_choice.trials import FEW_RUNS, TRIVIAL, Trials
 from cstr_jax.drawing.text import listed
 from cstr_jax.host.aliases import Keywords
 from cstr_jax.model.linearization import LinearModel
+from cstr_jax.model.plant import Plant
 from cstr_jax.simulation.workload import progress_bar
 from cstr_jax.tuning.problem import Problem
 
@@ -28,14 +30,16 @@ _FOLLOWS = (
     'Where an input saturates, the MPC clips it as the PI does: saturation="follow" did better '
     'than "anticipate".'
 )
+_OTHER_RESERVES, _LESSER_RESERVES = (0.2, 0.3, 0.0), (0.05, 0.0)
 _FEWEST_SAMPLES = 30  # out of range, for a standard error that means something
 
 
 class Choice(NamedTuple):
-    """The `mpc`, and `notes` that say what was chosen for it."""
+    """The `mpc`, and `notes` that say what was chosen for it. Only limits call for a `trial`."""
 
     mpc: MPC
     notes: tuple[str, ...]
+    trial: Trial | None = None
 
 
 def choose_mpc(
@@ -46,15 +50,21 @@ def choose_mpc(
     key: Array,
     runs: int,
     progress: bool,
+    plant: Plant | None = None,
 ) -> Choice:
-    """Match an MPC to `pi`, choosing what is left open. No trial takes more than `runs` runs."""
-    limits, back_off, at_most, options, _ = wanted
+    """Match an MPC to `pi`, choosing what is left open. No trial takes more than `runs` runs.
+
+    With a `plant`, it predicts with that, and `model` only tells how soon a move is felt.
+    """
+    limits, back_off, at_most, options = wanted[:4]
     room = as_back_off(back_off, limits, model.z.size)
     law = pi.replace(**{name: options[name] for name in _INPUT_LIMITS if name in options})
     reach = Reach.of(model, law, max(each.steps for each in problem.scenarios))
     given = {name: value for name, value in options.items() if value is not None}
     chosen: dict[str, object] = {}
-    if "Gamma" not in given and _takes_unit_free_gamma(model, wanted):
+    if plant is not None and limits is None:
+        return Choice(matched_mpc(plant, pi, **options), ())
+    if plant is None and "Gamma" not in given and _takes_unit_free_gamma(model, wanted):
         chosen["Gamma"] = reach.gamma
     few = min(runs, FEW_RUNS)
     if limits is None:
@@ -69,13 +79,20 @@ def choose_mpc(
     limited = limited_outputs(limits, model.z.size)
     if "horizon" not in given:
         chosen["horizon"] = reach.horizon(limited)
-    remedies = list(_remedies(reach, limited, given, "Gamma" in chosen))
+    remedies = list(_remedies(reach, limited, given, "Gamma" in chosen or plant is not None))
+    has_reserve = plant is not None and "reserve" not in given
+    if has_reserve := has_reserve and bool(np.isfinite(law.u_max - law.u_min).any()):
+        chosen["reserve"] = USUAL_RESERVE
+        remedies = [*({"reserve": each} for each in _OTHER_RESERVES), *remedies]
 
     with progress_bar("Choosing the MPC" if progress else None, None, "trials") as bar:
         trials = Trials(problem, model, limits, key, bar)
-        rounds = Rounds(trials, pi, options, None if back_off is None else room, at_most, runs)
+        fixed = None if back_off is None else room
+        rounds = Rounds(trials, pi, options, fixed, at_most, runs, plant)
         best = rounds.remedied(rounds.search(chosen), remedies)
-        if "saturation" not in given and clips(trials, best.mpc.controller, few):
+        if has_reserve and best.chosen["reserve"] == USUAL_RESERVE:
+            best = rounds.with_less_reserve(best, _LESSER_RESERVES)
+        if plant is None and "saturation" not in given and clips(trials, best.mpc.controller, few):
             best = rounds.better_saturation(best, remedies)
         best = rounds.backed_off_if_worse(best)
         notes = list(_notes_on_settings(best))
@@ -85,7 +102,7 @@ def choose_mpc(
 
     if at_most is not None:
         notes += _notes_on_share(problem, best.setting, back_off is None, rounds.enough, runs)
-    return Choice(best.mpc, tuple(notes))
+    return Choice(best.mpc, tuple(notes), rounds.trial_of(best))
 
 
 def first_to_be_tried(problem: Problem, draft: MPC, wanted: MPCRequest) -> MPC | None:
@@ -128,6 +145,8 @@ def _notes_on_settings(found: Found) -> Iterator[str]:
             yield f"A Kalman filter estimates loads and model error, with {cov}."
         else:
             yield f"The filter expects {best.speed:g} times the usual change in the loads: {cov}."
+    if "reserve" in chosen:
+        yield f"A plan keeps {chosen['reserve']:.0%} of each input's span in reserve at both ends."
     if "saturation" in chosen:
         yield _FOLLOWS
     if "back_off" in chosen:

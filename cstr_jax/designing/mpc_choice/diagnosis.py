@@ -11,8 +11,15 @@ from cstr_jax.control.mpc import MPC
 from cstr_jax.designing.mpc_choice.reach import Reach
 from cstr_jax.designing.mpc_choice.saturation import clips, following, time_at_limits
 from cstr_jax.designing.mpc_choice.settings import MPCRequest, bounds
-from cstr_jax.designing.mpc_choice.trials import CLEARLY_LESS, FEW_RUNS, Trials, enough_share
+from cstr_jax.designing.mpc_choice.trials import (
+    CLEARLY_LESS,
+    FEW_RUNS,
+    Trials,
+    enough_share,
+    percent,
+)
 from cstr_jax.evidence.comparison import Comparison, Paths
+from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.scaling import rank
 from cstr_jax.tuning.objectives import TimeOutOfRange
 from cstr_jax.tuning.problem import Problem
@@ -73,7 +80,12 @@ class Blame(NamedTuple):
 
 
 def explain(
-    problem: Problem, mpc: MPC, wanted: MPCRequest, comparison: Comparison, key: Array
+    problem: Problem,
+    model: LinearModel,
+    mpc: MPC,
+    wanted: MPCRequest,
+    comparison: Comparison,
+    key: Array,
 ) -> tuple[str, ...]:
     """Nothing if the MPC does its job; else how it falls short, and the likely causes."""
     if not np.isfinite(comparison.cost.mpc.mean):  # the comparison has warned of the failed runs
@@ -82,7 +94,7 @@ def explain(
     verdicts = (*out_too_often, *_verdict_on_cost(comparison))
     if not verdicts:
         return ()
-    trials = Trials(problem, mpc.model, wanted.limits, key)
+    trials = Trials(problem, model, wanted.limits, key)
     # A rare violation takes more runs to be seen at all.
     share = comparison.out_of_range.mpc.mean if comparison.out_of_range and out_too_often else 1.0
     runs = min(comparison.runs, max(FEW_RUNS, int(1 / share)))
@@ -99,9 +111,9 @@ def _verdict_on_limits(comparison: Comparison, at_most: float | None) -> tuple[s
     share, pi_share = shares.mpc.mean, shares.pi.mean
     if share <= enough_share(pi_share, at_most) and not shares.difference.interval[0] > 0:
         return ()
-    against = f"the PI's {_percent(pi_share)}" if np.isfinite(pi_share) else "a PI that fails"
+    against = f"the PI's {percent(pi_share)}" if np.isfinite(pi_share) else "a PI that fails"
     missed = f", and so misses at_most = {at_most:g}" if at_most and share > at_most else ""
-    verdict = f"The MPC is out of range {_percent(share)} of the time, against {against}{missed}."
+    verdict = f"The MPC is out of range {percent(share)} of the time, against {against}{missed}."
     return (verdict + _worst_excess(comparison),)
 
 
@@ -114,10 +126,6 @@ def _verdict_on_cost(comparison: Comparison) -> tuple[str, ...]:
         f"The MPC costs more than the PI, {cost.mpc.mean:.4g} against {cost.pi.mean:.4g}, and "
         "keeps no limit better.",
     )
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.3g}%" if share < 0.1 else f"{share:.0%}"
 
 
 def _keeps_a_limit_better(comparison: Comparison) -> bool:
@@ -149,7 +157,7 @@ def _anticipation(trials: Trials, mpc: MPC, runs: int, out_too_often: bool) -> s
     cheaper = then.cost < now.cost and then.share.mean <= now.share.mean
     if not (then.share.mean < 0.5 * now.share.mean if out_too_often else cheaper):
         return None
-    out = f", and is out of range {_percent(then.share.mean)} of the time" * bool(trials.limits)
+    out = f", and is out of range {percent(then.share.mean)} of the time" * bool(trials.limits)
     return _ANTICIPATION.format(cost=f"{then.cost:.4g}", out=out)
 
 
@@ -222,7 +230,7 @@ def _input_limits(
             found, touched = True, np.max([kinds[name][0] for name in names], axis=0)
             sentence = (
                 f"An input is at its {' or '.join(names)}: u[{touched.argmax()}], for "
-                f"{_percent(touched.max())} of the time. With {_WIDER:g} times the room, "
+                f"{percent(touched.max())} of the time. With {_WIDER:g} times the room, "
                 f"{1 - left / share:.0%} of the time out of range goes. Widen "
                 f"{' and '.join(changes)} if the plant allows it, "
                 "or move the setpoint away from the output's limit."
@@ -239,7 +247,7 @@ def _output_causes(
     first, felt = int(reach.first[output]), int(reach.felt[output])
 
     def cause(part: float, sentence: str, **details: object) -> tuple[float, str]:
-        return part, sentence.format(z=f"z[{output}]", part=_percent(part), **details)
+        return part, sentence.format(z=f"z[{output}]", part=percent(part), **details)
 
     if first == 0:
         yield cause(1.0, _UNREACHED)

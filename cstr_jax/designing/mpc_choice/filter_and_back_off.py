@@ -107,7 +107,8 @@ def cheapest_setting(
         rivals = [each for other, each in found.items() if other != speed and good(each.outcome)]
         to_beat = min((each.outcome.cost for each in rivals), default=np.inf)
         to_beat = np.inf if speed in found else to_beat  # the winner is being settled for good
-        return _least_back_off(attempt, good, units[speed], (high - low) / 2, known, to_beat)
+        most = np.atleast_2d(high - low).min(axis=0) / 2
+        return _least_back_off(attempt, good, units[speed], most, known, to_beat)
 
     def within(outcome: Outcome) -> bool:
         # Where the back-off is open, the margin is added afterwards, from more runs.

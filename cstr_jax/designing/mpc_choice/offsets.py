@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.preview import has_schedule
 from cstr_jax.control.protocol import followed_by
 from cstr_jax.designing.mpc_choice.settings import bounds
 from cstr_jax.evidence.comparison import Comparison
+from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.scaling import pseudo_inverse, rank
 from cstr_jax.simulation.monte_carlo import Bands
 from cstr_jax.tuning.objectives import TimeOutOfRange
@@ -23,13 +25,13 @@ class Offset(NamedTuple):
 
 
 def lasting_offsets(
-    mpc: MPC, limits: TimeOutOfRange | None, comparison: Comparison
+    model: LinearModel, mpc: MPC, limits: TimeOutOfRange | None, comparison: Comparison
 ) -> Iterator[Offset]:
     """For each side of each output, the setpoint that lies farthest beyond the MPC's limit."""
-    of_pi = [bands for bands, _ in comparison.bands if bands.z.shape[2] == mpc.model.z.size]
-    if limits is None or not of_pi:
+    of_pi = [bands for bands, _ in comparison.bands if bands.z.shape[2] == model.z.size]
+    if limits is None or not of_pi or has_schedule(mpc):
         return
-    asked = np.concatenate([_outputs_at_rest(mpc, bands) for bands in of_pi])
+    asked = np.concatenate([_outputs_at_rest(model, mpc, bands) for bands in of_pi])
     sides = zip(("z_min", "z_max"), (-1, 1), bounds(limits, asked.shape[1]), strict=True)
     for name, sign, given in sides:
         if getattr(mpc, name) is None:
@@ -48,9 +50,9 @@ def lasting_offsets(
             yield Offset(sentence + remedy * bool(inside), bool(inside))
 
 
-def _outputs_at_rest(mpc: MPC, pi: Bands) -> np.ndarray:
+def _outputs_at_rest(model: LinearModel, mpc: MPC, pi: Bands) -> np.ndarray:
     """(held setpoints, nz). An output that the setpoints do not fix is where the PI takes it."""
-    model, samples = mpc.model, len(pi.t)
+    samples = len(pi.t)
     followed = followed_by(mpc.controller, model.y.size)
     setpoints, C = pi.setpoint[:, followed], np.asarray(model.C)[followed]
     ends = np.append(np.flatnonzero(np.diff(setpoints, axis=0).any(axis=1)), samples - 1)

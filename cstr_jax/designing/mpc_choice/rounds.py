@@ -1,12 +1,14 @@
 """Each round tries the best MPC so far against another, with its own filter and back-off."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.nonlinear.nonlinear_mpc import NonlinearMPC
 from cstr_jax.control.pid import PI
 from cstr_jax.designing.mpc_choice.filter_and_back_off import (
     Setting,
@@ -15,7 +17,7 @@ from cstr_jax.designing.mpc_choice.filter_and_back_off import (
     slowest_sufficient_filter,
 )
 from cstr_jax.designing.mpc_choice.saturation import does_better, following
-from cstr_jax.designing.mpc_choice.settings import Candidates
+from cstr_jax.designing.mpc_choice.settings import Candidates, NonlinearCandidates
 from cstr_jax.designing.mpc_choice.trials import (
     CLEARLY_LESS,
     FEW_RUNS,
@@ -26,6 +28,17 @@ from cstr_jax.designing.mpc_choice.trials import (
     enough_share,
 )
 from cstr_jax.host.aliases import Keywords
+from cstr_jax.model.plant import Plant
+
+_WORTH_THE_RISK = 0.02  # of the cost
+
+
+class Trial(NamedTuple):
+    """How an MPC did, how the PI did `alone` on the same runs, and the share that is `enough`."""
+
+    outcome: Outcome
+    alone: Outcome
+    enough: float
 
 
 class Found(NamedTuple):
@@ -44,7 +57,7 @@ class Found(NamedTuple):
 
 @dataclass(frozen=True)
 class Rounds:
-    """A `back_off` of None is open."""
+    """A `back_off` of None is open. With a `plant`, the MPCs predict with its equations."""
 
     trials: Trials
     pi: PI
@@ -52,6 +65,7 @@ class Rounds:
     back_off: np.ndarray | None
     at_most: float | None
     runs: int
+    plant: Plant | None = None
 
     @property
     def pi_share(self) -> float:
@@ -63,9 +77,33 @@ class Rounds:
         return enough_share(self.pi_share, self.at_most)
 
     def search(self, chosen: Keywords) -> Found:
-        model, limits = self.trials.model, self.trials.limits
-        candidates = Candidates(model, self.pi, limits, self._room, {**self.options, **chosen})
-        return self._search_among(chosen, candidates)
+        given = (self.pi, self.trials.limits, self._room, {**self.options, **chosen})
+        if self.plant is None:
+            return self._search_among(chosen, Candidates(self.trials.model, *given))
+        return self._search_among(chosen, NonlinearCandidates(self.plant, *given))
+
+    def with_less_reserve(self, best: Found, reserves: Sequence[float]) -> Found:
+        """A runaway may be rare, so a saving on a few runs must hold on all of them."""
+        for reserve in reserves:
+            base = dataclasses.replace(
+                cast(NonlinearMPC, best.candidates.base), reserve=np.array(reserve)
+            )
+            less = Found(
+                {**best.chosen, "reserve": reserve}, best.candidates.like(base), best.setting
+            )
+            mine, theirs = (self.trials.outcome(each.mpc, self._few) for each in (less, best))
+            if not mine.cost + _WORTH_THE_RISK * abs(mine.cost) < theirs.cost:
+                break
+            less = self._search_among(less.chosen, less.candidates)
+            if less.share > self.enough or not self._does_better(less, best):
+                break
+            best = less
+        return best
+
+    def trial_of(self, found: Found) -> Trial:
+        runs = len(found.setting.outcome.shares)
+        alone = self.trials.outcome(self.pi, runs if runs > 1 else self._few)
+        return Trial(found.setting.outcome, alone, self.enough)
 
     def remedied(self, best: Found, remedies: Sequence[Keywords]) -> Found:
         for remedy in remedies:

@@ -3,22 +3,25 @@
 import copy
 import dataclasses
 import warnings
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from cstr_jax.control.estimator import Estimator
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc import MPC, matched_mpc
+from cstr_jax.control.nonlinear.nonlinear_mpc import NonlinearMPC
 from cstr_jax.control.pid import PI
 from cstr_jax.host.aliases import Keywords, Numbers
 from cstr_jax.host.checks import as_positive, as_vector
 from cstr_jax.model.linearization import LinearModel
+from cstr_jax.model.plant import Plant
 from cstr_jax.tuning.objectives import TimeOutOfRange
 
 # The disturbances' steps in the filter, as a multiple of `matched_mpc`'s default. None leaves the
 # estimator as the options make it.
 Speed = float | None
+_FASTEST_EXTENDED = 30.0  # a load then crosses its input's range in a few samples
 
 
 class MPCRequest(NamedTuple):
@@ -26,7 +29,7 @@ class MPCRequest(NamedTuple):
 
     A `back_off` of None is searched if there is an `at_most`, or if the MPC is out of range more
     often than the PI, and is otherwise 0. `at_most` implies `unit_free`, which replaces the SDP's
-    Gamma.
+    Gamma. The options `of_nonlinear` count only if the MPC predicts with the plant's equations.
     """
 
     limits: TimeOutOfRange | None
@@ -34,16 +37,24 @@ class MPCRequest(NamedTuple):
     at_most: float | None
     options: Keywords
     unit_free: bool = False
+    prediction: str = "auto"
+    of_nonlinear: Keywords = {}
 
 
-def check_settings(model: LinearModel, pi: PI, wanted: MPCRequest) -> MPC:
+def check_settings(model: LinearModel | Plant, pi: PI, wanted: MPCRequest, outputs: int) -> MPC:
     """Raise for a mistake in the MPC's settings, so that it does not cost a whole tuning.
 
     The MPC that proves them is not matched.
     """
     _require_share(wanted.at_most, wanted.limits)
-    soft = soft_limits(wanted.limits, as_back_off(wanted.back_off, wanted.limits, model.z.size))
-    return _quickly_matched(model, pi, {**wanted.options, **soft})
+    room = as_back_off(wanted.back_off, wanted.limits, outputs)
+    draft = _quickly_matched(model, pi, {**wanted.options, **soft_limits(wanted.limits, room)})
+    return _with_limits(draft, wanted.limits, room)
+
+
+def _with_limits(mpc: MPC, limits: TimeOutOfRange | None, room: np.ndarray) -> MPC:
+    back_off = room if mpc.preview and limits is not None else None
+    return dataclasses.replace(mpc, **soft_limits(limits, room), back_off=back_off)
 
 
 def _require_share(at_most: float | None, limits: TimeOutOfRange | None) -> None:
@@ -71,14 +82,18 @@ def as_back_off(
 
 
 def bounds(limits: TimeOutOfRange | None, outputs: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each is (nz,), or as a schedule (samples, nz)."""
     if limits is None:
         return np.full(outputs, -np.inf), np.full(outputs, np.inf)
-    low = as_vector("z_min", limits.z_min, outputs, infinite=True)
-    return np.asarray(low), np.asarray(as_vector("z_max", limits.z_max, outputs, infinite=True))
+    low, high = (
+        np.asarray(limit if limit.ndim == 2 else as_vector(name, limit, outputs, infinite=True))
+        for name, limit in (("z_min", limits.z_min), ("z_max", limits.z_max))
+    )
+    return low, high
 
 
 def limited_outputs(limits: TimeOutOfRange | None, outputs: int) -> np.ndarray:
-    return np.asarray(np.isfinite(bounds(limits, outputs)).any(axis=0))
+    return np.asarray(np.isfinite(np.vstack(bounds(limits, outputs))).any(axis=0))
 
 
 def soft_limits(limits: TimeOutOfRange | None, room: np.ndarray) -> Keywords:
@@ -94,7 +109,7 @@ class Candidates:
 
     def __init__(
         self,
-        model: LinearModel,
+        model: LinearModel | Plant,
         pi: PI,
         limits: TimeOutOfRange | None,
         room: np.ndarray,
@@ -102,15 +117,18 @@ class Candidates:
     ) -> None:
         self.limits, self.options = limits, options
         self.base = matched_mpc(model, pi, **{**options, **soft_limits(limits, room)})
-        self.reads_state = self.base.estimator.process_cov is None
+        self.reads_state = (
+            isinstance(model, LinearModel) and self.base.estimator.process_cov is None
+        )
         fixed = options.get("disturbance_cov") is not None
         self.filter_is_open = not (fixed or (self.reads_state and "estimator" in options))
         self.usual_speed: Speed = 1.0 if self.filter_is_open and not self.reads_state else None
         self._estimators: dict[Speed, Estimator | None] = {self.usual_speed: self.base.estimator}
 
     def mpc(self, speed: Speed, room: np.ndarray) -> MPC:
-        changes = {"estimator": self._estimator(speed), **soft_limits(self.limits, room)}
-        return dataclasses.replace(self.base, **changes)
+        estimator = self._estimator(speed)
+        assert estimator is not None
+        return _with_limits(dataclasses.replace(self.base, estimator=estimator), self.limits, room)
 
     def like(self, base: MPC) -> "Candidates":
         """The same variations of a `base` that differs in neither its model nor its law."""
@@ -141,7 +159,20 @@ class Candidates:
         return self._estimators[speed]
 
 
-def _quickly_matched(model: LinearModel, law: LinearController, options: Keywords) -> MPC:
+class NonlinearCandidates(Candidates):
+    """Those of an MPC that predicts with the plant's equations."""
+
+    def disturbance_cov(self, speed: float) -> np.ndarray:
+        return speed**2 * np.diag(cast(NonlinearMPC, self.base).estimator.disturbance_cov)
+
+    def _estimator(self, speed: Speed) -> Estimator | None:
+        if speed is None or speed > _FASTEST_EXTENDED:
+            return self.base.estimator if speed is None else None
+        usual = cast(NonlinearMPC, self.base).estimator
+        return cast(Estimator, usual._replace(disturbance_cov=speed**2 * usual.disturbance_cov))
+
+
+def _quickly_matched(model: LinearModel | Plant, law: LinearController, options: Keywords) -> MPC:
     """A Gamma skips the SDP, and the MPC that is kept repeats any warnings."""
     gamma = options.get("Gamma")
     with warnings.catch_warnings(action="ignore"):

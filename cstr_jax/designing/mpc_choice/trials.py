@@ -90,3 +90,7 @@ class Trials:
         if self.bar is not None:
             self.bar.update()
         return results
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%" if share < 0.1 else f"{share:.0%}"
