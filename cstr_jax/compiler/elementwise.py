@@ -24,6 +24,13 @@ def _intrinsic(name: str) -> Callable[[Node], Node]:
     return lambda x: x.apply("intrinsic", detail=name)
 
 
+def _elementary(name: str, *args: Node) -> Node:
+    if args[0].graph.for_formulas:
+        return functions.from_library(name, *args)
+    own: Callable[..., Node] = getattr(functions, "power" if name == "pow" else name)
+    return own(*args)
+
+
 def _quotient_or_remainder(op: str, a: Node, b: Node) -> Node:
     if a.dtype.kind == "f":
         return a / b if op == "div" else functions.from_library("fmod", a, b)
@@ -70,6 +77,10 @@ def _in_total_order(relation: str, a: Node, b: Node) -> Node:
         bits = x.bits_as(f"i{x.dtype.itemsize}")
         return select(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
 
+    if a.graph.for_formulas:  # NaN is last, and -0 is 0
+        last, other_last = b.compare("ne", b), a.compare("ne", a)
+        by_nan = {"eq": last & other_last, "lt": last & ~other_last, "le": last}[relation]
+        return a.compare(relation, b) | by_nan
     return rank(a).compare(relation, rank(b))
 
 
@@ -119,10 +130,10 @@ SCALAR_RULES: dict[str, Callable[..., Node]] = {
     "polynomial": _polynomial,
     **dict.fromkeys(("fma", "fmuladd"), _multiply_and_add),
     "integer_pow": _integer_power,
-    "pow": lambda x, y: functions.power(x, y.to(x.dtype)),
-    "logistic": lambda x: 1 / (1 + functions.exp(-x)),
+    "pow": lambda x, y: _elementary("pow", x, y.to(x.dtype)),
+    "logistic": lambda x: 1 / (1 + _elementary("exp", -x)),
     **{
-        name: getattr(functions, name)
+        name: partial(_elementary, name)
         for name in ("exp", "expm1", "log", "log1p", "tanh", "sin", "cos", "tan")
     },
     **{

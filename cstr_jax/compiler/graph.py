@@ -173,7 +173,10 @@ def select(condition: Node, yes: Operand, no: Operand) -> Node:
 
 
 class Graph:
-    def __init__(self) -> None:
+    """One that is `for_formulas` calls the C library, where a kernel works on a float's bits."""
+
+    def __init__(self, for_formulas: bool = False) -> None:
+        self.for_formulas = for_formulas
         self.top = self.region = Region(0)
         self._known: dict[Hashable, Node] = {}
 
