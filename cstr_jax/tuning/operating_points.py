@@ -127,9 +127,9 @@ def with_draws(found: Survey, law: LinearController) -> Survey:
     points: dict[tuple[bytes, ...], OperatingPoint] = {}
     gaps, draws = list(found.gaps), {}
     for point in found.points:
-        if (hold := point.hold) is not None and _is_drawn(hold.scenario):
+        if (hold := point.hold) is not None and is_drawn(hold.scenario):
             if id(hold.scenario) not in draws:
-                draws[id(hold.scenario)] = _draws(hold.scenario)
+                draws[id(hold.scenario)] = draws_of(hold.scenario)
             point = replace(point, drawn=_drawn_models(draws[id(hold.scenario)], hold, law))
             if lost := DRAWS - (len(point.drawn.A) if point.drawn else 0):
                 gaps.append(f"{point.name} for {lost} of {DRAWS} draws")
@@ -202,8 +202,8 @@ def _held_samples(setpoints: np.ndarray, schedules: list[np.ndarray]) -> list[in
     Where parameters keep moving under a held setpoint, their extremes stand for them.
     """
     table = np.hstack([setpoints, *(rows.reshape(len(rows), -1) for rows in schedules)])
-    found = {len(table) - 1, *(start for start, _ in _stretches(table))}
-    for start, end in _stretches(setpoints):
+    found = {len(table) - 1, *(start for start, _ in stretches(table))}
+    for start, end in stretches(setpoints):
         for extreme in (np.argmin, np.argmax):
             found |= set((start + extreme(table[start:end], axis=0)).tolist())
     samples = np.array(sorted(found))
@@ -218,18 +218,18 @@ def _held_samples(setpoints: np.ndarray, schedules: list[np.ndarray]) -> list[in
     return sorted(samples.tolist())
 
 
-def _stretches(table: np.ndarray) -> list[tuple[int, int]]:
+def stretches(table: np.ndarray) -> list[tuple[int, int]]:
     """Where each run of two or more equal rows starts and ends."""
     changes = (1 + np.flatnonzero((table[1:] != table[:-1]).any(axis=1))).tolist()
     runs = zip([0, *changes], [*changes, len(table)], strict=True)
     return [(start, end) for start, end in runs if end - start > 1]
 
 
-def _is_drawn(scenario: Scenario) -> bool:
+def is_drawn(scenario: Scenario) -> bool:
     return scenario.draw_params is not None and bool(jax.tree.leaves(scenario.plant.params))
 
 
-def _draws(scenario: Scenario) -> DrawnPlants:
+def draws_of(scenario: Scenario) -> DrawnPlants:
     plant = scenario.plant
     return DrawnPlants(plant, jax.tree.map(_unrounded, drawn_params(scenario, DRAWS), plant.params))
 

@@ -56,14 +56,14 @@ def choose_start(request: Request, operation: Operation) -> Start:
     controller, objective, scenarios = request.controller, request.objective, request.scenarios
     bound = request.max_sensitivity or USUAL_BOUND
     bounds: Bounds = {}
-    notes: list[str] = []
+    notes = [] if operation.trajectory is None else [operation.trajectory.note]
     if controller is None:
         loops = _choose_loops(operation.sensitivity, operation.law, bound, request.pairing is None)
         floor = _WITH_LOAD if any(map(_has_load, scenarios)) else _WITHOUT_LOAD
         floor = floor if objective is None else _WITH_OBJECTIVE
         controller, step = loops.controller, float(operation.model.sample_time)
         bounds = _bounds(loops, floor, step)
-        notes = _notes(loops, operation.survey.points[0].model.y.size, bound, floor, step)
+        notes += _notes(loops, operation.survey.points[0].model.y.size, bound, floor, step)
         if beyond := operation.survey.beyond_limits:
             notes.append(f"The input's limits cannot hold {'; '.join(beyond)}.")
     if objective is None:
@@ -117,11 +117,12 @@ def _reference(operation: Operation, bound: float) -> PI:
         return given
     first = held.points[0]
     rows = followed_by(given, first.model.y.size)
-    if len(set(rows)) == len(rows) and first.hold is not None:
+    origin = first.hold or (operation.trajectory and operation.trajectory.moments[0])
+    if len(set(rows)) == len(rows) and origin:
         with contextlib.suppress(ValueError):
             own = {name: getattr(given, name) for name in (*_LIMITS, "pairing")}
             blank = PI(0 * first.model.u, 0 * first.model.u, u_bias=given.u_bias, **own)
-            blank = blank.replace(u_bias=resting_input(first.hold.scenario, first.model, blank))
+            blank = blank.replace(u_bias=resting_input(origin.scenario, first.model, blank))
             return _choose_loops(operation.sensitivity, blank, bound, may_pair=False).controller
     return given
 

@@ -19,10 +19,14 @@ _MOST_SUBSETS = 50  # of the measurements
 _MOST_NAMED = 2  # setpoints in an error
 
 
-def steering(
+class NotHeldError(ValueError):
+    """No choice of measurements has a steady state at the setpoints."""
+
+
+def blank_laws(
     scenarios: Sequence[Scenario], pairing: tuple[int, ...] | None, limits: Keywords
-) -> tuple[PI, Survey]:
-    """A PI without gains, and the points at which it would hold the plant."""
+) -> Iterator[tuple[PI, Effort]]:
+    """A PI without gains for each choice of measurements, and the search that it is worth."""
     first = scenarios[0]
     u, size = first_guess(first, limits, pairing), measurement_count(first.plant, first.x0)
     if size < u.size:
@@ -37,8 +41,15 @@ def steering(
         )
     blank = PI(0 * u, 0 * u, 0 * u, u, **limits)
     subsets = _subsets(scenarios, u) if pairing is None else [(pairing, Effort.FULL)]
-    options = ((with_pairing(blank, rows, size), effort) for rows, effort in subsets)
-    law, held, effort = _holdable(scenarios, options)
+    return ((with_pairing(blank, rows, size), effort) for rows, effort in subsets)
+
+
+def steering(
+    scenarios: Sequence[Scenario], pairing: tuple[int, ...] | None, limits: Keywords
+) -> tuple[PI, Survey]:
+    """A PI without gains, and the points at which it would hold the plant."""
+    law, held, effort = _holdable(scenarios, blank_laws(scenarios, pairing, limits))
+    first, u = scenarios[0], law.u_bias
     law = law.replace(u_bias=resting_input(first, held.points[0].model, law))
     if (law.u_bias == u).all() and effort is Effort.FULL:
         return law, held
@@ -97,7 +108,7 @@ def _holdable(
         if ((law.u_min <= inputs) & (inputs <= law.u_max)).all():
             return usable[-1]
     if not usable:
-        raise ValueError(
+        raise NotHeldError(
             f"the inputs cannot hold the measurements at their setpoints: {reasons[0]}. Check the "
             "setpoints, the input's limits and any pairing, or give a controller and a model"
         )
