@@ -40,7 +40,7 @@ class NonlinearMPC(MPC):
     """An MPC that predicts with the plant's own equations; `matched_mpc` makes one.
 
     If a solve fails, `ok` is False and the move is that of the best plan found. If every
-    prediction diverges, it is the law's own, within the hard limits.
+    prediction diverges, it is that of the one that keeps the limits for the longest.
     """
 
     model: PlantModel  # type: ignore[assignment]

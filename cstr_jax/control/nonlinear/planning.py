@@ -60,7 +60,7 @@ def best_plan(mpc: "NonlinearMPC", now: Outset, last: Array, wanted: Array) -> P
         finite = jnp.isfinite(merit(prices, now, start, free, prices.gentle))
         first = _Search(start, jnp.int32(0), needed & finite, finite)
         end = lax.while_loop(lambda s: s.going, lambda s: _step(mpc, prices, now, free, s), first)
-        return jnp.where(finite, end.plan.v, 0.0), end.ok
+        return jnp.where(jnp.isfinite(end.plan.v), end.plan.v, 0.0), end.ok
 
     v, ok = only_if(needed, search, (none, jnp.bool_(True)))
     return Planned(v, needed, ok)
@@ -95,8 +95,10 @@ def linearised(
         jnp.where(is_hard, jnp.minimum(lower, 0.0), lower),
         jnp.where(is_hard, jnp.maximum(upper, 0.0), upper),
     )
-    qp = QP(G, jnp.zeros((len(G), 1)), lower, upper, *row_prices(mpc, prices, hard))
-    theta = jnp.concatenate([jnp.zeros(1), (free - plan.v @ prices.scale.T).ravel()])
+    # The certificate is relative to a row's terms, and an output on its limit would have none.
+    level = jnp.pad(jnp.tile(jnp.sqrt(prices.reach), mpc.horizon), (hard, 0))
+    qp = QP(G, level[:, None], lower + level, upper + level, *row_prices(mpc, prices, hard))
+    theta = jnp.concatenate([jnp.ones(1), (free - plan.v @ prices.scale.T).ravel()])
     method = Method(leading, soft_rows(mpc), mpc.solver, most_pivots(mpc), from_origin=True)
     return qp, *solve_in_full(method, Wide(qp, None), theta, needed)
 
@@ -109,18 +111,23 @@ def row_prices(mpc: "NonlinearMPC", prices: Prices, hard: int) -> tuple[Array, A
 def _best_start(
     mpc: "NonlinearMPC", prices: Prices, now: Outset, free: Array, clipped: Plan, last: Array
 ) -> Plan:
-    """A plan that runs away is a local minimum, so the inputs are also tried at either limit."""
+    """A plan that runs away is a local minimum, so the inputs are also tried at either limit.
+
+    If all of them diverge, the best is the one that keeps the limits for the longest.
+    """
     shifted = jnp.concatenate([last[1:], last[-1:]])
 
-    def better(index: Array, best: tuple[Plan, Array]) -> tuple[Plan, Array]:
-        held = jnp.where(index == 1, -FAR, FAR) * mpc.input_scale
-        plan = rollout(mpc, now, jnp.where(index == 0, shifted, held))
-        cost = merit(prices, now, plan, free, prices.gentle)
-        return _either(cost < best[1], (plan, cost), best)
+    def judged(plan: Plan) -> tuple[Plan, Array, Array]:
+        broken = (excess_of(now, plan) != 0).any(axis=1)
+        kept = jnp.where(broken, jnp.arange(mpc.horizon), mpc.horizon).min()
+        return plan, merit(prices, now, plan, free, prices.gentle), kept
 
-    return lax.fori_loop(0, 3, better, (clipped, merit(prices, now, clipped, free, prices.gentle)))[
-        0
-    ]
+    def better(index: Array, best: tuple[Plan, Array, Array]) -> tuple[Plan, Array, Array]:
+        held = jnp.where(index == 1, -FAR, FAR) * mpc.input_scale
+        _, cost, kept = tried = judged(rollout(mpc, now, jnp.where(index == 0, shifted, held)))
+        return _either((cost < best[1]) | (jnp.isinf(best[1]) & (kept > best[2])), tried, best)
+
+    return lax.fori_loop(0, 3, better, judged(clipped))[0]
 
 
 def _step(mpc: "NonlinearMPC", prices: Prices, now: Outset, free: Array, s: _Search) -> _Search:
