@@ -138,7 +138,8 @@ def _step(mpc: "NonlinearMPC", prices: Prices, now: Outset, free: Array, s: _Sea
     pull = jnp.abs(optimum.multiplier[-s.plan.z.size :]).reshape(shape).max(axis=0)
     most = jnp.maximum(prices.gentle, 2 * pull)
     before = merit(prices, now, s.plan, free, most)
-    z = s.plan.z + (qp.G[-s.plan.z.size :] @ (way @ prices.scale.T).ravel()).reshape(shape)
+    rows = future.limited_rows(mpc, now, s.plan) + qp.G @ (way @ prices.scale.T).ravel()
+    z = rows[-s.plan.z.size :].reshape(shape)
     promised = merit(prices, now, Plan(target, s.plan.u, z), free, most)
 
     def attempt(last: tuple[Array, Array, Plan, Array]) -> tuple[Array, Array, Plan, Array]:
@@ -155,7 +156,9 @@ def _step(mpc: "NonlinearMPC", prices: Prices, now: Outset, free: Array, s: _Sea
         (jnp.int32(0), jnp.ones(()), s.plan, before),
     )
     gains = after < before
-    as_promised = (tries == 1) & (jnp.abs(after - promised) <= SETTLED * after)
+    # A row that was to be on its limit, and is inside it, shows in no merit.
+    missed = jnp.abs(optimum.multiplier) @ jnp.abs(future.limited_rows(mpc, now, plan) - rows)
+    as_promised = (tries == 1) & (jnp.abs(after - promised) + missed <= SETTLED * after)
     going = gains & promises & ~as_promised & (s.steps + 1 < MOST_STEPS)
     return _Search(_either(gains, plan, s.plan), s.steps + 1, going, certified)
 
