@@ -1,6 +1,6 @@
 """Nonlinear plants over a wide range, where one linear model may not do.
 
-Equations and parameters are the sources'; setpoints, limits, loads and noise were chosen here. Each
+Where a source is named, equations and parameters are its own. The rest was chosen here. Each
 `f(m, x, u, p)` takes jax.numpy or casadi as `m`, so that a peer can run the same equations.
 
     problem = PROBLEMS["unstable_cstr"]()
@@ -274,3 +274,101 @@ GAINS = {
     "semi_batch": ([6.0], [20.0], [10.0]),
     "fermenter": ([-1.9895], [-4.9004], [4.9263]),
 }
+
+
+def van_de_vusse() -> Problem:
+    """The isothermal reactions A → B → C and 2A → D, with parameters chosen here; min and mol/L.
+
+    Dilution holds B, which first answers the wrong way, and whose gain falls towards its peak.
+    Unreacted A has no sensor, and a ceiling that holding B breaks while the feed is weak.
+    States cA, cB.
+    """
+
+    def f(m, x, u, p):
+        r = p["k1"] * x[0]
+        return [u[0] * (p["feed"] - x[0]) - r - x[0] ** 2 / 6, r - 5 / 3 * x[1] - u[0] * x[1]]
+
+    return Problem(
+        f,
+        sigma=lambda u: [0.01, 0.003],
+        params={"k1": 5 / 6, "feed": 10.0},
+        measured=[1],
+        limited=[0],
+        noise=[0.003],
+        x0=[1.5478, 0.6910],
+        u0=[0.2],
+        setpoint=stairs(300, (0, 0.691), (10, 1.117), (230, 0.8)),
+        load={"feed": stairs(300, (0, 10), (90, 9.2), (190, 10))[:, 0]},
+        sample_time=0.1,
+        limits={"u_min": 0, "u_max": 1.2, "z_max": 3.1},
+        doubt=("k1", 1.1),
+    )
+
+
+def neutralisation() -> Problem:
+    """A base neutralises a buffered acid, with parameters chosen here; min, L and mmol.
+
+    The titration curve is five times as steep at pH 7 as at pH 6 or 8. The base arrives after
+    two and a half samples. States the excess of base, and the pH at the probe, which lags.
+    """
+
+    def f(m, x, u, p):
+        excess = x[0] / 0.1
+        ph = 7 + m.log(excess + m.sqrt(excess**2 + 1)) / np.log(10)
+        return [(u[0] * (50 - x[0]) - 10 * (p["acid"] + x[0])) / p["volume"], (ph - x[1]) / 0.25]
+
+    return Problem(
+        f,
+        sigma=lambda u: [0.005, 0.0],
+        params={"acid": 5.0, "volume": 30.0},
+        measured=[1],
+        limited=[1],
+        noise=[0.01],
+        x0=[-1.5794, 5.5],
+        u0=[0.66317],
+        setpoint=stairs(300, (0, 5.5), (10, 7), (200, 6)),
+        load={"acid": stairs(300, (0, 5), (130, 5.1))[:, 0]},
+        sample_time=0.1,
+        limits={"u_min": 0, "u_max": 2, "z_max": 7.2},
+        doubt=("volume", 1.15),
+        dead_time=0.25,
+    )
+
+
+def four_tanks() -> Problem:
+    """Four tanks whose pumps feed mostly the far ones, with parameters chosen here; s, cm and V.
+
+    That puts a zero in the right half-plane. The pumps hold the two lower levels. The upper tanks
+    have ceilings and no sensors. States the four levels, the lower ones first.
+    """
+
+    def f(m, x, u, p):
+        outlets = (0.071, 0.057, p["outlet"], 0.057)
+        q = [a * m.sqrt(2 * 981 * m.fmax(x[i], 0.01)) for i, a in enumerate(outlets)]
+        left, right = p["pump"] * u[0], 3.29 * u[1]
+        return [
+            (0.43 * left + q[2] - q[0]) / 28,
+            (0.34 * right + q[3] - q[1]) / 32,
+            (0.66 * right - q[2]) / 28,
+            (0.57 * left - q[3]) / 32,
+        ]
+
+    return Problem(
+        f,
+        sigma=lambda u: [0.005] * 4,
+        params={"pump": 3.14, "outlet": 0.071},
+        measured=[0, 1],
+        limited=[2, 3],
+        noise=[0.02, 0.02],
+        x0=[12.442, 13.167, 4.730, 4.986],
+        u0=[3.15, 3.15],
+        setpoint=stairs(300, (0, [12.442, 13.167]), (10, [18, 19]), (180, [8, 9])),
+        load={"pump": stairs(300, (0, 3.14), (120, 3.0))[:, 0]},
+        sample_time=10.0,
+        limits={"u_min": [0, 0], "u_max": [6, 6], "z_max": [8, 8]},
+        doubt=("outlet", 1.1),
+    )
+
+
+# Fixed before the nonlinear MPC was first run on them.
+HELD_OUT = {make.__name__: make for make in (van_de_vusse, neutralisation, four_tanks)}
