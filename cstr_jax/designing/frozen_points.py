@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cstr_jax.control.feedback_form import is_stable_loop
 from cstr_jax.control.pid import PI
 from cstr_jax.control.protocol import followed_by, inputs_of
 from cstr_jax.designing.first_pi.pairing import is_controllable
@@ -31,7 +32,7 @@ from cstr_jax.model.signals import LOAD
 from cstr_jax.simulation.scenario import Scenario, measurement_count
 from cstr_jax.tuning.operating_points import OperatingPoint, Survey, draws_of, is_drawn, stretches
 
-_PLACES = np.linspace(0.05, 0.95, 5)  # within the time in control
+_PLACES = np.linspace(0.1, 0.9, 5)  # the middle of each fifth of the time in control
 _LEAST_SHARE = 0.1  # of a run, in control; less is only passing through the setpoint
 # Rates, over the run's duration. A zero is slow up to the first, or as the states grow, the second.
 _SLOW, _FASTEST_SLOW = 2.0, 12.0
@@ -63,15 +64,20 @@ class Trajectory(NamedTuple):
     survey: Survey
     moments: tuple[Moment, ...]
 
-    @property
-    def typical(self) -> Moment:
-        own = [each for each in self.moments if each.scenario is self.moments[0].scenario]
-        return own[len(own) // 2]
+    def typical(self, law: PI) -> Moment:
+        """The nearest to the middle of the first run, if possible one at which `law` is stable."""
+        middle = sum(each.scenario is self.moments[0].scenario for each in self.moments) // 2
+        order = sorted(range(len(self.moments)), key=lambda i: abs(i - middle))
+        has_gains = law.kp.any() or law.ki.any()
+        stable = (
+            i for i in order if has_gains and is_stable_loop(self.survey.points[i].model, law)
+        )
+        return self.moments[next(stable, middle)]
 
     @property
     def note(self) -> str:
         times = [moment.time for moment in self.moments]
-        first, last = (_when(self.typical.scenario.plant, t) for t in (min(times), max(times)))
+        first, last = (_when(self.moments[0].scenario.plant, t) for t in (min(times), max(times)))
         return (
             f"The plant has no steady state to work at, so the PI is judged at {len(times)} points "
             f"of a run that follows the setpoints, from {first} to {last}. The margins are those "
@@ -107,7 +113,7 @@ def frozen_model(
     plant: Plant, trajectory: Trajectory, law: PI, measured: Sequence[str]
 ) -> LinearModel | None:
     """`plant` at a typical moment. One with other states makes its own run, which may fail."""
-    moment = trajectory.typical
+    moment = trajectory.typical(law)
     scenario = moment.scenario
     x0 = scenario.x0
     x0 = x0 if plant.x_nominal is None or plant.x_nominal.shape == x0.shape else plant.x_nominal
@@ -119,7 +125,7 @@ def frozen_model(
         own = scenario.replace(plant=plant, x0=x0, disturbance=shared, draw_params=None)
         if (found := along_trajectory([own], law)) is None:
             return None
-        moment = found.typical
+        moment = found.typical(law)
     frozen = _frozen(plant, moment, law)
     return None if frozen is None else _linear(frozen, moment, measured)
 

@@ -29,7 +29,7 @@ class Operation:
 
     `law` is the given controller, or else one with the inputs' limits and bias, and no gains.
     Where the plant has no steady state, the points are frozen moments of a `trajectory`. Then
-    `rests` is False, unless the user gave a linear model.
+    `rests` is False, unless the user's own model is linear, or can only be taken at rest.
     """
 
     law: PI
@@ -46,12 +46,12 @@ class Operation:
 
 def find_operation(request: Request) -> Operation:
     law, held = _steered(request) if request.controller is None else _given(request)
-    model = _model(request, law, held)
+    model, rests = _model(request, law, held)
     for each in request.scenarios:
         require_sample_time("the model", model.sample_time, each.sample_time)
     if isinstance(held, Survey):
         return Operation(law, with_draws(held, law), model)
-    return Operation(law, held.survey, model, isinstance(request.model, LinearModel), held)
+    return Operation(law, held.survey, model, rests, held)
 
 
 def _given(request: Request) -> tuple[PI, Survey | Trajectory]:
@@ -91,14 +91,15 @@ def _is_spent(model: LinearModel, law: PI) -> bool:
     return any(pole is not None and abs(pole - 1) < 1e-9 for pole in poles)
 
 
-def _model(request: Request, law: PI, held: Survey | Trajectory) -> LinearModel:
+def _model(request: Request, law: PI, held: Survey | Trajectory) -> tuple[LinearModel, bool]:
+    """The MPC's model, and whether it is at rest."""
     first, measured = request.scenarios[0], request.measured
     if isinstance(request.model, LinearModel):
         if measured is not None and len(measured):
             raise ValueError(
                 "with a LinearModel as the model, give measured= to its linearize instead"
             )
-        return request.model
+        return request.model, True
     plant = first.plant if request.model is None else request.model
     require_type("model", plant, Plant, " or a LinearModel")
     if measured is None:
@@ -108,10 +109,10 @@ def _model(request: Request, law: PI, held: Survey | Trajectory) -> LinearModel:
             name for name in plant._disturbances or first.plant._disturbances if name in shared
         ]
     setpoint = first.setpoint[-1] if first.setpoint.ndim == 2 else first.setpoint
-    if isinstance(held, Trajectory):
-        frozen = frozen_model(plant, held, law, measured)
-        return frozen or model_at(plant, first, setpoint, law, measured)
-    for hold in (point.hold for point in held.points if point.hold and plant is first.plant):
+    if isinstance(held, Trajectory) and (frozen := frozen_model(plant, held, law, measured)):
+        return frozen, False
+    points = held.points if isinstance(held, Survey) else ()
+    for hold in (point.hold for point in points if point.hold and plant is first.plant):
         if hold.scenario is first and not hold.scheduled and (hold.setpoint == setpoint).all():
-            return linearize(plant, *hold.rest, first.sample_time, measured=measured)
-    return model_at(plant, first, setpoint, law, measured)
+            return linearize(plant, *hold.rest, first.sample_time, measured=measured), True
+    return model_at(plant, first, setpoint, law, measured), True

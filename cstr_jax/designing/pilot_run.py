@@ -47,6 +47,7 @@ class _Search(NamedTuple):
 
 def pilot_run(scenario: Scenario, law: PI) -> Pilot:
     """Without noise or draws. Of `law`, only the input's limits, bias and pairing count."""
+    scenario = scenario.replace(plant=scenario.plant.replace(diffusion=None))
     size = measurement_count(scenario.plant, scenario.x0)
     rows, inputs = followed_by(law, size), inputs_of(law, size)
     start = law.u_bias if scenario.u0 is None else scenario.u0
