@@ -18,7 +18,7 @@ from cstr_jax.compiler.jaxprs import closed_over_constants
 from cstr_jax.compiler.programs import brief_jit
 from cstr_jax.compiler.translation import obstacles, translate
 
-_MOST_WORK = 1_000_000  # operations run on symbols, most of which only count and move; some seconds
+_MOST_WORK = 5_000_000  # operations run on symbols, most of which only count and move
 _AGREEMENT = 1e-4  # loose, since a function may work in float32 on purpose
 _RENAMED = {
     "fabs": "abs",
@@ -27,6 +27,7 @@ _RENAMED = {
     "roundeven": "rint",
     "keep": "select",
 }
+_COUNTING = {"add", "sub", "mul", "lt"}  # most of the work, which NumPy would slow down
 _ON_BITS = {
     "and": ("bitwise_and", operator.and_), "or": ("bitwise_or", operator.or_),
     "xor": ("bitwise_xor", operator.xor), "shl": ("left_shift", operator.lshift),
@@ -108,6 +109,8 @@ class _Sheet:
     def apply(self, operation: str, *operands: int) -> int:
         known = [self.constants.get(operand) for operand in operands]
         if None not in known:
+            if operation in _COUNTING:
+                return self.constant(getattr(operator, operation)(*known))
             with np.errstate(all="ignore"):
                 return self.constant(np.asarray(OPERATIONS[operation][1](*known), float).item())
         shorter = self._shortcut(operation, operands, known)

@@ -9,9 +9,15 @@ import numpy as np
 from cstr_jax.control.estimator import Estimator
 from cstr_jax.control.feedback_form import require_stable_loop
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.nonlinear.extended_filter import ExtendedFilter
+from cstr_jax.control.nonlinear.nonlinear_mpc import NonlinearMPC
+from cstr_jax.control.nonlinear.plant_model import PlantModel
+from cstr_jax.design_file.stored_equations import places, start_of, stored_equations
 from cstr_jax.evidence.comparison import Comparison, Paired
-from cstr_jax.host.checks import as_covariance
+from cstr_jax.host.checks import as_covariance, as_positive
+from cstr_jax.host.limits import MOST_MODEL_STATES
 from cstr_jax.model.scaling import describe_pole, rank
+from cstr_jax.model.signals import LOAD
 from cstr_jax.tuning.gradient import GradientResult
 from cstr_jax.tuning.grid import GridResult
 
@@ -42,12 +48,68 @@ def check_mpc(mpc: MPC) -> None:
         own = getattr(model, name)
         if not _same(getattr(estimator, name)[tuple(map(slice, own.shape))], own):
             raise ValueError(f"estimator.{name} does not agree with model.{name}")
+    _check_settings(mpc)
+    require_stable_loop(model, mpc.controller)
+
+
+def check_plant_model(model: PlantModel) -> None:
+    as_positive("sample_time", model.sample_time)
+    states, inputs, columns = model.x.size, model.u.size, model.u.size
+    if (measured := model.measured) is not None:
+        names, sizes = measured.names, measured.sizes
+        if not len(set(names)) == len(names) == len(sizes) or sum(sizes) != measured.values.size:
+            raise ValueError("measured needs distinct names, with sizes that add up to its values'")
+        if LOAD in names and sizes[names.index(LOAD)] != inputs:
+            raise ValueError(f"measured.sizes must have {inputs} for {LOAD!r}, like the input")
+        columns += measured.values.size
+    for index, tap in enumerate(model.taps):
+        if tap.source >= columns:
+            raise ValueError(f"taps[{index}].source must be below {columns}, got {tap.source}")
+        if not 0 <= tap.delay <= MOST_MODEL_STATES:
+            raise ValueError(f"taps[{index}].delay must be from 0 to {MOST_MODEL_STATES:,} samples")
+    if {tap.source for tap in model.taps[: model.input_taps]} != set(range(inputs)):
+        raise ValueError("taps must begin with those of the inputs, at least one for each")
+    equations, start = stored_equations(model), start_of(model)
+    counts = {"rates": states, "readings": model.y.size + model.z.size, "intensities": states**2}
+    for name, count in counts.items():
+        formulas, sloped = getattr(equations, name), name != "intensities"
+        wanted = (start.size, count * (1 + start.size if sloped else 1))
+        if (formulas.inputs, len(formulas.results)) != wanted:
+            raise ValueError(
+                f"equations.{name} must have {wanted[0]} inputs and {wanted[1]} results"
+            )
+        if (
+            sloped
+            and not np.isfinite(formulas.picked(places(formulas)[0]).in_numpy(start[None])).all()
+        ):
+            raise ValueError(f"equations.{name} are not finite at x and u")
+
+
+def check_filter(estimator: ExtendedFilter) -> None:
+    for name in ("process_cov", "measurement_cov", "disturbance_cov"):
+        if (value := getattr(estimator, name)) is not None:
+            as_covariance(name, value)
+
+
+def check_nonlinear_mpc(mpc: NonlinearMPC) -> None:
+    model, (rows, disturbances) = mpc.model, mpc.estimator.offsets.shape
+    if rows != model.y.size + model.z.size:
+        raise ValueError(f"estimator.offsets must have a row for each of y and z, got {rows}")
+    if not 0 <= disturbances - model.u.size <= model.y.size:
+        raise ValueError(
+            "estimator.disturbance_cov must be for each input, and at most each sensor"
+        )
+    if len(mpc.response) != mpc.horizon:
+        raise ValueError(f"response has {len(mpc.response)} samples, but horizon is {mpc.horizon}")
+    _check_settings(mpc)
+
+
+def _check_settings(mpc: MPC) -> None:
     if rank(as_covariance("Gamma", mpc.Gamma)) < len(mpc.Gamma):
         raise ValueError("Gamma must be positive definite")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # advice on the settings was given when they were chosen
         mpc.replace()  # for its checks
-    require_stable_loop(model, mpc.controller)
 
 
 def check_grid(result: GridResult) -> None:
@@ -116,7 +178,9 @@ def check_design(design: SimpleNamespace) -> None:
     if design.limits is not None:
         shapes = {design.limits.z_min.shape, design.limits.z_max.shape} - {()}
         for index, (bands, _) in enumerate(design.comparison.bands):
-            if shapes - {bands.z.shape[2:]}:
+            outputs = bands.z.shape[2]
+            single = outputs == design.mpc.model.z.size == 1  # its schedule may be a vector
+            if any(shape[-1] != outputs and not (single and len(shape) == 1) for shape in shapes):
                 raise ValueError(f"limits do not fit the outputs of comparison.bands[{index}]")
 
 

@@ -1,7 +1,7 @@
 """The nodes of a saved design that hold other nodes."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar, cast
 
 from cstr_jax.design_file.values import Kind, Place
 
@@ -17,6 +17,19 @@ class Maybe(Kind):
 
     def read(self, node: object, place: Place) -> object:
         return None if node is None else self.kind.read(node, place)
+
+
+class Widened(Kind):
+    """What was a `before` may be any `kind` from format `since` on."""
+
+    def __init__(self, before: Kind, kind: Kind, *, since: int) -> None:
+        self.before, self.kind, self.since = before, kind, since
+
+    def write(self, value: object) -> object:
+        return self.kind.write(value)
+
+    def read(self, node: object, place: Place) -> object:
+        return (self.before if place.version < self.since else self.kind).read(node, place)
 
 
 class Several(Kind):
@@ -65,7 +78,8 @@ class Part(Kind, Generic[Built]):
     """`{"type": name, "fields": {name: node}}`, from which `build` makes an object.
 
     `check` raises a `ValueError` if the fields do not fit together. The sizes named in
-    `own_sizes` may differ from one such part to the next.
+    `own_sizes` may differ from one such part to the next. `prepare` gives what is written in
+    place of an object.
     """
 
     def __init__(
@@ -75,7 +89,9 @@ class Part(Kind, Generic[Built]):
         fields: dict[str, Kind | Field],
         check: Callable[[Built], None] | None = None,
         own_sizes: tuple[str, ...] = (),
+        prepare: Callable[[Built], Built] | None = None,
     ) -> None:
+        self.prepare = prepare
         self.name, self.build, self.check, self.own_sizes = name, build, check, own_sizes
         self.fields = {
             key: each if isinstance(each, Field) else Field(each) for key, each in fields.items()
@@ -83,6 +99,7 @@ class Part(Kind, Generic[Built]):
         self.since = max(max(each.since, each.kind.since) for each in self.fields.values())
 
     def write(self, value: object) -> object:
+        value = value if self.prepare is None else self.prepare(cast(Built, value))
         fields = {
             name: field.kind.write(getattr(value, field.attribute or name))
             for name, field in self.fields.items()

@@ -7,19 +7,34 @@ The names in quotes are the stored ones, and never change. If an attribute is re
 
 from types import SimpleNamespace
 
+from cstr_jax.compiler.formulas import Formulas
 from cstr_jax.control.estimator import Estimator
 from cstr_jax.control.margins import Margins
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.nonlinear.extended_filter import ExtendedFilter
+from cstr_jax.control.nonlinear.nonlinear_mpc import NonlinearMPC
+from cstr_jax.control.nonlinear.plant_model import PlantModel, Tap
 from cstr_jax.control.pid import PI, PID
 from cstr_jax.design_file import consistency
-from cstr_jax.design_file.containers import ByName, Either, Field, Maybe, Part, Several
-from cstr_jax.design_file.values import Array, Count, Flag, Kind, Number, NumberOrArray, Text, Word
+from cstr_jax.design_file.containers import ByName, Either, Field, Maybe, Part, Several, Widened
+from cstr_jax.design_file.stored_equations import StoredEquations, stored_equations
+from cstr_jax.design_file.values import (
+    Array,
+    Count,
+    Flag,
+    Kind,
+    Number,
+    NumberOrArray,
+    Operation,
+    Text,
+    Word,
+)
 from cstr_jax.evidence.comparison import Comparison, Paired, WorstExcess
 from cstr_jax.evidence.sensitivity import Sensitivity
-from cstr_jax.host.limits import MOST_HORIZON, MOST_ITERATIONS, MOST_RUNS
+from cstr_jax.host.limits import MOST_HORIZON, MOST_ITERATIONS, MOST_RUNS, MOST_SUBSTEPS
 from cstr_jax.model.fit_findings import VERDICTS
 from cstr_jax.model.linearization import LinearModel
-from cstr_jax.model.measured import Measured
+from cstr_jax.model.measured import Measured, MeasuredNames
 from cstr_jax.model.signals import Labels, Signal
 from cstr_jax.simulation.monte_carlo import Bands
 from cstr_jax.simulation.statistics import Estimate
@@ -31,6 +46,9 @@ _UNBOUNDED = Number(infinite=True)
 _NAN_IF_RUNS_FAILED = Number(infinite=True, nan=True)
 _INPUT_LIMIT = Array("", "nu", of=_UNBOUNDED)
 _OUTPUT_LIMIT = Array("", "nz", of=_UNBOUNDED)
+_SCHEDULED_LIMIT = Widened(_OUTPUT_LIMIT, Array("", "nz", "* nz", of=_UNBOUNDED), since=4)
+# Here a single output's schedule may also be a vector.
+_COUNTED_LIMIT = Widened(_OUTPUT_LIMIT, Array("", "*", "* nz", of=_UNBOUNDED), since=4)
 _GAIN = Array("", "nu", "nu ny")
 _MARGIN = Array("nu", of=_UNBOUNDED)
 
@@ -52,10 +70,12 @@ _LAW = Either(
     Part("PID", PID, _PI_FIELDS | {"kd": _GAIN, "filter_time": Array("", "ny")}),
 )
 
-_MEASURED = Part("Measured", Measured, {
+_NAMES_FIELDS: dict[str, Kind | Field] = {
     "names": Several(Text(), least=1),
     "sizes": Several(Count(1), least=1),
     "values": Array("nd"),
+}
+_MEASURED = Part("Measured", Measured, _NAMES_FIELDS | {
     "B": Array("nx ages nd"),
     "C": Array("ny ages nd"),
     "Cz": Array("nz ages nd"),
@@ -89,13 +109,13 @@ _ESTIMATOR = Part("Estimator", Estimator, {
     "measurement_cov": Maybe(Array("ny ny")),
 }, consistency.check_estimator)  # fmt: skip
 
-_MPC = Part("MPC", MPC, {
+_MPC_FIELDS: dict[str, Kind | Field] = {
     "model": _MODEL,
     "controller": _LAW,
     "estimator": _ESTIMATOR,
     "Gamma": Array("nu nu"),
-    "z_min": Maybe(_OUTPUT_LIMIT),
-    "z_max": Maybe(_OUTPUT_LIMIT),
+    "z_min": Maybe(_SCHEDULED_LIMIT),
+    "z_max": Maybe(_SCHEDULED_LIMIT),
     "slack_quadratic": Maybe(Array("", "nz")),
     "slack_linear": Maybe(Array("", "nz")),
     "horizon": Count(1, MOST_HORIZON),
@@ -103,7 +123,54 @@ _MPC = Part("MPC", MPC, {
     "max_iterations": Maybe(Count(0, MOST_ITERATIONS)),
     "own_gamma": Flag(),
     "saturation": Field(Text(), since=3, default="anticipate"),
-}, consistency.check_mpc)  # fmt: skip
+    "preview": Field(Several(Text()), since=4, default=()),
+    "back_off": Field(Maybe(Array("", "nz")), since=4),
+}
+_MPC = Part("MPC", MPC, _MPC_FIELDS, consistency.check_mpc)
+
+_FORMULAS = Part("Formulas", Formulas, {
+    "inputs": Count(),
+    "constants": Several(_UNBOUNDED),
+    "steps": Several(Operation()),
+    "results": Several(Count()),
+})  # fmt: skip
+
+_EQUATIONS = Part("Equations", StoredEquations, {
+    "rates": _FORMULAS,
+    "readings": _FORMULAS,
+    "intensities": _FORMULAS,
+})  # fmt: skip
+
+
+def _as_data(model: PlantModel) -> PlantModel:
+    return model.replace(equations=stored_equations(model))
+
+
+_PLANT_MODEL = Part("PlantModel", PlantModel, {
+    "equations": _EQUATIONS,
+    "sample_time": Array(""),
+    "x": Array("nx"),
+    "u": Array("nu"),
+    "y": Array("ny"),
+    "z": Array("nz"),
+    "measured": Maybe(Part("MeasuredNames", MeasuredNames, _NAMES_FIELDS)),
+    "taps": Several(Part("Tap", Tap, {"source": Count(), "delay": Number()}), least=1),
+    "substeps": Maybe(Count(1, MOST_SUBSTEPS)),
+}, consistency.check_plant_model, prepare=_as_data)  # fmt: skip
+
+_FILTER = Part("ExtendedFilter", ExtendedFilter, {
+    "process_cov": Maybe(Array("nx nx")),
+    "measurement_cov": Array("ny"),
+    "disturbance_cov": Array("disturbances disturbances"),
+    "offsets": Array("ny+nz disturbances"),
+}, consistency.check_filter)  # fmt: skip
+
+_NONLINEAR_MPC = Part("NonlinearMPC", NonlinearMPC, _MPC_FIELDS | {
+    "model": _PLANT_MODEL,
+    "estimator": _FILTER,
+    "reserve": Array("", "nu"),
+    "response": Array("horizon nz nu"),
+}, consistency.check_nonlinear_mpc)  # fmt: skip
 
 _GRID_RESULT = Part("GridResult", GridResult, {
     "controller": _LAW,
@@ -216,12 +283,12 @@ _COMPARISON = Part("Comparison", Comparison, {
     "worst_excess": Field(Maybe(_WORST_EXCESS), since=3),
 }, consistency.check_comparison)  # fmt: skip
 
-_LIMITS = Part("TimeOutOfRange", TimeOutOfRange, {"z_min": _OUTPUT_LIMIT, "z_max": _OUTPUT_LIMIT})
+_LIMITS = Part("TimeOutOfRange", TimeOutOfRange, {"z_min": _COUNTED_LIMIT, "z_max": _COUNTED_LIMIT})
 
 # It gives the arguments of `Design`, whose module comes above this one.
 DESIGN = Part("Design", SimpleNamespace, {
     "pi": _LAW,
-    "mpc": _MPC,
+    "mpc": Widened(_MPC, Either(_MPC, _NONLINEAR_MPC), since=4),
     "start": _LAW,
     "tuning": Maybe(Either(_GRID_RESULT, _GRADIENT_RESULT)),
     "margins": _MARGINS,

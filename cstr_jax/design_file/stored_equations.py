@@ -32,9 +32,9 @@ class StoredEquations(Record):
     because the values alone would lose a `custom_jvp` or a `stop_gradient`.
     """
 
-    rates: Formulas = eqx.field(static=True)
-    readings: Formulas = eqx.field(static=True)
-    intensities: Formulas = eqx.field(static=True)
+    rates: Formulas = eqx.field(static=True, repr=False)
+    readings: Formulas = eqx.field(static=True, repr=False)
+    intensities: Formulas = eqx.field(static=True, repr=False)
 
     def rate(self, t: Array, x: Array, levels: Array) -> Array:
         return _sloped(self.rates, *_floats(t, x, levels))
@@ -83,11 +83,16 @@ def stored_equations(model: PlantModel) -> StoredEquations:
     )
 
 
+def start_of(model: PlantModel) -> np.ndarray:
+    """The formulas' inputs at the model's start."""
+    sources = np.concatenate([model.u, [] if model.measured is None else model.measured.values])
+    return np.concatenate([[0.0], model.x, sources[[tap.source for tap in model.taps]]])
+
+
 def _points(model: PlantModel) -> np.ndarray:
     """Not the start itself, which often lies on a kink."""
-    sources = np.concatenate([model.u, [] if model.measured is None else model.measured.values])
-    levels = sources[[tap.source for tap in model.taps]]
-    start = np.concatenate([[10 * model.sample_time], model.x, levels])
+    start = start_of(model)
+    start[0] = 10 * model.sample_time
     draws = np.random.default_rng(0).uniform(-1, 1, (len(_SPREADS), start.size))
     return start + np.array(_SPREADS)[:, None] * np.where(start == 0, np.abs(draws), start * draws)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cstr_jax.compiler.formulas import Step
 from cstr_jax.host.limits import MOST_COUNT, MOST_MODEL_STATES
 from cstr_jax.host.quoting import quoted, shortened
 
@@ -117,7 +118,8 @@ class Number(Kind):
 class Array(Kind):
     """`{"array": entries, "shape", "dtype"}`, with one of `shapes`, or with any if none is given.
 
-    A shape such as `"nu ny"` names its sizes, and a name has one size throughout the file.
+    A shape such as `"nu ny"` names its sizes, and a name has one size throughout the file. A `*`
+    is any size.
     """
 
     def __init__(self, *shapes: str, of: Number | Count | None = None) -> None:
@@ -161,6 +163,8 @@ class Array(Kind):
             wanted = " or ".join(f"({', '.join(names)})" for names in self.shapes)
             raise place.expected(f"of shape {wanted}", shape)
         for name, size in zip(names, shape, strict=True):
+            if name == "*":
+                continue
             if size > _MOST_SIZES.get(name, size):
                 raise place.fault(f"has {name} = {size:,}, and the limit is {_MOST_SIZES[name]:,}")
             known, origin = place.sizes.setdefault(name, (size, place.path))
@@ -177,3 +181,16 @@ class NumberOrArray(Kind):
 
     def read(self, node: object, place: Place) -> object:
         return (Array() if isinstance(node, dict) else Number()).read(node, place)
+
+
+class Operation(Kind):
+    """A step of some formulas, as `["mul", 3, 7]`. They check its name and its operands."""
+
+    def write(self, value: Step) -> object:
+        return [value.operation, *value.operands]
+
+    def read(self, node: object, place: Place) -> Step:
+        if not isinstance(node, list) or not node:
+            raise place.expected("a list of an operation's name and its operands", node)
+        operands = (Count().read(entry, place / index) for index, entry in enumerate(node[1:], 1))
+        return Step(Text().read(node[0], place / 0), tuple(operands))

@@ -91,7 +91,14 @@ def fuzz(path, texts, loads, dumps, use, count):
     assert outcomes["refused"] > outcomes["accepted"] > 0
 
 
-def test_damaged_designs(tmp_path):
+@pytest.mark.parametrize(
+    "names",
+    [
+        pytest.param(("1", "1-pid", "1-matrix"), id="format 1"),
+        pytest.param(("4-nonlinear", "4-preview"), id="format 4", marks=pytest.mark.slow),
+    ],
+)
+def test_damaged_designs(tmp_path, names):
     def use(path):
         loaded = cj.load_design(path)
         try:
@@ -102,7 +109,7 @@ def test_damaged_designs(tmp_path):
             raise AssertionError("it loaded, but is of no use") from error
         return "accepted"
 
-    texts = [(DATA / f"design-format-1{name}.json").read_text() for name in ("", "-pid", "-matrix")]
+    texts = [(DATA / f"design-format-{name}.json").read_text() for name in names]
     fuzz(tmp_path / "design.json", texts, json.loads, json.dumps, use, 200)
 
 
@@ -126,6 +133,6 @@ def test_damaged_studies(tmp_path, monkeypatch, text, count):
     # Where the work starts: in either tuner, or after them if nothing is tuned.
     monkeypatch.setattr(grid, "built_candidates", stop)
     monkeypatch.setattr(gradient, "Landscape", stop)
-    monkeypatch.setattr(design, "choose_mpc", stop)
+    monkeypatch.setattr(design, "choose_prediction", stop)
     monkeypatch.setattr(design, "compile_ahead", lambda *_: None)
     fuzz(tmp_path / "study.toml", [text], tomllib.loads, as_toml, use, count)

@@ -45,7 +45,7 @@ def test_a_file_of_an_earlier_format_loses_nothing(tmp_path, name):
     source = DATA / f"design-format-{name}.json"
     cj.load_design(source).save(tmp_path / "again.json")
     old, new = (json.loads(path.read_text()) for path in (source, tmp_path / "again.json"))
-    assert holds_all_of(new["design"], old["design"]) and new["format"] == 3
+    assert holds_all_of(new["design"], old["design"]) and new["format"] == 4
 
 
 def holds_all_of(new, old):
