@@ -132,7 +132,7 @@ def _prepare_mpc(request: Request, operation: Operation, start: Start) -> None:
 def _models(request: Request, operation: Operation) -> Models:
     model = request.scenarios[0].plant if request.model is None else request.model
     plant = model if isinstance(model, Plant) else None
-    return Models(operation.model, getattr(operation, "rests", True) or plant is None, plant)
+    return Models(operation.model, operation.rests or plant is None, plant)
 
 
 def _matched(request: Request, operation: Operation, tuned: TunedPI) -> Choice:

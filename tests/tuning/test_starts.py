@@ -74,7 +74,7 @@ def test_an_idle_setpoint_is_skipped():
 
 
 def test_a_plant_that_never_rests_is_refused_with_that_reason():
-    scenario = cj.Scenario(BATCH, [20, 1], 50, 0.1, 20, u0=0)
+    scenario = cj.Scenario(BATCH, [20, 1], 95, 0.1, 20, u0=0)
     for controller in ({"u_min": 0, "u_max": 3}, {"controller": SHUT, "objective": ANY_COST}):
         with pytest.raises(ValueError, match=r"no steady state .*x\[1\] grows without bound"):
             cj.design(scenario, **controller)

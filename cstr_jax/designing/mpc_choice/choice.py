@@ -78,7 +78,7 @@ def choose_mpc(
         return Choice(mpc, ())
     limited = limited_outputs(limits, model.z.size)
     if "horizon" not in given:
-        chosen["horizon"] = reach.horizon(limited)
+        chosen["horizon"] = _first_horizon(reach, limited, given)
     remedies = list(_remedies(reach, limited, given, "Gamma" in chosen or plant is not None))
     has_reserve = plant is not None and "reserve" not in given
     if has_reserve := has_reserve and bool(np.isfinite(law.u_max - law.u_min).any()):
@@ -111,7 +111,8 @@ def first_to_be_tried(problem: Problem, draft: MPC, wanted: MPCRequest) -> MPC |
     if limits is not None and options.get("horizon") is None:
         steps = max(each.steps for each in problem.scenarios)
         reach = Reach.of(draft.model, draft.controller, steps)
-        if reach.horizon(limited_outputs(limits, draft.model.z.size)) != draft.horizon:
+        limited = limited_outputs(limits, draft.model.z.size)
+        if _first_horizon(reach, limited, options) != draft.horizon:
             return None
     chosen = _takes_unit_free_gamma(draft.model, wanted)
     return dataclasses.replace(draft, own_gamma=chosen or options.get("Gamma") is not None)
@@ -128,9 +129,16 @@ def _remedies(
     inputs = reach.scale.size
     if inputs > 1 and not unit_free and "Gamma" not in given:
         yield {"Gamma": reach.gamma}
-    longer = reach.longer_horizon(limited)
-    if "horizon" not in given and longer is not None and longer * inputs <= _MOST_VARIABLES:
+    longer, first = reach.longer_horizon(limited) or 0, _first_horizon(reach, limited, given)
+    if "horizon" not in given and first < longer <= _MOST_VARIABLES / inputs:
         yield {"horizon": longer}
+
+
+def _first_horizon(reach: Reach, limited: np.ndarray, options: Keywords) -> int:
+    """With a forecast there is something to prepare for, which takes longer than to react."""
+    usual = reach.horizon(limited)
+    room = _MOST_VARIABLES // reach.scale.size
+    return max(usual, min(2 * usual, room)) if options.get("preview") else usual
 
 
 def _notes_on_settings(found: Found) -> Iterator[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.preview import has_schedule
 from cstr_jax.designing.mpc_choice.reach import Reach
 from cstr_jax.designing.mpc_choice.saturation import clips, following, time_at_limits
 from cstr_jax.designing.mpc_choice.settings import MPCRequest, bounds
@@ -63,6 +64,10 @@ _ANTICIPATION = (
 _FALSE_ALARMS = (
     "It departs from the PI for violations that it predicts, and that either do not come or "
     "cannot be avoided. Use the PI, or give a smaller back_off or a better model."
+)
+_UNFORESEEN = (
+    "A limit is a schedule, and the MPC learns of each change only as it comes. Give preview=, "
+    'such as ["z_min"] or ["setpoint"], so that it sees them ahead.'
 )
 _NO_LIMIT = "It has no output limit to keep, so use the PI."
 _DEARER = 0.002  # of the PI's cost; less makes no practical difference
@@ -177,6 +182,7 @@ def likely_causes(trials: Trials, mpc: MPC, runs: int) -> list[str]:
         for output in outputs
         for cause in _output_causes(trials, mpc, reach, blame, output, bool(held))
     ]
+    causes += [(np.inf, _UNFORESEEN)] * (has_schedule(mpc) and not mpc.preview)
     return [sentence for _, sentence in sorted(causes, key=lambda cause: -cause[0])]
 
 
