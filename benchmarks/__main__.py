@@ -20,6 +20,8 @@ NAMES = (
     "scaling",
     "mpc",
     "export",
+    "nonlinear",
+    "nonlinear_peers",
     "matching",
     "exactness",
     "tuning",
