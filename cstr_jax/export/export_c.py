@@ -8,14 +8,19 @@ import numpy as np
 
 from cstr_jax.control.fixed import law_of
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.nonlinear.nonlinear_mpc import NonlinearMPC
 from cstr_jax.control.outage import require_countable
 from cstr_jax.control.pid import PI, gains_of
 from cstr_jax.control.protocol import inputs_of, require_fit
 from cstr_jax.control.state_feedback import StateFeedback
 from cstr_jax.designing.result import Design
 from cstr_jax.export import c_text, names, single_precision
+from cstr_jax.export.equations_text import equations_c
+from cstr_jax.export.future_tables import add_future, forecast_columns
 from cstr_jax.export.loop import Loop
+from cstr_jax.export.nonlinear_tables import add_nonlinear
 from cstr_jax.export.replay import Episode, input_range, record, rows_of, tolerances
+from cstr_jax.export.rows_ahead import add_rows_ahead
 from cstr_jax.export.tables import Exportable, Tables, tables_of
 from cstr_jax.host import checks
 from cstr_jax.host.aliases import Leaf
@@ -26,6 +31,9 @@ from cstr_jax.model.plant import Plant, labels_of
 from cstr_jax.model.signals import Labels, Signal
 
 _TOLERANCES = {"double": 1e-6, "float": 5e-3}  # of a move, as a share of the input's range
+_NONLINEAR_SOURCES = [
+    "plant.c", "filter.c", "rollout.c", "row_slopes.c", "planning.c", "nonlinear_mpc.c"
+]  # fmt: skip
 
 
 def export_c(
@@ -44,6 +52,7 @@ def export_c(
 
     Args:
         controller: a `PI`, a `PID`, an `MPC` or its `.controller`, or a `Design` for its MPC.
+            A nonlinear MPC takes its plant's equations along, with the parameters as constants.
         name: the prefix of the files and of every public name in them.
         precision: "double" or "float". A warning says if "float" cannot serve this design. For an
             MPC, that check also builds and runs the exported test, if a C compiler is at hand.
@@ -79,10 +88,16 @@ def c_files(
     loop: Loop, name: str, precision: str, labels: Labels, findings: FitFindings
 ) -> tuple[dict[str, bytes], list[str]]:
     """The three files, and what to warn of."""
-    controller = loop.controller
+    controller, equations = loop.controller, ""
     with jax.enable_x64():
+        if isinstance(controller, NonlinearMPC):  # first, since it may refuse
+            equations = equations_c(controller.model, precision)
         tables = tables_of(controller, loop.y, loop.sample_time, loop.init(loop.at_rest(), loop.u))
         tables.features.add(precision.upper())
+        if isinstance(controller, NonlinearMPC):
+            add_nonlinear(tables, controller, precision)
+        if isinstance(controller, MPC):
+            add_future(tables, controller)
         episodes = record(loop)
 
     def files(cautions: list[str]) -> dict[str, bytes]:
@@ -90,9 +105,10 @@ def c_files(
         sizes = _sizes(name, loop, tables, precision)
         data = c_text.data(tables, precision)
         recorded = c_text.data(_recorded(loop, episodes, precision), precision, " IN_FLASH")
+        code = {"about": f"/* See {name}.h. */", "data": data, "equations": equations}
         sources = {
             f"{name}.h": (["loop.h"], {"about": about, "sizes": sizes}),
-            f"{name}.c": (_sources(controller), {"about": f"/* See {name}.h. */", "data": data}),
+            f"{name}.c": (_sources(controller, tables.features), code),
             f"{name}_test.c": (["loop_test.c"], {"data": recorded}),
         }
         return {
@@ -140,15 +156,23 @@ def _measurements(law: PI) -> int:
     return widths[0] if widths else max(np.size(leaf) for leaf in jax.tree.leaves(law))
 
 
-def _sources(controller: Exportable) -> list[str]:
+def _sources(controller: Exportable, features: set[str]) -> list[str]:
     law = "pid.c" if isinstance(law_of(controller), PI) else "state_feedback.c"
-    step = ["basis.c", "solver.c", "mpc.c"] if isinstance(controller, MPC) else ["law_alone.c"]
+    step = ["law_alone.c"]
+    if isinstance(controller, MPC):
+        step = ["readings.c", *["ahead.c"] * bool(features & {"PREVIEW", "MOVING_LIMITS"})]
+        step += [
+            "basis.c",
+            "solver.c",
+            *["departures.c"] * bool(features & {"FOLLOW", "NONLINEAR"}),
+        ]
+        step += _NONLINEAR_SOURCES if "NONLINEAR" in features else ["mpc.c"]
     return ["vectors.c", "guards.c", law, "outage.c", *step, "interface.c"]
 
 
 def _failed_solves(episodes: list[Episode]) -> list[str]:
     rows = rows_of(episodes)
-    failed = sum(not row.ok and bool(np.isfinite(row.signals.y).all()) for row in rows)
+    failed = sum(not row.ok and not row.signals.has_nan() for row in rows)
     if not failed:
         return []
     return [
@@ -171,6 +195,8 @@ def _about(
         kind = "PID" if "DERIVATIVE" in tables.features else "PI"
     if isinstance(loop.controller, MPC):
         kind = f"MPC that acts like its {kind} until a limit is in reach"
+    if isinstance(loop.controller, NonlinearMPC):
+        kind = f"nonlinear {kind}"
     unit = c_text.harmless(labels.time_unit) or "in the model's time unit"
     lines = [
         f"{name}: {kind}. Written by cstr_jax.",
@@ -186,7 +212,10 @@ def _about(
             lines.append(c_text.describe(f"{letter}[{index}]", signal))
     if isinstance(loop.controller, MPC) and (measured := loop.controller.model.measured):
         told = np.repeat(np.array(measured.names, object), measured.sizes)
-        lines += [c_text.describe(f"measured[{i}]", Signal(each)) for i, each in enumerate(told)]
+        for i, ahead in enumerate(forecast_columns(loop.controller)):
+            lines.append(
+                c_text.describe(f"measured[{i}]", Signal(told[i])) + ", ahead" * int(ahead)
+            )
     if law.u_safe is not None:
         safe = ", ".join(f"{value:.10g}" for value in np.ravel(law.u_safe))
         lines += [
@@ -212,7 +241,8 @@ def _sizes(name: str, loop: Loop, tables: Tables, precision: str) -> str:
 
 def _recorded(loop: Loop, episodes: list[Episode], precision: str) -> Tables:
     rows = rows_of(episodes)
-    y, setpoint, measured, repeats = map(np.array, zip(*(row.signals for row in rows), strict=True))
+    present = (row.signals[:4] for row in rows)
+    y, setpoint, measured, repeats = map(np.array, zip(*present, strict=True))
     columns = {
         "starts": np.concatenate([np.arange(len(each.rows)) == 0 for each in episodes]),
         "repeats": repeats.astype(np.uint32),
@@ -223,7 +253,7 @@ def _recorded(loop: Loop, episodes: list[Episode], precision: str) -> Tables:
         "tolerance": tolerances(loop, episodes, _TOLERANCES[precision]),
         "ok": np.array([row.ok for row in rows]),
     }
-    return Tables(
+    tables = Tables(
         constants={"RECORDS": len(rows)},
         groups={
             "Errors are told as shares of this range": {"input_range": input_range(loop, episodes)},
@@ -235,3 +265,6 @@ def _recorded(loop: Loop, episodes: list[Episode], precision: str) -> Tables:
             },
         },
     )
+    if isinstance(loop.controller, MPC) and loop.controller.preview:
+        add_rows_ahead(tables, [row.signals.ahead for row in rows])
+    return tables

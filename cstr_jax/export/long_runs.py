@@ -50,7 +50,7 @@ def outage_start(loop: Loop) -> np.ndarray:
     return np.array([_moved(loop, index, 0.3)[index] for index in range(loop.u.size)])
 
 
-def outages(loop: Loop) -> Iterator[list[Signals]]:
+def outages(loop: Loop, longest: int = _MOST_SAMPLES) -> Iterator[list[Signals]]:
     """Readings that come back changed: soon, and after the input has gone safe."""
     law, rest = loop.law, loop.at_rest()
     lost = rest._replace(y=np.full_like(rest.y, np.nan))
@@ -63,7 +63,7 @@ def outages(loop: Loop) -> Iterator[list[Signals]]:
     wait = np.inf if law.u_safe is None else samples_until_safe(law, loop.sample_time)
     if wait > 1:
         yield [rest, lost._replace(repeats=int(min(short, wait - 1))), *back]
-    if wait <= _MOST_SAMPLES:
+    if wait <= longest:
         holding = [lost._replace(repeats=int(wait) - 1)] * int(wait > 1)
         yield [rest, *holding, lost, lost, *back * int(not coasts or wait <= short)]
 

@@ -13,7 +13,9 @@ from jax import Array, lax
 from cstr_jax.compiler.programs import Program, run_briefly
 from cstr_jax.control.fixed import Fixed, law_of
 from cstr_jax.control.law import LinearController
-from cstr_jax.control.mpc_step import MPCState
+from cstr_jax.control.law_step import LinearState
+from cstr_jax.control.mpc import MPC
+from cstr_jax.control.preview import Ahead, previewed_disturbances
 from cstr_jax.control.protocol import Move, first_proposal
 from cstr_jax.export.tables import Exportable, State, rate_limits
 from cstr_jax.host.aliases import Keywords
@@ -29,6 +31,10 @@ class Signals(NamedTuple):
     setpoint: np.ndarray
     measured: np.ndarray
     repeats: int = 1
+    ahead: Ahead | None = None
+
+    def has_nan(self) -> bool:
+        return any(np.isnan(part).any() for part in jax.tree.leaves(self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +55,8 @@ class Loop:
         return Signals(self.y, self.y, self.measured)
 
     def init(self, signals: Signals, u: np.ndarray) -> State:
-        return run_briefly(_started, self.controller, signals, self.sample_time, u)
+        present = signals._replace(ahead=None)
+        return run_briefly(_started, self.controller, present, self.sample_time, u)
 
     def stepper(self) -> Callable[[State, Signals], tuple[np.ndarray, State, bool]]:
         """It gives the last move, the state after it, and whether all moves were `ok`."""
@@ -100,19 +107,31 @@ def _told(measured: np.ndarray) -> Keywords:
     return {"measured": measured} if measured.size else {}
 
 
+def _by_name(mpc: MPC, ahead: Ahead) -> Keywords:
+    rows = {"setpoint": ahead.setpoint, "z_min": ahead.z_min, "z_max": ahead.z_max}
+    if ahead.measured is None or mpc.model.measured is None:
+        return rows
+    columns = mpc.model.measured.by_name(ahead.measured.T)
+    return rows | {name: columns[name].T for name in previewed_disturbances(mpc.preview)}
+
+
 def _proposals(law: LinearController, y: Array, setpoints: Array, sample_time: Array) -> Array:
     return jax.vmap(lambda setpoint: first_proposal(law, y, setpoint, sample_time))(setpoints)
 
 
 def _started(controller: Exportable, signals: Signals, sample_time: Array, u: Array) -> State:
-    y, setpoint, measured, _ = signals
+    y, setpoint, measured = signals[:3]
     return Fixed(controller).init(y, setpoint, sample_time, u, **_told(measured))
 
 
 def _repeated(controller: Exportable, state: State, signals: Signals) -> Move:
+    told = _told(signals.measured)
+    if signals.ahead is not None and isinstance(controller, MPC):
+        told = {**told, "ahead": _by_name(controller, signals.ahead)}
+
     def one_more(_: Array, last: Move) -> Move:
-        move = controller.step(last.state, signals.y, signals.setpoint, **_told(signals.measured))
+        move = controller.step(last.state, signals.y, signals.setpoint, **told)
         return move._replace(ok=move.ok & last.ok)
 
-    u = (state.law if isinstance(state, MPCState) else state).u
+    u = (state if isinstance(state, LinearState) else state.law).u
     return lax.fori_loop(0, signals.repeats, one_more, Move(u, state, jnp.bool_(True)))

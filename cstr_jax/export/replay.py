@@ -7,15 +7,23 @@ import numpy as np
 
 from cstr_jax.control.estimator import Estimator
 from cstr_jax.control.mpc import MPC
+from cstr_jax.control.nonlinear.nonlinear_mpc import NonlinearMPC
+from cstr_jax.control.readings import spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
 from cstr_jax.export.long_runs import Creep, creeps, outage_start, outages
 from cstr_jax.export.loop import Loop, Signals
+from cstr_jax.export.own_plant import OwnPlant, Trial, trials
+from cstr_jax.export.rows_ahead import with_rows_ahead
 from cstr_jax.export.tables import Exportable, output_limits
 
 _SAMPLES = 40  # in a closed loop; the C only replays it, so nothing there corrects its rounding
-_STEP_AT, _REVERSE_AT, _LOST_AT = 2, 20, 30
+_STEP_AT, _DISTURBED_AT, _REVERSE_AT, _LOST_AT = 2, 10, 20, 30
 _SIZES = (0.1, -0.5, 1.0, -2.0)  # of setpoint steps, in those that move an input by its range
 _RUNAWAY = 10.0  # setpoint steps from rest: an unstable plant that its limits cannot hold
+
+# A step with the plant's equations is slow on a small processor, so it gets no long runs.
+_LONGEST_NONLINEAR_OUTAGE = 200
+_LOAD = 0.01  # of an input's span, unmeasured
 
 
 class Row(NamedTuple):
@@ -37,6 +45,10 @@ class Episode(NamedTuple):
 def record(loop: Loop) -> list[Episode]:
     """Setpoint steps that run into the limits, outages, and long runs."""
     rng, unit = np.random.default_rng(0), loop.setpoint_unit()
+    if isinstance(mpc := loop.controller, NonlinearMPC):
+        episodes = [_on_own_plant(loop, mpc, trial, rng) for trial in trials(loop, mpc)]
+        lost = outages(loop, _LONGEST_NONLINEAR_OUTAGE)
+        return episodes + [_open_loop(loop, loop.u, signals) for signals in lost]
     signs = np.where(np.arange(loop.y.size) % 2, -1.0, 1.0)
     steps = [size * unit * signs**index for index, size in enumerate(_SIZES)]
     too_far = _steps_past_output_limits(loop.controller)
@@ -66,7 +78,10 @@ def tolerances(loop: Loop, episodes: list[Episode], share: float) -> np.ndarray:
 
 
 def estimator_of(controller: Exportable) -> Estimator | None:
-    return controller.estimator if isinstance(controller, MPC | StateFeedback) else None
+    """A linear one."""
+    if isinstance(controller, NonlinearMPC) or not isinstance(controller, MPC | StateFeedback):
+        return None
+    return controller.estimator
 
 
 def _open_loop(loop: Loop, first_u: np.ndarray, signals: list[Signals]) -> Episode:
@@ -99,21 +114,57 @@ def _closed_loop(
         x[: len(own.A)] = rest @ np.linalg.pinv(own.C @ rest) @ step
         dy = np.dot(loop.controller.estimator.C, x)
     rows, state, push, advance = [], None, _measured_step(loop, step), loop.stepper()
-    for k in range(_SAMPLES):
-        wanted = step * (0.0 if k < _STEP_AT else 1.0 if k < _REVERSE_AT else -0.5)
+    course = _course(loop, step, push, _SAMPLES, _REVERSE_AT)
+    for k, planned in enumerate(course):
         y = loop.y + dy + 0.01 * step * rng.normal(size=dy.size)
         y = np.full_like(y, np.nan) if k == _LOST_AT else y
-        signals = Signals(y, loop.y + wanted, loop.measured + push * (k > 10))
+        signals = planned._replace(y=y)
         u, state, ok = advance(loop.init(signals, loop.u) if state is None else state, signals)
         rows.append(Row(signals, u, ok))
         if model is None:
-            dy = dy + 0.1 * (wanted - dy)
+            dy = dy + 0.1 * (planned.setpoint - loop.y - dy)
         else:
             x = model.A @ x + model.B @ (u - _model_input(loop)) + model.offset
             dy = model.C @ x
         if k > _STEP_AT and np.abs(dy).max() > _RUNAWAY * np.abs(step).max():
             break
     return Episode(loop.u, rows)
+
+
+def _on_own_plant(loop: Loop, mpc: NonlinearMPC, trial: Trial, rng: np.random.Generator) -> Episode:
+    """It ends where the plant has run away, which says nothing about the C."""
+    plant, advance, state = OwnPlant(mpc.model), loop.stepper(), None
+    noise, load = np.sqrt(mpc.estimator.measurement_cov), _LOAD * loop.spans()
+    spares = spare_sensors(loop.law, loop.y.size)
+    rows: list[Row] = []
+    course = _course(loop, trial.step, trial.push, trial.samples, trial.samples - 12)
+    for k, planned in enumerate(course):
+        y = plant.reading(planned.measured) + noise * rng.normal(size=noise.size)
+        if not np.isfinite(y).all():
+            break
+        signals = planned._replace(y=np.where(k == _LOST_AT, np.nan, y))
+        if k == _LOST_AT + 3:
+            signals = signals._replace(
+                y=np.where(spares, np.nan, y), measured=np.nan * loop.measured
+            )
+        u, state, ok = advance(loop.init(signals, loop.u) if state is None else state, signals)
+        if rows and not ok and not signals.has_nan() and mpc.max_iterations is None:
+            break
+        rows.append(Row(signals, u, ok))
+        plant.move(u + load * (k > _DISTURBED_AT))
+    return Episode(loop.u, rows)
+
+
+def _course(
+    loop: Loop, step: np.ndarray, push: np.ndarray | float, samples: int, reverse_at: int
+) -> list[Signals]:
+    """The setpoints and measured disturbances of a closed loop, and what is told of them ahead."""
+    shares = (0.0 if k < _STEP_AT else 1.0 if k < reverse_at else -0.5 for k in range(samples))
+    course = [
+        Signals(loop.y, loop.y + share * step, loop.measured + push * (k > _DISTURBED_AT))
+        for k, share in enumerate(shares)
+    ]
+    return with_rows_ahead(loop.controller, course)
 
 
 def _model_input(loop: Loop) -> np.ndarray:
@@ -132,7 +183,8 @@ def _steps_past_output_limits(controller: Exportable) -> list[np.ndarray]:
         return []
     model, steps = controller.model, []
     rest = _resting(model.A, model.B)
-    for limit in output_limits(controller):
+    low, high = output_limits(controller)
+    for limit in (low[:_SAMPLES].max(axis=0), high[:_SAMPLES].min(axis=0)):
         if (limited := np.isfinite(limit)).any():
             du = np.linalg.pinv(model.Cz[limited] @ rest) @ (limit - model.z)[limited]
             steps.append(2 * np.asarray(model.C @ rest @ du))

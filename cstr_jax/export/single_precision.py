@@ -12,6 +12,7 @@ import numpy as np
 
 from cstr_jax.control.estimator import why_too_slow_for_float32
 from cstr_jax.control.mpc_step import MPCState
+from cstr_jax.control.nonlinear.nonlinear_mpc import NonlinearMPC
 from cstr_jax.export.loop import Loop
 from cstr_jax.export.replay import Episode, estimator_of, input_range, rows_of, tolerances
 from cstr_jax.export.tables import State, Tables
@@ -31,6 +32,8 @@ def doubts(loop: Loop, tables: Tables, episodes: list[Episode], share: float) ->
         return [_doubt(cause, "Use precision='double', a longer sample time or a faster filter")]
     if not _fits_a_float(tables, episodes):
         return [_doubt("its numbers are outside the range of a float")]
+    if isinstance(loop.controller, NonlinearMPC):  # whose replay only the C keeps on its track
+        return []
     errors = np.abs(_moves_in_float32(loop, episodes) - [row.u for row in rows_of(episodes)])
     missed = ~(errors <= tolerances(loop, episodes, share) / _MARGIN)
     if missed.any():
@@ -71,7 +74,7 @@ def _fits_a_float(tables: Tables, episodes: list[Episode]) -> bool:
     # The solver squares the rows' lengths. A huge limit merely becomes no limit.
     lengths = arrays.get("row_length", np.ones(1))
     numbers = [array for name, array in arrays.items() if not name.endswith(("_min", "_max"))]
-    numbers += [np.hstack([*row.signals, row.u]) for row in rows_of(episodes)]
+    numbers += [np.hstack([*row.signals[:3], row.u]) for row in rows_of(episodes)]
     largest = max(np.abs(each[np.isfinite(each)]).max(initial=0) for each in numbers)
     return bool(largest <= float(np.finfo(np.float32).max) and 1e-12 < lengths.max() < 1e12)
 

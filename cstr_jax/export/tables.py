@@ -12,16 +12,19 @@ from cstr_jax.control.law import LinearController
 from cstr_jax.control.law_step import LinearState
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.mpc_step import MPCState
+from cstr_jax.control.nonlinear.nonlinear_mpc import NonlinearMPC
+from cstr_jax.control.nonlinear.nonlinear_step import NonlinearState
 from cstr_jax.control.outage import patience
 from cstr_jax.control.pid import PI, PID, gains_of, integrates
 from cstr_jax.control.prediction import Situation, most_pivots, predict, soft_rows
+from cstr_jax.control.preview import LIMITS
 from cstr_jax.control.protocol import followed_by, inputs_of
 from cstr_jax.control.readings import spare_sensors
 from cstr_jax.control.state_feedback import StateFeedback
-from cstr_jax.host.aliases import Leaf, Numbers
+from cstr_jax.host.aliases import Leaf, Numbers, PyTree
 
 Exportable = LinearController | MPC
-State = LinearState | MPCState
+State = LinearState | MPCState | NonlinearState
 _NO_EFFECT = 1e-14  # of a channel's longest row: what rounding leaves within a dead time
 
 
@@ -48,20 +51,22 @@ def samples_until_safe(law: LinearController, sample_time: float) -> int:
 
 
 def output_limits(mpc: MPC) -> tuple[np.ndarray, np.ndarray]:
+    """Each is (samples, nz), with one row unless it is a schedule."""
     low = -np.inf if mpc.z_min is None else mpc.z_min
     high = np.inf if mpc.z_max is None else mpc.z_max
-    return _each(low, mpc.model.z.size), _each(high, mpc.model.z.size)
+    row = np.zeros((1, mpc.model.z.size))
+    return np.asarray(low, float) + row, np.asarray(high, float) + row
 
 
 def gain_matrix(gain: Leaf, inputs: int) -> np.ndarray:
     """A row for each input, and a column for each measurement that the law follows."""
-    return np.asarray(gain, float) if gain.ndim == 2 else np.diag(_each(gain, inputs))
+    return np.asarray(gain, float) if gain.ndim == 2 else np.diag(each_of(gain, inputs))
 
 
 def tables_of(
     controller: Exportable, y_rest: np.ndarray, sample_time: float, state: State
 ) -> Tables:
-    """`state` is the controller's own from `init`, in float64."""
+    """Those of the law and of a linear MPC. `state` is from the controller's `init`, in float64."""
     law, is_mpc = law_of(controller), isinstance(controller, MPC)
     inputs = inputs_of(law, y_rest.size)
     tables = Tables({"NY": (y_rest.size, "measurements and setpoints"), "NU": (inputs, "inputs")})
@@ -69,24 +74,28 @@ def tables_of(
     if not is_mpc or law.rate_min is not None or law.rate_max is not None:
         tables.features |= {"RATES", "SUMS"}
         given["rate_min"], given["rate_max"] = rate_limits(law)
-    limits = {name: _each(limit, inputs) for name, limit in given.items()}
-    if isinstance(controller, MPC) and soft_rows(controller):
+    limits = {name: each_of(limit, inputs) for name, limit in given.items()}
+    if isinstance(controller, MPC) and (
+        soft_rows(controller) or isinstance(controller, NonlinearMPC)
+    ):
         tables.features.add("OUTPUTS")
         tables.sizes["NZ"] = (controller.model.z.size, "outputs")
-        limits["z_min"], limits["z_max"] = output_limits(controller)
+        for name, rows in zip(LIMITS, output_limits(controller), strict=True):
+            none = each_of(-np.inf if name == "z_min" else np.inf, rows.shape[1])
+            limits[name] = rows[0] if len(rows) == 1 else none  # a schedule has its own table
     tables.groups["The limits as designed"] = {f"designed_{k}": v for k, v in limits.items()}
 
     followed = followed_by(law, y_rest.size)
     tables.constants["FOLLOWED"] = followed.size
-    shared = {"followed": followed, "designed_u_bias": _each(law.u_bias, inputs)}
-    if is_mpc or isinstance(law, PID):
+    shared = {"followed": followed, "designed_u_bias": each_of(law.u_bias, inputs)}
+    if isinstance(state, MPCState) or isinstance(law, PID):
         shared["y_rest"] = y_rest
     tables.groups["The measurements that the law acts on, and its operating point"] = shared
     if law.u_safe is not None:
         tables.features.add("SAFE")
         tables.constants |= {"PATIENCE": samples_until_safe(law, sample_time), "FADE": FADE}
         title = "The input from the bad sample number PATIENCE in a row on"
-        tables.groups[title] = {"u_safe": _each(law.u_safe, inputs)}
+        tables.groups[title] = {"u_safe": each_of(law.u_safe, inputs)}
     if isinstance(law, PI):
         _add_pid(tables, law, inputs, followed.size)
     elif isinstance(law, StateFeedback):
@@ -99,13 +108,13 @@ def tables_of(
 
 def _add_pid(tables: Tables, law: PI, inputs: int, followed: int) -> None:
     gains = {name: gain_matrix(gain, inputs) for name, gain in gains_of(law).items()}
-    gains["kaw"] = _each(np.where(integrates(law), law.kaw, 0.0), inputs)
+    gains["kaw"] = each_of(np.where(integrates(law), law.kaw, 0.0), inputs)
     tables.features |= {"PI", "SUMS"}
     if law.u_safe is not None:
         gains["integrates"] = np.broadcast_to(integrates(law), inputs)
     if isinstance(law, PID):
         tables.features.add("DERIVATIVE")
-        gains["filter_time"] = _each(law.filter_time, followed)
+        gains["filter_time"] = each_of(law.filter_time, followed)
     tables.sizes["MEMORY"] = (inputs + followed * isinstance(law, PID), "states of the law")
     tables.groups["The gains: a row for each input"] = gains
 
@@ -123,12 +132,12 @@ def _add_state_feedback(tables: Tables, law: StateFeedback, y_rest: np.ndarray) 
     matrices = {name: kept * getattr(estimator, name) for name in ("A", "B", "offset", "at_rest")}
     matrices |= {"C": estimator.C, "gain": estimator.gain}
     matrices = {f"law_{name}": np.asarray(matrix, float) for name, matrix in matrices.items()}
-    matrices["law_y_rest"] = _each(law.y_rest, y_rest.size)
+    matrices["law_y_rest"] = each_of(law.y_rest, y_rest.size)
     tables.features.add("ESTIMATE")
     tables.sizes["MEMORY"] = (size, "states of the law")
     tables.groups["The law's estimator"] = matrices
     tables.groups["The feedback"] = {
-        "from_offset": _each(from_drive @ estimator.offset[:states], inputs),
+        "from_offset": each_of(from_drive @ estimator.offset[:states], inputs),
         "from_estimate": from_estimate,
         "from_setpoint": from_setpoint,
     }
@@ -171,9 +180,8 @@ def _add_problem(tables: Tables, mpc: MPC, state: MPCState) -> None:
         memory[inputs:] = np.asarray(model.y)[followed_by(law, model.y.size)]
 
     history = None if model.measured is None else np.zeros(model.measured.B.shape[1:])
-    origin = Situation._make(
-        [np.zeros(states), memory, 0 * model.u, 0 * model.u, 0 * model.y, history]
-    )
+    parts: list[PyTree] = [np.zeros(states), memory, 0 * model.u, 0 * model.u, 0 * model.y, history]
+    origin = Situation(*parts)
 
     def rows_at_origin(bias_change: np.ndarray) -> np.ndarray:
         biased = eqx.tree_at(lambda mpc: mpc.controller.u_bias, mpc, law.u_bias + bias_change)
@@ -186,13 +194,9 @@ def _add_problem(tables: Tables, mpc: MPC, state: MPCState) -> None:
     soft = np.arange(sum(widths)) >= sum(widths) - model.z.size * ("OUTPUTS" in tables.features)
     linear, quadratic = (np.asarray(each, float)[order[0]] for each in (qp.linear, qp.quadratic))
 
-    tables.sizes["CHANNELS"] = (sum(widths), "limited signals")
-    tables.sizes["ROWS"] = (order.size, f"those, over a horizon of {horizon} samples")
-    tables.sizes["VARIABLES"] = (horizon * inputs, "the inputs, over that horizon")
+    add_qp_sizes(tables, mpc, sum(widths))
     if mpc.saturation == "follow":
-        tables.features.add("FOLLOW")
         tables.constants["HARD_CHANNELS"] = int((~soft).sum())
-    tables.constants["MOST_PIVOTS"] = min(most_pivots(mpc), 2**31 - 1)
     tables.groups["The rows under the law alone: at_origin + situation' forecast"] = {
         "at_origin": at_origin,
         "forecast": np.vstack([F.T, *from_bias]),
@@ -202,11 +206,24 @@ def _add_problem(tables: Tables, mpc: MPC, state: MPCState) -> None:
         "row_length": np.where(soft & (lengths <= _NO_EFFECT * lengths[-1]), 0.0, lengths).ravel(),
         "unscale": np.asarray(state.problem.unscale, float),
     }
+    add_prices(tables, linear, quadratic)
+
+
+def add_qp_sizes(tables: Tables, mpc: MPC, channels: int) -> None:
+    horizon = mpc.horizon
+    tables.sizes["CHANNELS"] = (channels, "limited signals")
+    tables.sizes["ROWS"] = (horizon * channels, f"those, over a horizon of {horizon} samples")
+    tables.sizes["VARIABLES"] = (horizon * mpc.model.u.size, "the inputs, over that horizon")
+    tables.features.add(mpc.saturation.upper())
+    tables.constants["MOST_PIVOTS"] = min(most_pivots(mpc), 2**31 - 1)
+
+
+def add_prices(tables: Tables, linear: np.ndarray, quadratic: np.ndarray) -> None:
     tables.groups["A channel's violation e costs linear e + e^2 / (2 compliance)"] = {
         "linear": linear,
         "compliance": np.divide(0.5, quadratic, out=np.zeros_like(linear), where=quadratic > 0),
     }
 
 
-def _each(value: Numbers, size: int) -> np.ndarray:
+def each_of(value: Numbers, size: int) -> np.ndarray:
     return np.array(np.broadcast_to(value, size), float)

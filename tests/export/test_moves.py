@@ -24,7 +24,7 @@ FIELDS = ("u_min", "u_max", "rate_min", "rate_max", "z_min", "z_max", "u_bias", 
 class Compiled:
     """An export as a shared library, with the interface of its header."""
 
-    def __init__(self, controller, folder, precision="double", **options):
+    def __init__(self, controller, folder, precision="double", more_c="", **options):
         header, source, test = cj.export_c(controller, folder, precision=precision, **options)
         self.folder, self.real = folder, {"double": np.float64, "float": np.float32}[precision]
         text = header.read_text()
@@ -33,6 +33,7 @@ class Compiled:
         (folder / "access.c").write_text(
             f'#define main replay\n#include "{test.name}"\nloop_state state;\n'
             + "".join(f"real *{name}(void) {{ return state.{name}; }}\n" for name in fields)
+            + more_c
         )
         flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-shared", "-fPIC"]
         command = [COMPILER, *flags, source.name, "access.c", "-lm", "-o", "loop.so"]

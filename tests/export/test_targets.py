@@ -96,6 +96,7 @@ def test_a_name_that_the_c_library_uses_is_refused(exported, tmp_path):
         return run(tmp_path, "gcc", "-D_GNU_SOURCE", "-E", "-dD", "-dI", "all.c")
 
     header = (exported("mpc", "float") / "loop.h").read_text()
+    header += (ROOT / "cstr_jax/export/c/loop.h").read_text()  # with the branches of other MPCs
     endings = "|".join(set(re.findall(r"\b(?:loop|LOOP)(_\w+)", header)))
     taken = re.findall(rf"\b([A-Za-z]\w*)(?:{endings})\b", preprocessed(f"{ISO_C} {POSIX}"))
     hidden = re.findall(r"#include\w* <([a-z]\w*)\.h>", preprocessed(ISO_C))

@@ -28,20 +28,54 @@ enum { INSIDE, ON_LIMIT, BEYOND };
 #define DEPENDENT REAL(1e-11) /* a row with less than this share left free is tied to the held ones */
 #endif
 
-/* No move affects the past, so g ends in zeros. The rest is the end of the channel's last row. */
+/* No move affects the past, so g ends in zeros. */
 static inline int width_of(int row)
 {
     return (row / LOOP_CHANNELS + 1) * LOOP_NU;
 }
 
-static inline const real *slope_of(int row)
+#if WITH_NONLINEAR
+/* The rows lie end to end, without their zeros. */
+static inline int start_of(int row)
 {
+    const int sample = row / LOOP_CHANNELS;
+    return (sample * (sample + 1) / 2 * LOOP_CHANNELS + (sample + 1) * (row % LOOP_CHANNELS)) * LOOP_NU;
+}
+
+static inline const real *slope_of(const loop_solver *s, int row)
+{
+    return &s->slopes[start_of(row)];
+}
+
+static inline real length_of(const loop_solver *s, int row)
+{
+    return s->length[row];
+}
+#else
+/* The rest of g is the end of the channel's last row. */
+static inline const real *slope_of(const loop_solver *s, int row)
+{
+    (void)s;
     return &response[(row % LOOP_CHANNELS + 1) * LOOP_VARIABLES - width_of(row)];
 }
 
-static inline real row_times(int row, const real x[])
+static inline real length_of(const loop_solver *s, int row)
 {
-    return dot(slope_of(row), x, width_of(row));
+    (void)s;
+    return row_length[row];
+}
+#endif
+
+/* Where solver->lower and solver->upper have the limits of the row first + channel. */
+#if WITH_ROW_LIMITS
+#define LIMIT_AT(first, channel) ((first) + (channel))
+#else
+#define LIMIT_AT(first, channel) (channel)
+#endif
+
+static inline real row_times(const loop_solver *s, int row, const real x[])
+{
+    return dot(slope_of(s, row), x, width_of(row));
 }
 
 #ifdef __cplusplus
@@ -56,9 +90,9 @@ static inline void add_multiple(real *RESTRICT sum, real factor, const real *RES
     for (int i = 0; i < size; i++) sum[i] += factor * x[i];
 }
 
-static inline void add_row(real sum[], real factor, int row)
+static inline void add_row(const loop_solver *s, real sum[], real factor, int row)
 {
-    add_multiple(sum, factor, slope_of(row), width_of(row));
+    add_multiple(sum, factor, slope_of(s, row), width_of(row));
 }
 
 static real largest(const real x[])
@@ -94,12 +128,21 @@ typedef struct {
 
 static void find_direction(const loop_solver *s, int row, direction *d)
 {
-    const real least = DEPENDENT * row_length[row];
-    for (int j = 0; j < LOOP_VARIABLES; j++) d->along[j] = row_times(row, s->basis[j]);
+    const real least = DEPENDENT * length_of(s, row);
+    for (int j = 0; j < LOOP_VARIABLES; j++) d->along[j] = row_times(s, row, s->basis[j]);
     memset(d->w, 0, sizeof d->w);
     d->curvature = 0;
     for (int j = s->held; j < LOOP_VARIABLES; j++) d->curvature += d->along[j] * d->along[j];
+#if WITH_NONLINEAR
+    /* Where the plant runs away, stiff rows leave free vectors so short that their size counts. */
+    int moves = d->curvature > least * least;
+    for (int j = s->held; j < LOOP_VARIABLES && !moves; j++) {
+        moves = ABS(d->along[j]) > 10 * least * largest(s->basis[j]);
+    }
+    if (!moves) {
+#else
     if (!(d->curvature > least * least)) {
+#endif
         d->curvature = 0;
         return;
     }
@@ -154,9 +197,9 @@ static void remove_from_basis(loop_solver *s, int row)
     for (int other = 0; other < LOOP_ROWS; other++) {
         const real give = yielding(s, other);
         if (give == 0) continue;
-        const real moved = row_times(other, freed);
+        const real moved = row_times(s, other, freed);
         square += moved * moved / give;
-        add_row(weighted, moved / give, other);
+        add_row(s, weighted, moved / give, other);
     }
     for (int j = 0; j < s->held; j++) {
         const real share = dot(s->basis[j], weighted, LOOP_VARIABLES) / square;

@@ -83,6 +83,14 @@ void loop_init(loop_state *state, const loop_real y[], const loop_real setpoint[
 }
 
 int loop_step(loop_state *state, const loop_real y[], const loop_real setpoint[], loop_real u[])
+#if WITH_PREVIEW
+{
+    return loop_step_ahead(state, y, setpoint, NULL, u);
+}
+
+int loop_step_ahead(loop_state *state, const loop_real y[], const loop_real setpoint[],
+                    const loop_preview *ahead, loop_real u[])
+#endif
 {
     int status = LOOP_BAD_LIMITS;
     if (state->ready != READY) {
@@ -95,10 +103,23 @@ int loop_step(loop_state *state, const loop_real y[], const loop_real setpoint[]
         }
         return LOOP_NOT_INITIALISED;
     }
+#if WITH_MOVING_LIMITS
+    if (limits_are_sound(state) && find_own_limits(state)) {
+#else
     if (limits_are_sound(state)) {
+#endif
+#if WITH_PREVIEW
+        const int foreseen = look_ahead(state, setpoint, ahead);
+#endif
         if (!state->started) start(state, y, setpoint);
         status = state->started ? control(state, y, setpoint) : miss(state);
+#if WITH_PREVIEW
+        if (!foreseen) status |= LOOP_LOST_SIGNAL;
+#endif
     }
+#if WITH_CLOCK
+    if (state->sample < LAST_SAMPLE) state->sample++;
+#endif
     memmove(u, state->u, sizeof state->u);
     return status;
 }

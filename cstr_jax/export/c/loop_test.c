@@ -7,6 +7,9 @@
 #include "loop.h"
 
 #include <math.h>
+#if WITH_NONLINEAR
+#include <stddef.h>
+#endif
 #include <stdio.h>
 #include <string.h>
 
@@ -27,6 +30,56 @@ typedef loop_real real;
 
 /* @data */
 
+#if WITH_PREVIEW
+/* What record k was told of the future, or NULL. */
+static const loop_preview *ahead_of(int k)
+{
+    static loop_preview ahead;
+    int place;
+    FETCH(place, recorded_place, k);
+    if (place < 0) return NULL;
+#if WITH_SETPOINTS
+    static real setpoint[TOLD * LOOP_NY];
+    FETCH(setpoint, told_setpoint, place);
+    ahead.setpoint = setpoint;
+    ahead.setpoint_rows = TOLD;
+#endif
+#if WITH_FORECAST
+    static real measured[TOLD * LOOP_ND];
+    FETCH(measured, told_measured, place);
+    ahead.measured = measured;
+    ahead.measured_rows = TOLD;
+#endif
+#if WITH_TOLD_LIMITS
+    static real z_min[TOLD * LOOP_NZ], z_max[TOLD * LOOP_NZ];
+    FETCH(z_min, told_z_min, place);
+    FETCH(z_max, told_z_max, place);
+    ahead.z_min = z_min;
+    ahead.z_max = z_max;
+    ahead.z_min_rows = ahead.z_max_rows = TOLD;
+#endif
+    return &ahead;
+}
+
+#endif
+#if WITH_NONLINEAR
+static unsigned char before[offsetof(loop_state, work)];
+
+/* Take the last step again, with the input held at Python's move. The recorded readings do not
+ * answer to the moves here, so with an unstable plant a rounding error would grow at every step. */
+static void follow_python(loop_state *state, const real y[], const real setpoint[], const real move[])
+{
+    real departures[LOOP_VARIABLES], u[LOOP_NU];
+    memcpy(departures, state->departures, sizeof departures);
+    memcpy(state, before, sizeof before);
+    for (int i = 0; i < LOOP_NU; i++) state->u_min[i] = state->u_max[i] = move[i];
+    for (int i = 0; i < LOOP_NZ; i++) state->z_min[i] = -(state->z_max[i] = UNLIMITED);
+    loop_step(state, y, setpoint, u);
+    memcpy(state, before, offsetof(loop_state, u_bias)); /* the limits */
+    memcpy(state->departures, departures, sizeof departures);
+}
+
+#endif
 int main(void)
 {
     static loop_state state; /* static, since a target's stack may be small */
@@ -55,7 +108,18 @@ int main(void)
 #endif
 
         int status = LOOP_OK;
+#if WITH_NONLINEAR
+        memcpy(before, &state, sizeof before);
+#endif
+#if WITH_PREVIEW
+        const loop_preview *ahead = ahead_of(k);
+        for (unsigned long n = 0; n < repeats; n++) {
+            status |= ahead ? loop_step_ahead(&state, y, setpoint, ahead, u)
+                            : loop_step(&state, y, setpoint, u);
+        }
+#else
         for (unsigned long n = 0; n < repeats; n++) status |= loop_step(&state, y, setpoint, u);
+#endif
         samples += repeats;
         int agrees = (status == LOOP_OK) == ok;
         for (int i = 0; i < LOOP_NU; i++) {
@@ -63,6 +127,9 @@ int main(void)
             agrees &= error <= allowed[i];
             worst = error / range[i] > worst ? error / range[i] : worst;
         }
+#if WITH_NONLINEAR
+        if (repeats == 1) follow_python(&state, y, setpoint, wanted);
+#endif
         if (!agrees && mismatches++ < 10) {
             printf("move %d differs, with status %d, after %lu equal samples\n", k, status, repeats);
         }

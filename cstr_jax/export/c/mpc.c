@@ -1,6 +1,5 @@
 /* ---- The MPC: estimate the state, predict the law, and depart from it to keep the limits. ---- */
 
-#define LARGEST_READING REAL(1e30) /* of a signal that no law acts on */
 #if WITH_FLOAT
 #define LARGEST_DEPARTURE REAL(8e4) /* in spans of the input; past it the move would be rounding */
 #else
@@ -18,9 +17,19 @@ enum {
 #if WITH_MEASURED
     HISTORY_AT = SETPOINT_AT + LOOP_NY,
     HISTORY = LOOP_AGES * LOOP_ND,
-    BIAS_AT = HISTORY_AT + HISTORY,
+    COMING_AT = HISTORY_AT + HISTORY,
 #else
-    BIAS_AT = SETPOINT_AT + LOOP_NY,
+    COMING_AT = SETPOINT_AT + LOOP_NY,
+#endif
+#if WITH_SETPOINTS
+    FORECAST_AT = COMING_AT + LOOP_HORIZON * LOOP_NY,
+#else
+    FORECAST_AT = COMING_AT,
+#endif
+#if WITH_FORECAST
+    BIAS_AT = FORECAST_AT + LOOP_HORIZON * LOOP_ND,
+#else
+    BIAS_AT = FORECAST_AT,
 #endif
     SITUATION = BIAS_AT + LOOP_NU
 };
@@ -32,7 +41,7 @@ static int record_measured(loop_state *state)
     int status = LOOP_OK;
     memmove(&state->history[LOOP_ND], state->history, (HISTORY - LOOP_ND) * sizeof(real));
     for (int i = 0; i < LOOP_ND; i++) {
-        if (ABS(state->measured[i]) < LARGEST_READING) {
+        if (is_good(state->measured[i])) {
             state->history[i] = state->measured[i] - measured_rest[i];
         } else {
             status = LOOP_LOST_SIGNAL;
@@ -50,11 +59,6 @@ static real surprise_of(const loop_state *state, int j, real y)
     expected += dot(&measured_C[j * HISTORY], state->history, HISTORY);
 #endif
     return y - y_rest[j] - expected;
-}
-
-static int is_lost_spare(int j, real y)
-{
-    return is_spare[j] && !(ABS(y) < LARGEST_READING);
 }
 
 static void predict(const loop_state *state, const real estimate[], real next[])
@@ -85,17 +89,14 @@ static void start_estimate(loop_state *state, const real y[])
 }
 
 #if WITH_OUTPUTS
-/* Whether an output is out of all proportion to its limits. */
 static int absurd_output(const loop_state *state, const real estimate[])
 {
     for (int i = 0; i < LOOP_NZ; i++) {
-        const real low = ABS(state->z_min[i]), high = ABS(state->z_max[i]);
-        const real size = (low < UNLIMITED ? low : 0) + (high < UNLIMITED ? high : 0);
         real z = z_rest[i] + dot(&model_Cz[i * LOOP_NX], estimate, LOOP_NX);
 #if WITH_MEASURED
         z += dot(&measured_Cz[i * HISTORY], state->history, HISTORY);
 #endif
-        if ((low < UNLIMITED || high < UNLIMITED) && ABS(z) > OUT_OF_PROPORTION * size) return 1;
+        if (is_absurd(state, i, z)) return 1;
     }
     return 0;
 }
@@ -113,9 +114,19 @@ static void pose_problem(loop_state *state, const real now[])
         s->upper[LOOP_NU + i] = LOOP_SAMPLE_TIME * state->rate_max[i];
     }
 #endif
+#if WITH_MOVING_LIMITS
+    for (int k = 0; k < LOOP_HORIZON; k++) {
+        real *lower = &s->lower[k * LOOP_CHANNELS], *upper = &s->upper[k * LOOP_CHANNELS];
+        memmove(lower, s->lower, (LOOP_CHANNELS - LOOP_NZ) * sizeof(real));
+        memmove(upper, s->upper, (LOOP_CHANNELS - LOOP_NZ) * sizeof(real));
+        subtract(&lower[LOOP_CHANNELS - LOOP_NZ], &state->coming_min[k * LOOP_NZ], z_rest, LOOP_NZ);
+        subtract(&upper[LOOP_CHANNELS - LOOP_NZ], &state->coming_max[k * LOOP_NZ], z_rest, LOOP_NZ);
+    }
+#else
 #if WITH_OUTPUTS
     subtract(&s->lower[LOOP_CHANNELS - LOOP_NZ], state->z_min, z_rest, LOOP_NZ);
     subtract(&s->upper[LOOP_CHANNELS - LOOP_NZ], state->z_max, z_rest, LOOP_NZ);
+#endif
 #endif
     memcpy(s->offset, at_origin, sizeof at_origin);
     for (int k = 0; k < SITUATION; k++) {
@@ -124,16 +135,6 @@ static void pose_problem(loop_state *state, const real now[])
 }
 
 #if WITH_FOLLOW
-/* One sample's part of w, for this departure from the law. unscale is upper triangular. */
-static void scale(real w[], const real departure[])
-{
-    memset(w, 0, LOOP_NU * sizeof(real));
-    for (int i = LOOP_NU - 1; i >= 0; i--) {
-        const real *slopes = &unscale[i * LOOP_NU];
-        w[i] = (departure[i] - dot(slopes, w, LOOP_NU)) / slopes[i];
-    }
-}
-
 /* The law's own future within the hard limits, as a plan in w, and each input's clipping that lasts
  * over the whole horizon. Returns whether there is any clipping. */
 static int predict_clipping(const loop_solver *s, real plan[], real lasting[])
@@ -144,14 +145,13 @@ static int predict_clipping(const loop_solver *s, real plan[], real lasting[])
         /* Backwards, so that an input's range overrules its rate. */
         for (int channel = HARD_CHANNELS - 1; channel >= 0; channel--) {
             const int row = sample * LOOP_CHANNELS + channel, i = channel % LOOP_NU;
-            const real value = s->offset[row] + (clipped ? row_times(row, plan) : 0);
+            const real value = s->offset[row] + (clipped ? row_times(s, row, plan) : 0);
             departure[i] = clip(departure[i], s->lower[channel] - value, s->upper[channel] - value);
         }
         scale(&plan[sample * LOOP_NU], departure);
         for (int i = 0; i < LOOP_NU; i++) {
-            const real v = departure[i];
-            lasting[i] = sample == 0 ? v : clip(lasting[i], v < 0 ? v : 0, v > 0 ? v : 0);
-            clipped |= v != 0;
+            lasting[i] = lasting_with(lasting[i], departure[i], sample);
+            clipped |= departure[i] != 0;
         }
     }
     return clipped;
@@ -162,15 +162,15 @@ static int predict_clipping(const loop_solver *s, real plan[], real lasting[])
  * finds w - w0, and its first departure from the unclipped law into `first`. */
 static int follow_clipping(loop_solver *s, real first[])
 {
-    real plan[LOOP_VARIABLES] = {0}, lasting[LOOP_NU] = {0}, kept[LOOP_NU];
-    real correction = 0, passing = 0; /* squares, in the units of w */
+    real plan[LOOP_VARIABLES] = {0}, lasting[LOOP_NU] = {0};
+    real correction = 0;
     const int clipped = predict_clipping(s, plan, lasting);
     int broken = 0;
     for (int start = 0; start < LOOP_ROWS; start += LOOP_CHANNELS) {
         for (int channel = HARD_CHANNELS; channel < LOOP_CHANNELS; channel++) {
-            const int row = start + channel;
-            const real value = s->offset[row] + (clipped ? row_times(row, plan) : 0);
-            const real excess = value - clip(value, s->lower[channel], s->upper[channel]);
+            const int row = start + channel, at = LIMIT_AT(start, channel);
+            const real value = s->offset[row] + (clipped ? row_times(s, row, plan) : 0);
+            const real excess = value - clip(value, s->lower[at], s->upper[at]);
             const real reach = row_length[LOOP_ROWS - LOOP_CHANNELS + channel];
             if (reach > 0) correction += (excess / reach) * (excess / reach);
             broken |= excess != 0;
@@ -178,13 +178,8 @@ static int follow_clipping(loop_solver *s, real first[])
     }
     if (!broken || !clipped) return broken;
 
-    scale(kept, lasting);
-    for (int j = 0; j < LOOP_VARIABLES; j++) {
-        passing += (plan[j] - kept[j % LOOP_NU]) * (plan[j] - kept[j % LOOP_NU]);
-    }
-    const real faded = correction < passing ? correction / passing : 1;
-    for (int j = 0; j < LOOP_VARIABLES; j++) plan[j] -= faded * (plan[j] - kept[j % LOOP_NU]);
-    for (int row = 0; row < LOOP_ROWS; row++) s->offset[row] += row_times(row, plan);
+    fade(plan, lasting, correction);
+    for (int row = 0; row < LOOP_ROWS; row++) s->offset[row] += row_times(s, row, plan);
     add_product(first, unscale, plan, LOOP_NU, LOOP_NU);
     return 1;
 }
@@ -227,6 +222,18 @@ static int control(loop_state *state, const real y[], const real setpoint[])
 #if WITH_MEASURED
     status |= record_measured(state);
     memcpy(&now[HISTORY_AT], state->history, sizeof state->history);
+#endif
+#if WITH_SETPOINTS
+    for (int n = 0; n < LOOP_HORIZON * LOOP_NY; n++) {
+        now[COMING_AT + n] = state->coming_setpoint[n] - y_rest[n % LOOP_NY];
+    }
+#endif
+#if WITH_FORECAST
+    for (int n = 0; n < LOOP_HORIZON * LOOP_ND; n++) {
+        const real told = state->coming_measured[n];
+        now[FORECAST_AT + n] =
+            is_good(told) ? told - measured_rest[n % LOOP_ND] : state->history[n % LOOP_ND];
+    }
 #endif
 
     forget_runaway(state->prior, LOOP_NX, model_C, y, setpoint);

@@ -13,21 +13,25 @@ static inline int is_working(const loop_solver *s, int row)
 
 static inline real limit_of(const loop_solver *s, int row, int side)
 {
+#if WITH_ROW_LIMITS
+    return side > 0 ? s->upper[row] : s->lower[row];
+#else
     return side > 0 ? s->upper[row % LOOP_CHANNELS] : s->lower[row % LOOP_CHANNELS];
+#endif
 }
 
 /* The size of a row's terms. Residuals are measured against it, so units do not matter. */
 static inline real size_of(const loop_solver *s, int row, real limit, real largest_w)
 {
-    return ABS(s->offset[row]) + ABS(limit) + row_length[row] * largest_w;
+    return ABS(s->offset[row]) + ABS(limit) + length_of(s, row) * largest_w;
 }
 
 #if WITH_FLOAT
 /* sum += factor g, with each rounding error kept in lost. The multipliers of stiff rows are so
  * large that a plain sum would keep no digit of w. */
-static void add_row_exactly(real sum[], real lost[], real factor, int row)
+static void add_row_exactly(const loop_solver *s, real sum[], real lost[], real factor, int row)
 {
-    const real *slope = slope_of(row);
+    const real *slope = slope_of(s, row);
     for (int i = 0; i < width_of(row); i++) {
         const real term = fmaf(factor, slope[i], 0), total = sum[i] + term, taken = total - sum[i];
         lost[i] += fmaf(factor, slope[i], -term) + ((sum[i] - (total - taken)) + (term - taken));
@@ -51,17 +55,17 @@ static accuracy find_residuals(loop_solver *s, real gradient[])
         if (s->segment[row] == INSIDE) continue;
         const real multiplier = s->multiplier[row], give = yielding(s, row);
 #if WITH_FLOAT
-        add_row_exactly(gradient, lost, multiplier, row);
+        add_row_exactly(s, gradient, lost, multiplier, row);
 #else
-        add_row(gradient, multiplier, row);
+        add_row(s, gradient, multiplier, row);
 #endif
-        forces += ABS(multiplier) * row_length[row];
+        forces += ABS(multiplier) * length_of(s, row);
         if (!is_working(s, row)) continue;
 
         const real limit = limit_of(s, row, s->segment[row]), kink = linear[row % LOOP_CHANNELS];
         const real slack = give > 0 ? give * (multiplier - (s->segment[row] > 0 ? kink : -kink)) : 0;
         const real size = size_of(s, row, limit, largest_w) + give * ABS(multiplier);
-        s->scratch[row] = s->offset[row] + row_times(row, s->w) - limit - slack;
+        s->scratch[row] = s->offset[row] + row_times(s, row, s->w) - limit - slack;
         certified &= ABS(s->scratch[row]) <= TOLERANCE * size && size < UNLIMITED;
         exact &= ABS(s->scratch[row]) <= NEGLIGIBLE * size;
     }
@@ -86,7 +90,7 @@ static real refine(loop_solver *s, real gradient[])
     real pull[LOOP_VARIABLES], change[LOOP_VARIABLES] = {0};
     memcpy(pull, gradient, sizeof pull);
     for (int row = 0; row < LOOP_ROWS; row++) {
-        if (yielding(s, row) > 0) add_row(pull, s->scratch[row] / yielding(s, row), row);
+        if (yielding(s, row) > 0) add_row(s, pull, s->scratch[row] / yielding(s, row), row);
     }
     for (int j = 0; j < LOOP_VARIABLES; j++) {
         const real excess =
@@ -97,9 +101,9 @@ static real refine(loop_solver *s, real gradient[])
     add_multiple(gradient, 1, change, LOOP_VARIABLES);
     for (int row = 0; row < LOOP_ROWS; row++) {
         if (yielding(s, row) == 0) continue;
-        const real rise = (row_times(row, change) + s->scratch[row]) / yielding(s, row);
+        const real rise = (row_times(s, row, change) + s->scratch[row]) / yielding(s, row);
         s->multiplier[row] += rise;
-        add_row(gradient, rise, row);
+        add_row(s, gradient, rise, row);
     }
     for (int j = 0; j < s->held; j++) {
         s->multiplier[s->held_row[j]] -= dot(s->basis[j], gradient, LOOP_VARIABLES);
@@ -129,8 +133,8 @@ static int most_misplaced(const loop_solver *s)
         const real strength = s->segment[row] > 0 ? s->multiplier[row] : -s->multiplier[row];
         const real past_kink = strength - linear[row % LOOP_CHANNELS];
         const real overrun = yielding(s, row) > 0 ? -past_kink : strength < 0 ? -strength : past_kink;
-        if (overrun * row_length[row] > worst) {
-            worst = overrun * row_length[row];
+        if (overrun * length_of(s, row) > worst) {
+            worst = overrun * length_of(s, row);
             found = row;
         }
     }
@@ -152,18 +156,18 @@ static int most_violated(const loop_solver *s, real *excess)
     int found = -1;
     real worst = 0;
     for (int row = 0; row < LOOP_ROWS; row++) {
-        if (row_length[row] == 0 || is_working(s, row)) continue;
+        if (length_of(s, row) == 0 || is_working(s, row)) continue;
         const real low = limit_of(s, row, -1), high = limit_of(s, row, 1);
         if (s->segment[row] == INSIDE && low == -UNLIMITED && high == UNLIMITED) continue;
-        const real value = s->offset[row] + row_times(row, s->w);
+        const real value = s->offset[row] + row_times(s, row, s->w);
         /* With no compliance, a row BEYOND must only stay on that side of its limit. */
         const real allowed = s->segment[row] == INSIDE ? clip(value, low, high)
                              : s->segment[row] > 0     ? clip(value, high, UNLIMITED)
                                                        : clip(value, -UNLIMITED, low);
         const real distance = ABS(value - allowed);
-        if (distance <= worst * row_length[row]) continue;
+        if (distance <= worst * length_of(s, row)) continue;
         if (distance < NEGLIGIBLE * size_of(s, row, allowed, largest_w)) continue;
-        worst = distance / row_length[row];
+        worst = distance / length_of(s, row);
         *excess = value - allowed;
         found = row;
     }
@@ -181,8 +185,8 @@ static int first_blocker(loop_solver *s, const direction *d, real sign, real *st
         if (!is_working(s, row)) continue;
         const real give = yielding(s, row), side = s->segment[row] > 0 ? REAL(1) : REAL(-1);
         if (give > 0) {
-            const real moved = row_times(row, d->w);
-            s->scratch[row] = ABS(moved) > noise * row_length[row] ? -sign * moved / give : 0;
+            const real moved = row_times(s, row, d->w);
+            s->scratch[row] = ABS(moved) > noise * length_of(s, row) ? -sign * moved / give : 0;
         }
         const real strength = side * s->multiplier[row], growth = side * s->scratch[row];
         const real kink = linear[row % LOOP_CHANNELS];
@@ -286,7 +290,8 @@ static int solve(loop_solver *s)
         for (int channel = 0; channel < LOOP_CHANNELS; channel++) {
             const real value = s->offset[first + channel];
             if (!(ABS(value) < UNLIMITED)) return 0;
-            inside &= s->lower[channel] <= value && value <= s->upper[channel];
+            const int at = LIMIT_AT(first, channel);
+            inside &= s->lower[at] <= value && value <= s->upper[at];
         }
     }
     if (inside) { /* feasibility is the whole certificate of w = 0 */
