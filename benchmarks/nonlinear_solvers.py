@@ -25,6 +25,7 @@ from cstr_jax.control.nonlinear.prices import prices_of
 
 Replay = Callable[[], tuple[np.ndarray, np.ndarray]]
 _T, _FAR = 2, 1e3  # the temperature's place in the state, and kelvins that no run reaches
+_PRICE = 50  # of a violation, relative to the departure that would remove it
 
 
 class Reactor:
@@ -41,7 +42,7 @@ class Reactor:
         self.low, self.high = (end / self.span for end in input_ranges(mpc))
         self.scale = prices.scale.item() * self.span
         # Our stiff slack prices give the same moves, and would double an interior point's time.
-        self.linear = self.quadratic = prices.gentle.item()
+        self.linear = self.quadratic = _PRICE * self.scale / prices.reach.item() ** 0.5
         gains = (self.pi.kp, self.pi.ki, self.pi.u_bias)
         self.kp, self.ki, self.bias = (each.item() / self.span for each in gains)
 
