@@ -220,7 +220,7 @@ def matched_mpc(
             "z_min" or "z_max". With any of them, the output limits are known ahead too.
         sample_time, x0: for a `Plant`: the time between steps, and its state at `init`.
         reserve: for a `Plant`: the share of each input's span that a plan keeps in hand at both
-            ends, after its first move. The default is 0.1.
+            ends, after its first move. The default is 0.1 if the plant can run away, and else 0.
         substeps: for a `Plant`: Runge-Kutta steps in a sample. The default is 10, or more if the
             plant is stiff at `x0`.
         measured: for a `Plant`: as in `linearize`. Those in `preview` need no mention.

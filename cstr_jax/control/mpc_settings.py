@@ -42,10 +42,13 @@ def checked_settings(
             if name not in per_output:
                 per_output[name] = checks.as_positive(name, settings[name], 1, or_zero=True)
             value = settings[name] = per_output[name]
-            if value.ndim == 2 and (not len(value) or value.shape[1] != model.z.size):
+            is_row = (
+                value.ndim == 1 and model.z.size == 1 < value.size and name in ("z_min", "z_max")
+            )
+            if is_row or (value.ndim == 2 and (not len(value) or value.shape[1] != model.z.size)):
                 raise ValueError(
-                    f"as a schedule, {name} must have a row for each sample and a column for each "
-                    f"of {model.z.size} outputs, got shape {value.shape}"
+                    f"{name} must be a scalar or have shape ({model.z.size},), or as a schedule "
+                    f"(samples, {model.z.size}), with a column for each output; got {value.shape}"
                 )
             checks.as_vector(
                 name, value[0] if value.ndim == 2 else value, model.z.size, infinite=True

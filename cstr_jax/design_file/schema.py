@@ -169,6 +169,7 @@ _NONLINEAR_MPC = Part("NonlinearMPC", NonlinearMPC, _MPC_FIELDS | {
     "model": _PLANT_MODEL,
     "estimator": _FILTER,
     "reserve": Array("", "nu"),
+    "input_size": Array("nu"),
     "response": Array("horizon nz nu"),
 }, consistency.check_nonlinear_mpc)  # fmt: skip
 

@@ -11,7 +11,7 @@ from jax import Array
 from cstr_jax.compiler.programs import brief_jit
 from cstr_jax.control.gains import as_pairing
 from cstr_jax.control.law import INPUT_LIMITS, SAFETY
-from cstr_jax.control.nonlinear.nonlinear_mpc import as_reserve
+from cstr_jax.control.nonlinear.reserve import as_reserve
 from cstr_jax.control.pid import PI
 from cstr_jax.control.preview import previewed_disturbances
 from cstr_jax.designing.mpc_choice.settings import MPCRequest

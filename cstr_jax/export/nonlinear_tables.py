@@ -104,6 +104,7 @@ def _add_planning(tables: Tables, mpc: NonlinearMPC, precision: str) -> None:
     tables.groups["For each output: the change that a w of length 1 can make, and its prices"] = {
         "reach": np.sqrt(np.asarray(prices.reach)),
         "gentle": np.asarray(prices.gentle),
+        "steep": np.asarray(prices.steep),
         "quadratic": np.asarray(prices.quadratic),
     }
     linear = np.concatenate([np.full(hard, np.inf), prices.linear])

@@ -143,7 +143,12 @@ def as_limits(
     if any(a != b for a, b in zip(low.shape[::-1], high.shape[::-1], strict=False)):
         raise ValueError(f"{prefix}_min has shape {low.shape} but {prefix}_max has {high.shape}")
     if not is_traced(low, high) and (low > high).any():
-        raise ValueError(f"{prefix}_min must not exceed {prefix}_max, got {low} and {high}")
+        where = ""
+        if (low > high).ndim == 2:
+            row = (low > high).any(axis=1).argmax()
+            low, high = (side[row] if side.ndim == 2 else side for side in (low, high))
+            where = f" at sample {row}"
+        raise ValueError(f"{prefix}_min must not exceed {prefix}_max, got {low} and {high}{where}")
     return low, high
 
 

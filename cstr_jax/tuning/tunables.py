@@ -15,7 +15,16 @@ from cstr_jax.control.protocol import Controller
 from cstr_jax.host.aliases import Leaf, Numbers
 from cstr_jax.host.checks import as_numbers, one_of
 
-_DESIGN_DATA = ("model", "estimator", "to_target", "y_rest", "sample_time", "response", "back_off")
+_DESIGN_DATA = (
+    "model",
+    "estimator",
+    "to_target",
+    "y_rest",
+    "sample_time",
+    "response",
+    "input_size",
+    "back_off",
+)
 _NEVER_NEGATIVE = ("kaw", "filter_time", "slack_linear", "slack_quadratic", "rate_max", "reserve")
 _SOFT_LIMITS = ("z_min", "z_max", "slack_linear", "slack_quadratic")
 

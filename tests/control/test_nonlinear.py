@@ -25,6 +25,7 @@ PI = cj.PI(1.0, 1.0, 1.0, 1.0, 0.0, 2.2)
 
 def tank_mpc(plant=TANK, pi=PI, **options):
     given = {"horizon": 8, "z_max": 2.1, "substeps": 2, "sample_time": 0.5, "x0": FILLING.x0}
+    given["reserve"] = 0.1
     return cj.matched_mpc(plant, pi, **given | options)
 
 
@@ -150,7 +151,7 @@ def test_both_tuners_take_it_and_it_runs_in_kernels():
     assert found.parameters["kp"] == pytest.approx(swept.parameters["kp"], abs=0.1)
     assert swept.cost < start.mean
     run = cj.simulate(noisy, mpc, jax.random.fold_in(jax.random.key(0), 5))
-    assert start.values[5] == pytest.approx(cost(run), rel=1e-3)
+    assert start.values[5] == pytest.approx(float(cost(run)), rel=1e-3)
 
 
 @slow
@@ -224,3 +225,37 @@ def test_the_filter_finds_a_load_and_a_start_that_it_was_not_given():
     scenario = FILLING.replace(x0=[1.6, 1.0], setpoint=2.5, steps=60, disturbance={"u": load})
     run = cj.simulate(scenario, tank_mpc(), cj.Noise())
     assert run.ok and run.z.max() < 2.15 and run.z[-1, 0] == pytest.approx(2.1, abs=2e-3)
+
+
+def test_only_a_plant_that_can_run_away_gets_a_reserve_and_one_that_blocks_is_named():
+    wide = PI.replace(u_max=20.0)  # the level of 2 needs 7% of that
+    assert tank_mpc(pi=wide, reserve=None).reserve == 0
+    with pytest.warns(UserWarning, match="Give a smaller reserve"):
+        tank_mpc(pi=wide, reserve=0.1)
+    igniting = TANK.replace(drift=lambda t, x, u, p: jnp.stack([x[0] ** 2 - x[1], u[0] - x[1]]))
+    assert tank_mpc(igniting, reserve=None, z_max=None).reserve == 0.1
+
+
+@slow
+def test_without_input_limits_the_moves_do_not_depend_on_the_inputs_unit():
+    def drift(t, x, u, p):
+        return tank_drift(t, x, 1 + u / p["unit"], p)
+
+    def moves(unit):
+        plant = TANK.replace(drift=drift, params={"k": 1.0, "unit": unit})
+        scenario = FILLING.replace(plant=plant, u0=0.0)
+        run = cj.simulate(scenario, tank_mpc(plant, cj.PI(unit, unit, 1.0)), cj.Noise())
+        assert run.z.max() < 2.11
+        return run.u / unit
+
+    for unit in (1e-6, 1e5):
+        np.testing.assert_allclose(moves(unit), moves(1.0), atol=5e-3)
+
+
+@slow
+def test_noise_does_not_take_the_estimate_below_an_empty_tank():
+    noisy = TANK.replace(measurement_cov=1e-4)
+    empty = FILLING.replace(plant=noisy, x0=[0.0, 0.0], u0=None)
+    mpc = tank_mpc(noisy, x0=empty.x0, substeps=10)
+    run = cj.simulate(empty, mpc, cj.Noise(measurement=-np.eye(31, 1)))
+    assert run.y[0, 0] < 0 and run.ok and run.z.max() < 2.15

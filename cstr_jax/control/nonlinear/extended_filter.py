@@ -70,6 +70,14 @@ class ExtendedFilter(NamedTuple):
             P += jnp.outer(noise * gain - P @ c, gain)
         return Belief(prior.mean + change, (P + P.T) / 2)
 
+    def within_the_model(
+        self, model: PlantModel, t: Array, belief: Belief, prior: Belief, history: Array
+    ) -> Belief:
+        """Noise can take a state to where the equations fail, as below an empty tank's floor."""
+        x, loads = belief.mean[: model.x.size], belief.mean[model.x.size :][: model.u.size]
+        holds = jnp.isfinite(model.equations.rate(t, x, model.drive(history, loads).newer)).all()
+        return Belief(*(jnp.where(holds, *pair) for pair in zip(belief, prior, strict=True)))
+
     def predicted(self, model: PlantModel, t: Array, belief: Belief, history: Array) -> Belief:
         states, inputs, size = model.x.size, model.u.size, belief.mean.size
 

@@ -21,18 +21,19 @@ from cstr_jax.control.nonlinear import nonlinear_step
 from cstr_jax.control.nonlinear.extended_filter import ExtendedFilter, design_filter
 from cstr_jax.control.nonlinear.nonlinear_step import NonlinearState
 from cstr_jax.control.nonlinear.plant_model import PlantModel, plant_model
+from cstr_jax.control.nonlinear.reserve import as_reserve, usual_reserve, warn_if_reserve_blocks
 from cstr_jax.control.nonlinear.rollout import Outset, rollout
 from cstr_jax.control.pid import PI
 from cstr_jax.control.preview import Ahead, previewed_disturbances
-from cstr_jax.control.protocol import Move
+from cstr_jax.control.protocol import Move, followed_by
 from cstr_jax.control.readings import spare_sensors
 from cstr_jax.host import checks
 from cstr_jax.host.aliases import Keywords, Leaf, Numbers
 from cstr_jax.host.arrays import as_jax, as_session
+from cstr_jax.model.local import local_model
 from cstr_jax.model.measured import measured_names
 from cstr_jax.model.plant import Plant, measurement_at
 
-USUAL_RESERVE = 0.1
 _PULSE = 0.1  # of an input's span
 
 
@@ -46,13 +47,14 @@ class NonlinearMPC(MPC):
     model: PlantModel  # type: ignore[assignment]
     estimator: ExtendedFilter  # type: ignore[assignment]
     reserve: Leaf = eqx.field(kw_only=True)
+    input_size: Leaf = eqx.field(kw_only=True, repr=False)  # for an input that has no span
     # (horizon, nz, nu): how the outputs answer to one departure at the start. It sets the prices.
     response: Leaf = eqx.field(kw_only=True, repr=False)
 
     @property
     def input_scale(self) -> Leaf:
         """Each input's span, or without one its size."""
-        return _input_scale(self.controller, self.model.u)
+        return _input_scale(self.controller, self.input_size)
 
     def matched_cost(self) -> MatchedCost:
         """Only a linear model has one."""
@@ -72,6 +74,7 @@ class NonlinearMPC(MPC):
         self, law: LinearController, gamma: Numbers | None, same_law: bool, settings: Keywords
     ) -> "NonlinearMPC":
         known = self.response if same_law and settings["horizon"] == self.horizon else None
+        settings = {**settings, "input_size": self.input_size}
         return _assemble(self.model, law, self.estimator, gamma, known, settings)
 
     def _first_state(
@@ -130,10 +133,13 @@ def nonlinear_mpc(
     names = [*measured_names(plant, measured), *previewed_disturbances(settings["preview"])]
     model, slopes = plant_model(plant, sample_time, x0, u, list(dict.fromkeys(names)), substeps)
     noise = plant.measurement_cov if measurement_cov is None else measurement_cov
-    spares, scale = spare_sensors(law, size), _input_scale(law, u)
+    sizes, local = _input_size(law, model, settings), local_model(plant, model.x.size, u.size)
+    spares, scale = spare_sensors(law, size), _input_scale(law, sizes)
     estimator = design_filter(model, slopes, spares, scale, process_cov, noise, disturbance_cov)
-    settings = {**settings, "reserve": USUAL_RESERVE if reserve is None else reserve}
+    reserve = usual_reserve(plant, local, model.x, u, law) if reserve is None else reserve
+    settings = {**settings, "reserve": reserve, "input_size": sizes}
     mpc = _assemble(model, law, estimator, gamma, None, settings)
+    warn_if_reserve_blocks(local, model.x, u, law, mpc.reserve, (mpc.z_min, mpc.z_max))
     warn_of_limits_out_of_reach(mpc)
     return mpc
 
@@ -151,7 +157,7 @@ def _assemble(
     settings["reserve"] = as_reserve(given["reserve"])
     checks.as_vector("reserve", settings["reserve"], model.u.size)
     if gamma is None:
-        weight = np.eye(model.u.size) / _input_scale(law, model.u) ** 2
+        weight = np.eye(model.u.size) / _input_scale(law, given["input_size"]) ** 2
     else:
         weight = checked_gamma(gamma, model.u.size)
     blank = np.zeros((1, model.z.size, model.u.size)) if response is None else response
@@ -168,19 +174,28 @@ def _assemble(
     return dataclasses.replace(mpc, response=np.asarray(run_briefly(_response, bare), float))
 
 
-def as_reserve(given: Numbers) -> Leaf:
-    reserve = checks.as_positive("reserve", given, 1, or_zero=True)
-    if not checks.is_traced(reserve) and np.any(reserve >= 0.5):
-        raise ValueError(
-            f"reserve is the share of an input's span that is kept at each end, so it must be "
-            f"below 0.5; got {reserve}"
-        )
-    return reserve
+def _input_size(law: PI, model: PlantModel, settings: Keywords) -> Leaf:
+    """What the law would move each input by on the way to the limits, or else the input's size."""
+    xp = jnp if checks.is_traced(law, settings) else np
+    way = xp.abs(model.y)
+    low, high = (checks.as_column(settings[side], model.z.size) for side in ("z_min", "z_max"))
+    limits = checks.as_limits("z", low, high, axes=2)
+    if model.y.shape == model.z.shape and all(
+        each.shape[-1:] in ((), way.shape) for each in limits
+    ):
+        ways = xp.vstack([xp.abs(limit - model.z) for limit in limits])
+        nearest = xp.where(ways > 0, ways, np.inf).min(axis=0)
+        way = xp.where(xp.isfinite(nearest), nearest, way)
+    gain, followed = (
+        xp.abs(law.kp) + model.sample_time * xp.abs(law.ki),
+        way[followed_by(law, way.size)],
+    )
+    size = xp.maximum(gain @ followed if gain.ndim == 2 else gain * followed, xp.abs(model.u))
+    return xp.where(size > 0, size, 1.0)
 
 
-def _input_scale(law: LinearController, u: Leaf) -> Leaf:
-    xp = jnp if checks.is_traced(law.u_min, law.u_max, u) else np
-    span, size = law.u_max - law.u_min, xp.where(u == 0, 1.0, xp.abs(u))
+def _input_scale(law: LinearController, size: Leaf) -> Leaf:
+    xp, span = jnp if checks.is_traced(law.u_min, law.u_max, size) else np, law.u_max - law.u_min
     return xp.where((span > 0) & xp.isfinite(span), span, size)
 
 

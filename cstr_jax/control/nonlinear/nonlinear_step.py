@@ -86,6 +86,7 @@ def next_move(
     overloaded = overload.leaps(y, running.y, setpoint) & absurd
     good, trusted = (jnp.isfinite(each).all() & ~overloaded for each in (proposed, y))
     belief = corrected(outage.harmless(trusted, y, running.y, (mpc, state)), trusted & ~lost)
+    belief = estimator.within_the_model(model, t, belief, state.prior, history)
     (y, setpoint), proposed, memory = screened(law, running, y, setpoint, good, (mpc, state))
 
     # A new limit on the input overrules its rate limit, or the two could contradict.

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 # A start can be a point at which no input acts. So a move is taken to reach at least this share
 # of the way from there to the limit.
 _LEAST_REACH = 0.01
-# Of a violation as large as that way, in the cost of moving an input by its span.
-_GENTLE = 100.0
+# Prices of a violation as large as that way, in the cost of moving an input by its span.
+_GENTLE, _STEEP = 1.0, 1e4
 ROUNDING_DIGITS = 4  # last digits of an output, within which it is on its limit
 
 
@@ -29,7 +29,10 @@ class Prices(NamedTuple):
     reach: Array  # the squared change that a `w` of length 1 can make
     linear: Array
     quadratic: Array
-    gentle: Array  # the least price of a violation by which plans are compared
+    # The least prices by which plans are compared: a small violation must not hide a good plan,
+    # and no saving may buy a runaway.
+    gentle: Array
+    steep: Array  # of its cube
 
 
 def prices_of(mpc: "NonlinearMPC") -> Prices:
@@ -46,8 +49,9 @@ def prices_of(mpc: "NonlinearMPC") -> Prices:
     reach = jnp.maximum(reach, (_LEAST_REACH * way) ** 2)
     reach = jnp.where(reach > 0, reach, 1.0)
     linear, quadratic = (outputs + each for each in slack_weights(mpc, reach, unscale))
-    gentle = _GENTLE * span / 2 / jnp.maximum(way, jnp.sqrt(reach))
-    return Prices(unscale, scale, reach, linear, quadratic, gentle)
+    way = jnp.maximum(way, jnp.sqrt(reach))
+    gentle, steep = _GENTLE * span / 2 / way, _STEEP / 2 / span / way**3
+    return Prices(unscale, scale, reach, linear, quadratic, gentle, steep)
 
 
 def excess_of(now: Outset, plan: Plan) -> Array:
@@ -63,13 +67,15 @@ def free_departures(prices: Prices, now: Outset, clipped: Plan) -> Array:
 
 
 def merit(prices: Prices, now: Outset, plan: Plan, free: Array, most: Array) -> Array:
-    """The plan's cost, with the price of each output's violations held to `most` a unit.
+    """The plan's cost, with `most` and the steep price in place of true ones that are higher.
 
     The true prices are so stiff that any curvature of a limit would make a good step look bad.
     """
     rounding = ROUNDING_DIGITS * jnp.finfo(plan.z.dtype).eps * jnp.abs(plan.z)
     excess = jnp.maximum(excess_of(now, plan) - rounding, 0.0)
-    penalty = excess * jnp.minimum(prices.linear + prices.quadratic * excess, most)
+    penalty = excess * jnp.minimum(
+        prices.linear + prices.quadratic * excess, most + prices.steep * excess**2
+    )
     total = ((plan.v @ prices.scale.T - free) ** 2).sum() / 2 + penalty.sum()
     return jnp.where(jnp.isfinite(total), total, jnp.inf)
 

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.control.mpc import MPC, matched_mpc
-from cstr_jax.control.nonlinear.nonlinear_mpc import USUAL_RESERVE
 from cstr_jax.control.pid import PI
 from cstr_jax.designing.mpc_choice.diagnosis import likely_causes
 from cstr_jax.designing.mpc_choice.filter_and_back_off import Setting
@@ -30,7 +29,6 @@ _FOLLOWS = (
     'Where an input saturates, the MPC clips it as the PI does: saturation="follow" did better '
     'than "anticipate".'
 )
-_OTHER_RESERVES, _LESSER_RESERVES = (0.2, 0.3, 0.0), (0.05, 0.0)
 _FEWEST_SAMPLES = 30  # out of range, for a standard error that means something
 
 
@@ -80,18 +78,16 @@ def choose_mpc(
     if "horizon" not in given:
         chosen["horizon"] = _first_horizon(reach, limited, given)
     remedies = list(_remedies(reach, limited, given, "Gamma" in chosen or plant is not None))
-    has_reserve = plant is not None and "reserve" not in given
-    if has_reserve := has_reserve and bool(np.isfinite(law.u_max - law.u_min).any()):
-        chosen["reserve"] = USUAL_RESERVE
-        remedies = [*({"reserve": each} for each in _OTHER_RESERVES), *remedies]
+    has_span = np.isfinite(law.u_max - law.u_min).any()
 
     with progress_bar("Choosing the MPC" if progress else None, None, "trials") as bar:
         trials = Trials(problem, model, limits, key, bar)
         fixed = None if back_off is None else room
         rounds = Rounds(trials, pi, options, fixed, at_most, runs, plant)
-        best = rounds.remedied(rounds.search(chosen), remedies)
-        if has_reserve and best.chosen["reserve"] == USUAL_RESERVE:
-            best = rounds.with_less_reserve(best, _LESSER_RESERVES)
+        best = rounds.search(chosen)
+        if plant is not None and has_span and "reserve" not in given:
+            best = rounds.with_best_reserve(best)
+        best = rounds.remedied(best, remedies)
         if plant is None and "saturation" not in given and clips(trials, best.mpc.controller, few):
             best = rounds.better_saturation(best, remedies)
         best = rounds.backed_off_if_worse(best)
@@ -153,7 +149,7 @@ def _notes_on_settings(found: Found) -> Iterator[str]:
             yield f"A Kalman filter estimates loads and model error, with {cov}."
         else:
             yield f"The filter expects {best.speed:g} times the usual change in the loads: {cov}."
-    if "reserve" in chosen:
+    if chosen.get("reserve"):
         yield f"A plan keeps {chosen['reserve']:.0%} of each input's span in reserve at both ends."
     if "saturation" in chosen:
         yield _FOLLOWS

@@ -30,6 +30,7 @@ from cstr_jax.designing.mpc_choice.trials import (
 from cstr_jax.host.aliases import Keywords
 from cstr_jax.model.plant import Plant
 
+_RESERVES = (0.1, 0.2, 0.3, 0.0)
 _WORTH_THE_RISK = 0.02  # of the cost
 
 
@@ -77,23 +78,28 @@ class Rounds:
         return enough_share(self.pi_share, self.at_most)
 
     def search(self, chosen: Keywords) -> Found:
-        given = (self.pi, self.trials.limits, self._room, {**self.options, **chosen})
+        # A reserve that is only a try must not warn: the runs judge it.
+        blank = {"reserve": 0.0} if "reserve" in chosen else {}
+        given = (self.pi, self.trials.limits, self._room, {**self.options, **chosen, **blank})
         if self.plant is None:
             return self._search_among(chosen, Candidates(self.trials.model, *given))
-        return self._search_among(chosen, NonlinearCandidates(self.plant, *given))
+        candidates: Candidates = NonlinearCandidates(self.plant, *given)
+        candidates = _with_reserve(candidates, chosen["reserve"]) if blank else candidates
+        return self._search_among(chosen, candidates)
 
-    def with_less_reserve(self, best: Found, reserves: Sequence[float]) -> Found:
-        """A runaway may be rare, so a saving on a few runs must hold on all of them."""
-        for reserve in reserves:
-            base = dataclasses.replace(
-                cast(NonlinearMPC, best.candidates.base), reserve=np.array(reserve)
-            )
-            less = Found(
-                {**best.chosen, "reserve": reserve}, best.candidates.like(base), best.setting
-            )
+    def with_best_reserve(self, usual: Found) -> Found:
+        """Another if the limits are not kept, and otherwise a smaller one if that pays."""
+        first = float(cast(NonlinearMPC, usual.mpc).reserve)
+        best = usual._replace(chosen={**usual.chosen, "reserve": first})
+        if best.share > self.enough:
+            return self.remedied(best, [{"reserve": each} for each in _RESERVES if each != first])
+        for reserve in (first / 2, 0.0) if first else ():
+            chosen = {**best.chosen, "reserve": reserve}
+            less = Found(chosen, _with_reserve(best.candidates, reserve), best.setting)
             mine, theirs = (self.trials.outcome(each.mpc, self._few) for each in (less, best))
             if not mine.cost + _WORTH_THE_RISK * abs(mine.cost) < theirs.cost:
                 break
+            # A runaway may be rare, so a saving on a few runs must hold on all of them.
             less = self._search_among(less.chosen, less.candidates)
             if less.share > self.enough or not self._does_better(less, best):
                 break
@@ -163,3 +169,8 @@ class Rounds:
     @property
     def _room(self) -> np.ndarray:
         return np.zeros(self.trials.model.z.size) if self.back_off is None else self.back_off
+
+
+def _with_reserve(candidates: Candidates, reserve: float) -> Candidates:
+    base = cast(NonlinearMPC, candidates.base)
+    return candidates.like(dataclasses.replace(base, reserve=np.array(reserve)))

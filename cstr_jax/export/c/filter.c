@@ -73,6 +73,15 @@ static void correct(loop_state *state, const real y[], const real expected[], re
     }
 }
 
+/* Noise can take a state to where the equations fail, as below an empty tank's floor. */
+static void keep_within_the_model(loop_state *state, real t)
+{
+    real levels[TAPS], rate[LOOP_STATES];
+    pick(levels, state->history, newer_age, &state->work.belief.mean[LOOP_STATES]);
+    plant_rate(t, state->work.belief.mean, levels, rate);
+    if (!all_finite(rate, LOOP_STATES)) state->work.belief = state->prior;
+}
+
 /* to = (F from)', for the slopes F of a whole estimate over one sample */
 static void carry(const loop_workspace *work, real to[][LOOP_NX], real from[][LOOP_NX])
 {

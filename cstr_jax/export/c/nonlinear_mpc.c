@@ -66,6 +66,7 @@ static int control(loop_state *state, const real y[], const real setpoint[])
         state->work.belief = state->prior;
     } else {
         state->unread = 0;
+        keep_within_the_model(state, now.t);
     }
 
     state->iterations = 0;

@@ -15,8 +15,8 @@ static void scale_all(real w[], const real v[])
     for (int n = 0; n < LOOP_VARIABLES; n += LOOP_NU) scale(&w[n], &v[n]);
 }
 
-/* The plan's cost, with the price of each output's violations held to `most` a unit. The true
- * prices are so stiff that any curvature of a limit would make a good step look bad. */
+/* The plan's cost, with `most` and the steep price in place of the true ones, if those are higher.
+ * They are so stiff that any curvature of a limit would make a good step look bad. */
 static real merit(const loop_state *state, const loop_plan *plan, const real costless[],
                   const real most[])
 {
@@ -28,7 +28,8 @@ static real merit(const loop_state *state, const loop_plan *plan, const real cos
         const int i = n % LOOP_NZ;
         const real excess = excess_of(state, plan, n) - LAST_DIGITS * ABS(plan->z[n]);
         if (excess <= 0) continue;
-        total += excess * clip(linear[OUTPUTS_AT + i] + quadratic[i] * excess, 0, most[i]);
+        const real price = linear[OUTPUTS_AT + i] + quadratic[i] * excess;
+        total += excess * clip(price, 0, most[i] + steep[i] * excess * excess);
     }
     return total < UNLIMITED ? total : UNLIMITED;
 }
