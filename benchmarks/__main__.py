@@ -29,6 +29,7 @@ NAMES = (
     "paper",
     "robust",
     "automatic",
+    "batch_plants",
     "starts",
     "limits",
     "census",
