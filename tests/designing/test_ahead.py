@@ -37,4 +37,5 @@ def test_the_program_compiled_ahead_is_the_one_that_runs(monkeypatch):
         design(horizon=4)
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
-    assert len(compilers) == 1 and "_compile" in compilers[0]
+    of_the_qp, of_the_loop = compilers  # a third would be the loop again
+    assert of_the_qp == "MainThread" and "_compile" in of_the_loop
