@@ -1,6 +1,10 @@
 """Keep XLA from turning `x / H` into `x * (1 / H)` where the last bit matters.
 
 It does so when runs share `H`, and `sqrt(1 - x / H)` may then be NaN at `x = H`.
+
+A kernel does multiply by the inverse of a divisor that is fixed in a loop, unless the quotient
+reaches a root, a comparison, a rounding or a pole. Such a divisor acts as infinity above 8.5e37 in
+float32, or 4.5e307 in float64.
 """
 
 from collections.abc import Callable, Sequence

@@ -3,6 +3,9 @@
 JAX can run float64 operations in a float32 program, but cannot transform them: batching and
 derivative rules create float32 constants. So float64 code is sealed inside a function with
 its own rules, and its results cross the boundary as pairs of float32 words.
+
+JAX cannot trace a function that closes over a NumPy array in both precisions, so a user's function
+is traced in the session's precision and its program is widened afterwards.
 """
 
 from collections.abc import Callable

@@ -3,6 +3,9 @@
 LLVM's loader reports no errors: it aborts the process, or leaves code that cannot run. So the code
 must need nothing from it but one block of memory. It names no outside symbol, and reaches the
 C library through pointers that are set here.
+
+That block is never freed. A kernel's stack is part of its scratch space, and LLVM compiles on a
+thread of its own, so small thread stacks are safe.
 """
 
 import ctypes

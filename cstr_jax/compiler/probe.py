@@ -1,4 +1,9 @@
-"""Where kernels have never run, try one in a child process, which may crash in our place."""
+"""Where kernels have never run, try one in a child process, which may crash in our place.
+
+A crash or wrong numbers are remembered in the cache, for that interpreter, processor and set of
+versions. If the child cannot start, raises or takes over two minutes, the next process tries again.
+In each case, and where Python is frozen or embedded, XLA runs, with a warning.
+"""
 
 import os
 import platform

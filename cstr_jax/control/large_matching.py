@@ -3,6 +3,8 @@
 Let G lead from a departure `v = u + Kx` to `(x, u)` in closed loop. By the bounded real lemma,
 some P makes the cost's Hessian at least I exactly when `Gamma ⪰ G* G` at every frequency. So Gamma
 comes from a frequency response, and P from a Riccati equation.
+
+Gamma is `c (I + K K')⁻¹`, with c 2% above the least that this allows.
 """
 
 import numpy as np

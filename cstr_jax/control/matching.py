@@ -1,4 +1,9 @@
-"""Controller matching: the quadratic cost for which a given gain is optimal (Zanon, Bemporad)."""
+"""Controller matching: the quadratic cost for which a given gain is optimal (Zanon, Bemporad).
+
+Solvers can report success on a wrong answer, so each is checked against its bounds and its Riccati
+equation. Where Clarabel cannot cope with the units, the SDP is solved in balanced ones, and for a
+very slow loop a feasible cost comes from Lyapunov's equation.
+"""
 
 import math
 from collections.abc import Callable, Iterator

@@ -33,8 +33,8 @@ from cstr_jax.model.plant import Plant, require_sample_time
 class MPC(BuiltIn):
     """A matched MPC; `matched_mpc` makes one and describes its fields.
 
-    `controller` is the law that it follows, and `Gamma` (nu, nu) prices departures from that
-    law. If a solve fails, the move is the law's own, within the hard limits, and `ok` is False.
+    `controller` is the controller that it follows, and `Gamma` (nu, nu) weights departures from it.
+    If a solve fails, the move is that controller's, within the hard limits, and `ok` is False.
     """
 
     model: LinearModel
@@ -78,8 +78,8 @@ class MPC(BuiltIn):
         """The move for `y` (ny,) and `setpoint` (ny,).
 
         For a NaN or an overloaded sensor, `ok` is False, and the input is held or goes to the
-        law's `u_safe`. `state` may come from before a `replace`: the new gains and limits take
-        over without a bump.
+        controller's `u_safe`. `state` may come from before a `replace`: the new gains and limits
+        take over without a bump.
 
         `measured` has the present, absolute values of the model's measured disturbances, as a
         dict by name or as one vector. For a NaN there the last good value is held, and a lost
@@ -88,16 +88,27 @@ class MPC(BuiltIn):
         `ahead` has rows by name, for what `preview` names and for "z_min" and "z_max". They count
         from the next sample on, and the last row holds. What is left out keeps its present value,
         and so does a NaN, for which `ok` is False.
+
+        A designed MPC adds its back-off to the limits in `ahead`, so give the true ones there.
+        Without preview, it knows only the present row of a schedule of limits.
         """
         (y, setpoint), values = _signals(self.model, y, setpoint), as_measured(self.model, measured)
         return self._move(state, y, setpoint, values, as_ahead(self, ahead, setpoint, values))
 
     def matched_cost(self) -> MatchedCost:
-        """Solve the SDP for Q, R, S and P, on the model's state followed by the law's."""
+        """Solve the SDP for Q, R, S and P, on the model's state followed by the controller's."""
         return matched_cost(self.model, self.controller)
 
     def replace(self, **changes: Any) -> "MPC":
-        """A copy with other gains, limits or settings, matched again if the law changes."""
+        """A copy with other gains, limits or settings, matched again if the gains change.
+
+        A designed MPC's `z_min` and `z_max` include its back-off, and so must any that are given
+        here. The warning about `reserve` is not checked again.
+
+        With traced gains, the SDP is solved in a host callback and `Gamma` is differentiated by
+        central differences; giving `Gamma` avoids that. Traced gains that do not stabilise make
+        `ok` False.
+        """
         law_names = [field.name for field in dataclasses.fields(self.controller)]
         names = self._setting_names()
         for name in changes:
@@ -210,13 +221,13 @@ def matched_mpc(
             The default is "anticipate" for a linear model, and "follow" for a `Plant`.
         solver: "active_set", or "qpax" to find the active set by an interior-point method.
         max_iterations: the most pivots in one solve. The default grows with the problem.
-        Gamma: `(nu, nu)`, to price departures from the law yourself, in place of the SDP.
-            For a `Plant`, the default prices each input by its span.
+        Gamma: `(nu, nu)`, your own weight on departures from `controller`, in place of the SDP's.
+            For a `Plant`, the default weights each input by its span.
         estimator: "auto" reads the state from the measurement if it can, and otherwise builds a
             Kalman filter with a disturbance estimate. "kalman" or any covariance builds it always.
         process_cov, measurement_cov, disturbance_cov: per sample; scalars, vectors or matrices of
             size nx, ny and ny. The first two default to the model's.
-        preview: what `step` is told of the future: "setpoint", measured disturbances by name,
+        preview: what `step` knows of the future: "setpoint", measured disturbances by name,
             "z_min" or "z_max". With any of them, the output limits are known ahead too.
         sample_time, x0: for a `Plant`: the time between steps, and its state at `init`.
         reserve: for a `Plant`: the share of each input's span that a plan keeps in hand at both
@@ -226,6 +237,25 @@ def matched_mpc(
         measured: for a `Plant`: as in `linearize`. Those in `preview` need no mention.
         limits: `u_min`, `u_max`, `rate_min`, `rate_max`, `u_safe` and `safe_after`, in place of
             the controller's.
+
+    None or an infinity means no limit, and equal limits pin the signal. The default slack weights
+    stay between 1e4 and 1e8 times the cost of shifting that output. By default, one sample's change
+    of an estimated disturbance moves the measurements by half their noise. A warning says if the
+    filter takes over about 40,000 samples to settle, since in float32 it can then stall 0.25%
+    short. A `max_iterations` below the default makes every solve start cold, which is slower in a
+    batch.
+
+    For a `Plant`:
+
+    - `x0` defaults to its `x_nominal`, and the time in its equations counts from `init`. Another
+      plant, `x0` or `substeps` needs a new `matched_mpc`.
+    - `disturbance_cov` is for a load on each input, and then an offset on each spare sensor. By
+      default a load changes by 1% of its input's span a sample, and an offset by half its sensor's
+      noise. The filter ignores any correlation between sensors.
+    - `substeps` must be stable in a runaway too, since the MPC predicts those that it avoids.
+    - For an input without both limits, the span is what the controller would move it by on the way
+      to the output limits, or `u_bias` if that is larger.
+    - A derivative is as accurate as the plan is converged.
     """
     for name in limits:
         checks.one_of("argument", name, (*INPUT_LIMITS, *SETTINGS[:-1]))

@@ -1,4 +1,8 @@
-"""Sums that stay right in float32, where a short sample's change can be below the last digit."""
+"""Sums that stay right in float32, where a short sample's change can be below the last digit.
+
+Where Monte Carlo sums the plant's state plainly and a run has at most 1,024 samples, it sums the
+integral and the derivative filter plainly too, which can lose 6e-5 of their value.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax

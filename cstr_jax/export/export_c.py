@@ -59,6 +59,11 @@ def export_c(
         sample_time: for a PI or a PID, in the plant's time unit. The others know theirs.
         plant: gives the signals' names and units for the comments, as a `Design` does itself,
             and the number of measurements where a PI's gains leave it open.
+
+    A name is refused if it would hide a standard header or repeat an identifier of ISO C or POSIX,
+    as `math` and `mtx` would, or if it would share macros or a file with another export in the
+    folder, as `tank` would with `Tank` or `tank_test`. An operation in a plant's equations that has
+    no C form is refused by name.
     """
     names.require_name(name)
     checks.one_of("precision", precision, _TOLERANCES)

@@ -1,4 +1,10 @@
-"""Moves recorded from Python, for the exported test and for judging single precision."""
+"""Moves recorded from Python, for the exported test and for judging single precision.
+
+They have setpoint steps into the limits, a start outside the output limits, lost readings before
+and after `safe_after`, and rows ahead with some bad entries. A nonlinear MPC is recorded on its own
+model, without long runs or long outages. Its test repeats each step with Python's move: recorded
+readings do not answer to the C's moves, so on an unstable plant a rounding error would grow.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple

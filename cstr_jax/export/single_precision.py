@@ -1,4 +1,9 @@
-"""Whether a design still makes its moves as floats."""
+"""Whether a design still makes its moves as floats.
+
+There are three checks: the estimator's slowest pole, the records run again by Python in float32,
+and for an MPC the exported test itself, if a C compiler is on the path. Only the last has the C
+solver's own rounding.
+"""
 
 import shutil
 import subprocess

@@ -90,7 +90,7 @@ def tables_of(
     shared = {"followed": followed, "designed_u_bias": each_of(law.u_bias, inputs)}
     if isinstance(state, MPCState) or isinstance(law, PID):
         shared["y_rest"] = y_rest
-    tables.groups["The measurements that the law acts on, and its operating point"] = shared
+    tables.groups["The measurements that the controller acts on, and its operating point"] = shared
     if law.u_safe is not None:
         tables.features.add("SAFE")
         tables.constants |= {"PATIENCE": samples_until_safe(law, sample_time), "FADE": FADE}
@@ -115,7 +115,7 @@ def _add_pid(tables: Tables, law: PI, inputs: int, followed: int) -> None:
     if isinstance(law, PID):
         tables.features.add("DERIVATIVE")
         gains["filter_time"] = each_of(law.filter_time, followed)
-    tables.sizes["MEMORY"] = (inputs + followed * isinstance(law, PID), "states of the law")
+    tables.sizes["MEMORY"] = (inputs + followed * isinstance(law, PID), "states of the controller")
     tables.groups["The gains: a row for each input"] = gains
 
 
@@ -134,8 +134,8 @@ def _add_state_feedback(tables: Tables, law: StateFeedback, y_rest: np.ndarray) 
     matrices = {f"law_{name}": np.asarray(matrix, float) for name, matrix in matrices.items()}
     matrices["law_y_rest"] = each_of(law.y_rest, y_rest.size)
     tables.features.add("ESTIMATE")
-    tables.sizes["MEMORY"] = (size, "states of the law")
-    tables.groups["The law's estimator"] = matrices
+    tables.sizes["MEMORY"] = (size, "states of the controller")
+    tables.groups["The controller's estimator"] = matrices
     tables.groups["The feedback"] = {
         "from_offset": each_of(from_drive @ estimator.offset[:states], inputs),
         "from_estimate": from_estimate,
@@ -197,7 +197,7 @@ def _add_problem(tables: Tables, mpc: MPC, state: MPCState) -> None:
     add_qp_sizes(tables, mpc, sum(widths))
     if mpc.saturation == "follow":
         tables.constants["HARD_CHANNELS"] = int((~soft).sum())
-    tables.groups["The rows under the law alone: at_origin + situation' forecast"] = {
+    tables.groups["The rows under the controller alone: at_origin + situation' forecast"] = {
         "at_origin": at_origin,
         "forecast": np.vstack([F.T, *from_bias]),
     }

@@ -1,4 +1,8 @@
-"""The memory that work can use."""
+"""The memory that work can use.
+
+It is the least that is left of the machine's memory without swap, of `ulimit -v` and `-d`, and of
+the limits of the process's control groups, in which cache that the kernel can drop counts as free.
+"""
 
 import sys
 from collections.abc import Iterator

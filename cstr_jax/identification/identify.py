@@ -52,8 +52,8 @@ def identify(
     """Fit a transfer function from each input to each output, or a plant's own parameters.
 
     The result has the `.plant` with its noise, each number with its 95% interval, `.draw_params`
-    and `.scenario()`. Its `.verdict` is "good", "doubtful" or "poor", and every reason to doubt it
-    is a warning.
+    and `.scenario()`. Its `.verdict` is "good", "doubtful" or "poor", and each reason for the last
+    two is a warning.
 
     Args:
         data: a `Recording`, or a list of recordings of the same signals.
@@ -65,6 +65,17 @@ def identify(
         validate: recordings to try the model on, which the fit does not see.
         plant, fit: your own equations, and the names of the parameters to estimate in them.
         options: with `plant`, `x0` gives the state at the first row.
+
+    With `plant`:
+
+    - `fit` names entries at the top of `plant.params`, and every element of an array is fitted.
+      "measurement_cov" fits a variance for each measurement.
+    - A first guess that is positive stays positive. Start from 0 to leave a sign open, but never
+      start a process noise at 0.
+    - A recorded disturbance is the scalar in `plant.params` that has its name.
+    - The start is estimated unless `x0` is given. The input before the first row is that row's,
+      unless `u_before` is given, which may list the disturbances after the inputs.
+    - Times may be uneven, but a discrete-time plant needs rows at multiples of its sample time.
     """
     recordings = _as_recordings("data", data)
     others = () if validate is None else _as_recordings("validate", validate)

@@ -30,7 +30,7 @@ class Validation(NamedTuple):
 
     @property
     def rms(self) -> np.ndarray:
-        """(ny,): its error over all readings."""
+        """Its error (ny,) over all readings."""
         return np.sqrt(np.nanmean((self.recording.y - self.predicted) ** 2, axis=0))
 
 
@@ -103,7 +103,7 @@ class ProcessFit:
     def plant(self) -> "Plant":
         """The model with its noise and drift, at rest at `x_nominal` and `u_nominal`.
 
-        Each disturbance is one of its `params`, under its own name, which `design` tells the MPC.
+        Each disturbance is one of its `params`, under its own name, which a designed MPC measures.
         """
         from cstr_jax.identification.fitted_plant import plant_of
 
@@ -119,18 +119,18 @@ class ProcessFit:
 
     @property
     def form(self) -> np.ndarray:
-        """(ny, nu + nd): the name of each path's form."""
+        """The name of each path's form, as (ny, nu + nd)."""
         return np.array(self._estimation.form)
 
     @property
     def predicted(self) -> np.ndarray | list[np.ndarray]:
-        """(n, ny): the free run on the recorded input. For several recordings, a list of them."""
+        """The free run (n, ny) on the recorded input. For several recordings, a list of them."""
         runs = list(map(np.array, self._estimation.predicted))
         return runs[0] if len(runs) == 1 else runs
 
     @property
     def rms(self) -> np.ndarray:
-        """(ny,): the error of `predicted`, without the readings that were judged false."""
+        """The error (ny,) of `predicted`, without the readings that were judged false."""
         return np.array(self._estimation.rms)
 
     @property
@@ -163,6 +163,10 @@ class ProcessFit:
                 of the move that the step needs, within 2% to 10% of the input's recorded range.
             sample_time, steps: by default from the model's lags and dead times.
             options: other arguments of `Scenario`, such as `draw_params=None`.
+
+        The default sample time is a tenth to a thirtieth of the fastest response. It is longer
+        where the recording is coarser, the dead time would span over about 12 samples, or paths
+        differ much in speed.
         """
         from cstr_jax.identification.fitted_plant import scenario_of
 

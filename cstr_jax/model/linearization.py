@@ -115,7 +115,7 @@ def linearize(
     states after the plant's own. Away from a steady state it warns, and the model keeps the
     drift there as its `offset`.
 
-    `measured` names the plant's parameters whose present values an MPC is told at each sample;
+    `measured` names the plant's parameters whose present values an MPC gets at each sample;
     "u" is the load on the input. Their effect, with their dead time, is kept outside A, B and C.
     """
     require_type("plant", plant, Plant)

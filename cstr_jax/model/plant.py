@@ -55,7 +55,7 @@ class Plant(Record):
         sample_time: set only for a discrete-time plant, for which one Euler step of this
             length is exact.
         x_nominal, u_nominal: `(nx,)` and `(nu,)`; where searches for a steady state start.
-        u_signals, y_signals, z_signals: names or `Signal`s, for plots and reports.
+        u_signals, y_signals, z_signals: names or `Signal` objects, for plots and reports.
         time_unit: the name of the time unit.
     """
 

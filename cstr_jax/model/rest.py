@@ -3,6 +3,10 @@
 Newton's method from a guess is enough for most plants. But at an empty tank or a shut valve the
 slopes are infinite or 0, and it fails or stops at a degenerate root. Then the plant is left to
 settle under a range of held inputs, and the setpoint is moved from there to where it is wanted.
+
+Newton's answer stands if it is regular and within the input's limits: its slopes are finite, and
+its linear model has the rank that it has elsewhere. Every answer is checked to about a millionth of
+its own terms. A value that is only approached as a state grows for ever is no steady state.
 """
 
 import itertools

@@ -81,6 +81,10 @@ def from_control(system: "StateSpace | TransferFunction", **options: Any) -> Pla
     A `StateSpace` keeps its states, unless float32 cannot hold them, which gives a warning. A
     transfer function has python-control's states where those are sound, and otherwise a chain
     of low-order sections. Either is checked against the system's frequency response.
+
+    Start from the plant's `x_nominal`, since its states may not be the system's. For a high order
+    at a short sample time, pass the continuous system: the coefficients of a sampled transfer
+    function lose its slow poles.
     """
     control = import_control()
     if not isinstance(system, control.StateSpace | control.TransferFunction):

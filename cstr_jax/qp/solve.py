@@ -1,4 +1,10 @@
-"""The solver's entry point, and the derivative of the exact solution."""
+"""The solver's entry point, and the derivative of the exact solution.
+
+In kernels, the solver is `native`. Without them, and for a step from Python, it is `warm_batch`.
+Either way, an answer must pass the KKT check on the QP's own data: to a relative 1e-12 from the
+table of working sets, and 1e-9 from the active-set method. qpax only guesses the set, since its own
+answer and flag are unreliable under stiff penalties.
+"""
 
 from functools import partial
 from typing import NoReturn, TypeVar, cast

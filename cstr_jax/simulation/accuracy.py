@@ -1,6 +1,9 @@
 """Measure the integrator's error along the trajectory, by repeating a few runs with half the step.
 
 The number of substeps is data here, so one small program also finds a number that is enough.
+
+An MPC is checked through its PI. The runs are left out only where the step is provably exact: the
+exponential method, an affine drift that does not read `t`, and a constant diffusion.
 """
 
 from typing import NamedTuple

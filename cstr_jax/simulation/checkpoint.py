@@ -4,6 +4,10 @@ Format 1. The folder has a subfolder for each batch that the study runs: `0`, `1
 Each holds `study.json`, which identifies the batch, and `part-*.npz` files. A part holds `where`,
 a row (first candidate, candidates, first run, runs) for each piece, and `values`, the pieces'
 (candidates, runs, figures) arrays flattened and joined.
+
+A batch is identified by a hash of its numbers and of its traced program. After an upgrade the
+program cannot be compared, so one stored block is repeated instead. Files are renamed into place
+once whole, and a part that fails its checksum is simulated again.
 """
 
 import hashlib

@@ -49,6 +49,9 @@ class Scenario(Record):
         draw_x0, draw_params: `f(key, nominal) -> drawn`, to draw these anew for each run.
         integrator: "euler" for Euler-Maruyama, or "exponential", which is exact for a linear
             plant and stable for a stiff one.
+
+    The start from `u0` moves the integral so that the first input is `u0`. With `ki = 0` that
+    cancels the action on the first error permanently, which raises a warning.
     """
 
     plant: Plant

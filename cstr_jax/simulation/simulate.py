@@ -29,6 +29,11 @@ def simulate(scenario: Scenario, controller: Controller, key: Seed | Noise) -> R
     `key` is a JAX key, an integer seed, or a `Noise`; `Noise()` gives a run without noise.
     Run i of `monte_carlo(..., key)` is this with `jax.random.fold_in(key, i)`. A run that
     diverges raises nothing: its `ok` is False.
+
+    Under `vmap` over dead times or sample times, start from a scenario with the longest delay: its
+    whole samples are a size, and a run that outgrows it has `ok` False. A `custom_vjp` in the plant
+    gives reverse derivatives only. Under a `Noise`, the exponential integrator's extra draws within
+    a substep are zero.
     """
     require_loop(scenario, controller)
     noise = _as_noise(key)

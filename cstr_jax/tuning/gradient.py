@@ -129,6 +129,15 @@ def tune_gradient(
             A loop with a `custom_vjp` in it is always differentiated in reverse.
         max_sensitivity: a bound, such as 1.6, on each input's peak sensitivity at every held
             setpoint, and there on 95% of any drawn parameters. A start outside is moved inside.
+
+    `tolerance` is relative, so leave large constants out of the cost.
+
+    The bound on sensitivity applies to the linearised loop without its limits, at each setpoint
+    that a scenario holds for two samples or more, and at its last. Scheduled parameters that keep
+    moving count at their extremes. Of more than 24 such points in a scenario, the 24 furthest apart
+    count. With `draw_params`, it must hold on 196 of 200 fixed draws, which gives 95% confidence.
+    If it cannot be met, the result is the nearest found, and a warning gives its peak and operating
+    point. If nothing stable is found, that is an error.
     """
     problem = Problem.of(scenario, controller, objective, weights)
     options = GradientOptions(

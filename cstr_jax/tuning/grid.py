@@ -104,6 +104,10 @@ def tune_grid(
         progress, checkpoint: as for `monte_carlo`.
         max_sensitivity: as for `tune_gradient`. A candidate that breaks it is not simulated: it
             has no runs, and costs infinity.
+
+    A race starts every candidate on 256 runs, and doubles that in rounds. It drops a candidate once
+    its paired difference from the leader shows, by three standard errors, that it cannot be 0.01%
+    better. The winner gets all the runs.
     """
     problem = Problem.of(scenario, controller, objective, weights)
     options = GridOptions(grid, runs, race, progress, checkpoint)

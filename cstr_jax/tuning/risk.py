@@ -26,6 +26,10 @@ class ChanceConstraint:
 
     `objective` is a function of a run, or a `CVaR`. `at_most` lies between 0 and 1, so 0.05% is
     5e-4. The tuners keep a statistical margin, so that the limit also holds on fresh noise.
+
+    A count has no gradient, so `tune_gradient` follows a smoothed count through an augmented
+    Lagrangian. It recalibrates that against the true count in rounds, with a margin of two standard
+    errors. The reported share is the true count on fresh noise.
     """
 
     objective: Objective | CVaR

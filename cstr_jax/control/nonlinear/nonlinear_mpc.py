@@ -60,7 +60,8 @@ class NonlinearMPC(MPC):
         """Only a linear model has one."""
         raise TypeError(
             "an MPC that predicts with the plant's equations has no Q, R, S and P; its cost is the "
-            "departures from its law, priced by Gamma. Match one on a linear model to see them"
+            "departures from its controller, weighted by Gamma. Match one on a linear model to "
+            "see them"
         )
 
     def _setting_names(self) -> tuple[str, ...]:

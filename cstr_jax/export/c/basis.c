@@ -1,4 +1,4 @@
-/* ---- The QP: minimise |w|^2 / 2 plus the price of soft violations, where w = 0 is the law.
+/* ---- The QP: minimise |w|^2 / 2 plus the price of soft violations, where w = 0 is the controller.
  *
  * A channel is a limited signal, and a row is a channel at one sample of the horizon. Its value is
  * offset + g . w. Its multiplier is positive at the upper limit, and lies in one of three segments:

@@ -1,6 +1,6 @@
-/* ---- Departures from the law, which are unscale w at each sample ---- */
+/* ---- Departures from the controller, which are unscale w at each sample ---- */
 
-/* One sample's part of w, for this departure from the law. unscale is upper triangular. */
+/* One sample's part of w, for this departure from the controller. unscale is upper triangular. */
 static void scale(real w[], const real departure[])
 {
     memset(w, 0, LOOP_NU * sizeof(real));
@@ -18,8 +18,8 @@ static real lasting_with(real lasting, real departure, int sample)
     return clip(lasting, departure < 0 ? departure : 0, departure > 0 ? departure : 0);
 }
 
-/* Fade the clipped law's plan, in w, towards the clipping that lasts over the whole horizon: by as
- * much as it takes to remove its excess over the limits. That `correction` is a square. */
+/* Fade the clipped controller's plan, in w, towards the clipping that lasts over the whole
+ * horizon: by as much as it takes to remove its excess over a limit. `correction` is a square. */
 static void fade(real plan[], const real lasting[], real correction)
 {
     real kept[LOOP_NU], passing = 0;

@@ -1,4 +1,4 @@
-/* ---- One sample of the law. A bad sample is forgotten. ---- */
+/* ---- One sample of the controller. A bad sample is forgotten. ---- */
 
 static int control(loop_state *state, const real y[], const real setpoint[])
 {

@@ -25,7 +25,7 @@ extern "C" {
 #if WITH_NONLINEAR
 #define LOOP_SOLVE_FAILED 2 /* or a prediction or the estimate diverged: the best plan's move */
 #else
-#define LOOP_SOLVE_FAILED 2 /* no certified optimum: the law's own move, within the hard limits */
+#define LOOP_SOLVE_FAILED 2 /* no certified optimum: the base controller's move, within limits */
 #endif
 #define LOOP_LOST_SIGNAL 4  /* a spare sensor or a measured disturbance is lost: control goes on */
 #define LOOP_BAD_LIMITS 8   /* limits that are NaN or contradict each other: the input is held */
@@ -35,7 +35,8 @@ extern "C" {
 #if WITH_PREVIEW
 /* What is known of the future, as rows from the next sample on. The last row holds, and rows past
  * LOOP_HORIZON are not read. With NULL or no rows, the present value or the MPC's own limit holds.
- * It also stands in for a bad entry, for which the status has LOOP_LOST_SIGNAL. */
+ * It also stands in for a bad entry, for which the status has LOOP_LOST_SIGNAL: a NaN, a size of
+ * 1e30 or more, or limits that cross. */
 typedef struct {
 #if WITH_SETPOINTS
     const loop_real *setpoint; /* LOOP_NY in a row */
@@ -73,13 +74,13 @@ typedef struct {
     loop_real basis[LOOP_VARIABLES][LOOP_VARIABLES];
     int held_row[LOOP_VARIABLES];
     int held, warm;
-    long pivots; /* spent in the last attempt */
+    long pivots; /* used in the last attempt */
     signed char segment[LOOP_ROWS];
 } loop_solver;
 
 #endif
 #if WITH_NONLINEAR
-/* Departures from the law and inputs from now on, and outputs from the next sample on. */
+/* Departures from the base controller and inputs from now on, and outputs from the next sample. */
 typedef struct {
     loop_real v[LOOP_VARIABLES], u[LOOP_VARIABLES], z[LOOP_HORIZON * LOOP_NZ];
 } loop_plan;
@@ -104,7 +105,8 @@ typedef struct {
 
 #endif
 typedef struct {
-    /* loop_init sets these as designed. Change them between steps; INFINITY is no limit. */
+    /* loop_init sets these as designed. Change them between steps; INFINITY is no limit.
+     * A new range for the input overrules its rate limit, and also binds u_safe. */
     loop_real u_min[LOOP_NU], u_max[LOOP_NU];
 #if WITH_RATES
     loop_real rate_min[LOOP_NU], rate_max[LOOP_NU]; /* per time unit */
@@ -136,7 +138,7 @@ typedef struct {
     loop_real u_remainder[LOOP_NU]; /* what it has left out of a move at the rate limit */
 #endif
 #if WITH_SAFE
-    loop_real fading[LOOP_NU]; /* added to the law's proposal on the way back from u_safe */
+    loop_real fading[LOOP_NU]; /* added to the controller's move on the way back from u_safe */
 #endif
     unsigned long missed; /* samples since the last good reading */
     unsigned long ready;

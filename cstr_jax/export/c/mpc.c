@@ -1,4 +1,4 @@
-/* ---- The MPC: estimate the state, predict the law, and depart from it to keep the limits. ---- */
+/* ---- The MPC: estimate the state, predict, and change the move to keep the limits ---- */
 
 #if WITH_FLOAT
 #define LARGEST_DEPARTURE REAL(8e4) /* in spans of the input; past it the move would be rounding */
@@ -135,8 +135,8 @@ static void pose_problem(loop_state *state, const real now[])
 }
 
 #if WITH_FOLLOW
-/* The law's own future within the hard limits, as a plan in w, and each input's clipping that lasts
- * over the whole horizon. Returns whether there is any clipping. */
+/* The controller's own future within the hard limits, as a plan in w, and each input's clipping
+ * that lasts over the whole horizon. Returns whether there is any clipping. */
 static int predict_clipping(const loop_solver *s, real plan[], real lasting[])
 {
     int clipped = 0;
@@ -157,9 +157,9 @@ static int predict_clipping(const loop_solver *s, real plan[], real lasting[])
     return clipped;
 }
 
-/* Returns 0 if the clipped law keeps the output limits. Otherwise its future, faded by as much as
- * it passes them, is a plan w0 that costs nothing. Its effect goes into the rows, so that the solver
- * finds w - w0, and its first departure from the unclipped law into `first`. */
+/* Returns 0 if the clipped controller keeps the output limits. Otherwise its future, faded by as
+ * much as it passes them, is a plan w0 that costs nothing. Its effect goes into the rows, so that
+ * the solver finds w - w0, and its first departure from the unclipped controller into `first`. */
 static int follow_clipping(loop_solver *s, real first[])
 {
     real plan[LOOP_VARIABLES] = {0}, lasting[LOOP_NU] = {0};
@@ -185,13 +185,13 @@ static int follow_clipping(loop_solver *s, real first[])
 }
 
 #endif
-/* Add the best departure from the law to wanted, unless it cannot be trusted. */
+/* Add the best departure from the controller to wanted, unless it cannot be trusted. */
 static int depart(loop_state *state, const real now[], real wanted[])
 {
     real departure[LOOP_NU] = {0};
     pose_problem(state, now);
 #if WITH_FOLLOW
-    if (!follow_clipping(&state->solver, departure)) { /* the law's move, which `apply` clips */
+    if (!follow_clipping(&state->solver, departure)) { /* no departure; `apply` clips the move */
         state->solver.pivots = 0;
         state->solver.warm = 0;
         return LOOP_OK;
@@ -249,7 +249,7 @@ static int control(loop_state *state, const real y[], const real setpoint[])
     memcpy(estimate, state->prior, sizeof state->prior);
     add_product(estimate, model_gain, surprise, LOOP_NX, LOOP_NY);
 
-    /* The law acts on the measurement. The estimate serves only the prediction. */
+    /* The controller acts on the measurement. The estimate serves only the prediction. */
     propose(state, reading, setpoint, memory, proposed);
 #if WITH_OUTPUTS
     const int overloaded = leapt && (absurd_move(state, proposed) || absurd_output(state, estimate));

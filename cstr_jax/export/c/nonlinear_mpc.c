@@ -58,7 +58,7 @@ static int control(loop_state *state, const real y[], const real setpoint[])
     }
     correct(state, y, expected, change);
 
-    /* The law acts on the measurement. The estimate serves only the prediction. */
+    /* The controller acts on the measurement. The estimate serves only the prediction. */
     propose(state, reading, setpoint, now.memory, now.proposed);
     const int overloaded =
         leapt && (absurd_move(state, now.proposed) || absurd_output(state, expected, change));

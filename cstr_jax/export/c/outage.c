@@ -1,8 +1,8 @@
-/* ---- Around the law: a sample without a good reading, and the first good one after it ---- */
+/* ---- A sample without a good reading, and the first good one after it ---- */
 
 #define MOST_MISSED 2000000000UL /* the count stops here */
 
-/* The input before limits, and the law's memory after this measurement. */
+/* The input before limits, and the controller's memory after this measurement. */
 static void propose(const loop_state *state, const real y[], const real setpoint[], real memory[],
                     real proposed[])
 {

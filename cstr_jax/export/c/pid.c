@@ -1,4 +1,4 @@
-/* ---- The law. With e = setpoint - y and the sample time Ts:
+/* ---- The controller. With e = setpoint - y and the sample time Ts:
  *
  *     I += Ts ki e;  v = u_bias + kp e + I;  u = limited(v);  I += Ts kaw (u - v)
  *

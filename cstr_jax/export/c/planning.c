@@ -1,4 +1,4 @@
-/* ---- The least departure from the law that keeps the limits, by a few Gauss-Newton steps.
+/* ---- The least departure from the controller that keeps the limits, by a few Gauss-Newton steps.
  * `costless` is the w that costs nothing, and work.best the best plan so far.
  */
 
@@ -35,7 +35,7 @@ static real merit(const loop_state *state, const loop_plan *plan, const real cos
 }
 
 #if WITH_FOLLOW
-/* From the clipped law's future. */
+/* From the clipped controller's future. */
 static void find_costless(const loop_state *state, const loop_plan *clipped, real costless[])
 {
     real lasting[LOOP_NU] = {0}, correction = 0;
@@ -207,7 +207,7 @@ static int search_line(loop_state *state, const outset *now, const real costless
     return 0;
 }
 
-/* Whether the clipped law's future, which is left in work.best, will not do. */
+/* Whether the clipped controller's future, which is left in work.best, will not do. */
 static int must_depart(loop_state *state, const outset *now)
 {
     loop_plan *clipped = &state->work.best;

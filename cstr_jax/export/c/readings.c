@@ -1,6 +1,6 @@
 /* ---- Readings that only an MPC takes ---- */
 
-#define LARGEST_READING REAL(1e30) /* of a signal that no law acts on */
+#define LARGEST_READING REAL(1e30) /* of a signal that no controller acts on */
 
 static int is_good(real reading)
 {

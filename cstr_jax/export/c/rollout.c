@@ -1,4 +1,4 @@
-/* ---- The future of the plant under the law, plus departures from that law ---- */
+/* ---- The future of the plant under the controller, plus departures from that controller ---- */
 
 /* What a prediction starts from, beside work.belief and the history. */
 typedef struct {

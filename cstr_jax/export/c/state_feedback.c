@@ -1,5 +1,5 @@
-/* ---- The law: u = u_target - K (x - x_target), multiplied out. The memory is the estimate of x
- * and of a constant disturbance, in deviations from the operating point.
+/* ---- The controller: u = u_target - K (x - x_target), multiplied out. The memory is the
+ * estimate of x and of a constant disturbance, in deviations from the operating point.
  */
 
 /* The input before limits, and the memory after this measurement. */

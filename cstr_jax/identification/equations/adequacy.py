@@ -61,9 +61,10 @@ def objections(optimum: Optimum, uncertainty: Uncertainty, recording: Recording)
     labels = np.array(optimum.likelihood.unknowns.labels)
     if (open_ended := labels[np.isinf(uncertainty.deviations)]).size:
         found.append(
-            f"The data cannot determine {', '.join(open_ended)}, and draw_params leaves that doubt "
-            "out. Fit fewer parameters, or record a test that moves the plant more. A number "
-            "whose first guess is positive stays positive, and a noise level cannot start at 0."
+            f"The data cannot determine {', '.join(open_ended)}, and draw_params leaves that "
+            "uncertainty out. Fit fewer parameters, or record a test that moves the plant more. A "
+            "number whose first guess is positive stays positive, and a noise level cannot start "
+            "at 0."
         )
     if np.median(optimum.at.rounding) > 0.1:
         found.append(

@@ -163,7 +163,7 @@ def _of_path(review: Review, j: int) -> Iterator[Doubt]:
     if (update := fit.sifted.readings.update) * share > lags and path.form != "integrating":
         yield Doubt(
             f"{review.output} is read only every {time(update)}, which is too seldom to show how "
-            f"it answers {review.names.inputs[j]}. The lags and the dead time are in doubt."
+            f"it answers {review.names.inputs[j]}. The lags and the dead time are uncertain."
         )
     elif (last - first) * share > max(3 * problem.step, scale / 2):
         yield Doubt(

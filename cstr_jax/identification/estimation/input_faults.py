@@ -148,5 +148,5 @@ def check_inputs(
     if strengths[0] < 1e-8:
         raise ValueError(f"{which} move together, so they cannot be told apart. {remedy}")
     if strengths[0] < 0.02:
-        return [Doubt(f"{which} nearly move together, so their gains are in doubt. {remedy}")]
+        return [Doubt(f"{which} nearly move together, so their gains are uncertain. {remedy}")]
     return []

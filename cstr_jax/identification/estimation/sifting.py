@@ -2,6 +2,11 @@
 
 Whatever looks suspect is set aside, a model is fitted to the rest, and all that agrees with that
 model is taken back. So a reading is false only if it both looks wrong and is far from the fit.
+
+A spike, burst or fault code stays out if it comes or goes with a jump and is 4.5 standard
+deviations from the fit. Rows that repeat or interpolate readings always stay out, unless they are
+only rounded. A standstill stays out if the readings are otherwise noisy, or if it pulls the model
+from all others.
 """
 
 from collections.abc import Sequence

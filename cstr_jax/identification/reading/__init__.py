@@ -61,6 +61,30 @@ def read_recording(
         decimal: "." or ",".
         encoding: of a text file, such as "cp1251".
         sheet: a sheet's name, or its number from 0.
+
+    Names need not match in case, spacing or a unit in brackets. Another column of a long file is
+    "tag.column", or just "column" if only one tag fills it. An option that the file contradicts, or
+    that has nothing to act on, is an error.
+
+    These are understood:
+
+    - Text separated by commas, semicolons, tabs, bars or spaces, in UTF-8, UTF-16, UTF-32 or the
+      code page in which the given names appear (Windows-1252 by default). Save xls and ods as xlsx
+      first. A workbook gives the values that it last stored; formulas are never run.
+    - A preamble, several header rows or none, comments, a row of totals, and a column of times
+      before each signal.
+    - Either decimal sign, thousands separators, a unit after a number, and words such as on/off.
+    - Counts, Unix times, a spreadsheet's days, stopwatches, times of day, digits such as `hhmmss`,
+      and dates in one column or several. Months may be named in over 30 languages. List a date's
+      parts in `time` from the year down, unless their headings name them.
+
+    An empty cell, a word such as "Bad Input", a bad mark in a quality column, and a sudden drop of
+    an output to exactly 0 count as missing. An output then has no reading, and an input keeps its
+    last value. In a wide file, a quality column must follow its signal or carry its name. Rows with
+    no time, rows before every input is known, and a last row cut short are skipped.
+
+    A file may have 100 MB (a workbook once unpacked), 1,000,000 rows, 16,384 columns and 10,000,000
+    cells. Its data must start within the first 1,000 rows.
     """
     roles = _keys("u", u), _keys("disturbances", disturbances, optional=True), _keys("y", y)
     clocks = [] if time is None else _keys("time", time)

@@ -123,7 +123,7 @@ def find_table(
         if (separator and any(cells[width:])) or (separator == " " and len(cells) != width):
             raise ValueError(
                 f"Line {line} has {len(cells)} cells where {width} are expected, so its columns "
-                "are in doubt: quote cells that hold the separator, and fill any missing ones."
+                "are ambiguous: quote cells that hold the separator, and fill any missing ones."
             )
     lines = np.array([line for line, _ in data])
     return Table(headers, [cells for _, cells in data], lines, width, separator, decimal, notes)

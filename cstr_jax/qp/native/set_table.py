@@ -2,6 +2,9 @@
 
 On one set the optimum is affine in the rows' offsets, so an entry gives it without a pivot. The
 table only proposes: every answer passes the KKT check, worked out afresh from the QP.
+
+It starts empty in each call of a kernel and belongs to one QP, so it is never stale, and gains and
+limits may be traced. It has 8 MiB, or room for two sets, and starts again when it is full.
 """
 
 from typing import Protocol, cast
