@@ -9,7 +9,7 @@ from jax import lax
 from cstr_jax.compiler.primitive import call_kernel
 from tests.differential.direct import QUICK, kernels_only
 
-# The function, its reference, and the most ulps that docs/kernels.md states.
+# The function, its reference, and its most ulps. docs/inside-jax.md states the largest.
 FUNCTIONS = {
     "exp": (lax.exp, np.exp, 1),
     "expm1": (lax.expm1, np.expm1, 2),
