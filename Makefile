@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -rfEs -n auto --dist loadfile
 
-.PHONY: paper test test-slow lint benchmarks notebooks
+.PHONY: paper test test-slow lint docs benchmarks notebooks
 
 paper: $(VENV)/has-package
 	$(BIN)/cstr-jax paper
@@ -19,6 +19,10 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Every page is read afresh, since a changed heading can break a link in an unchanged page.
+docs: $(VENV)/has-docs
+	$(BIN)/python -m sphinx -q -E -W --keep-going docs build/docs
 
 benchmarks: $(VENV)/has-benchmarks
 	$(BIN)/python -m benchmarks $(ONLY)
