@@ -21,12 +21,17 @@ def input_limits(
     return (*as_limits("u", u_min, u_max), *rates)
 
 
+def rate_limits(law: LinearLaw) -> tuple[Leaf | float, Leaf | float]:
+    """A `rate_min` that is not given mirrors `rate_max`."""
+    high = jnp.inf if law.rate_max is None else law.rate_max
+    return -high if law.rate_min is None else law.rate_min, high
+
+
 def move_limits(law: LinearLaw, sample_time: Leaf) -> tuple[Array, Array] | None:
     """The least and greatest change of the input in one sample."""
     if law.rate_min is None and law.rate_max is None:
         return None
-    high = jnp.inf if law.rate_max is None else law.rate_max
-    low = -high if law.rate_min is None else law.rate_min
+    low, high = rate_limits(law)
 
     def per_sample(rate: Leaf | float) -> Array:
         # An infinite rate stays out of the product, whose derivative would be NaN.

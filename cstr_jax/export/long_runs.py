@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cstr_jax.control.input_limits import rate_limits
 from cstr_jax.control.pid import PI, PID
 from cstr_jax.control.protocol import followed_by
 from cstr_jax.export.loop import Loop, Signals
-from cstr_jax.export.tables import gain_matrix, rate_limits, samples_until_safe
+from cstr_jax.export.tables import gain_matrix, samples_until_safe
 
 _SAMPLES, _MOST_SAMPLES = 1024, 2**17  # in a run, which must end soon on a slow processor
 _GAIN = 0.3  # of the last digit, at each sample

@@ -12,12 +12,13 @@ from jax import Array, lax
 
 from cstr_jax.compiler.programs import Program, run_briefly
 from cstr_jax.control.fixed import Fixed, law_of
+from cstr_jax.control.input_limits import rate_limits
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.law_step import LinearState
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.preview import Ahead, previewed_disturbances
 from cstr_jax.control.protocol import Move, first_proposal
-from cstr_jax.export.tables import Exportable, State, rate_limits
+from cstr_jax.export.tables import Exportable, State
 from cstr_jax.host.aliases import Keywords
 from cstr_jax.host.arrays import as_session
 

@@ -8,6 +8,7 @@ import numpy as np
 from cstr_jax.compiler.programs import run_briefly
 from cstr_jax.control.bumpless import FADE
 from cstr_jax.control.fixed import law_of
+from cstr_jax.control.input_limits import rate_limits
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.law_step import LinearState
 from cstr_jax.control.mpc import MPC
@@ -39,11 +40,6 @@ class Tables:
     constants: dict[str, int | float] = field(default_factory=dict)
     groups: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     features: set[str] = field(default_factory=set)
-
-
-def rate_limits(law: LinearController) -> tuple[Leaf | float, Leaf | float]:
-    high = np.inf if law.rate_max is None else law.rate_max
-    return -high if law.rate_min is None else law.rate_min, high
 
 
 def samples_until_safe(law: LinearController, sample_time: float) -> int:

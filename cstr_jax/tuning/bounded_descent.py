@@ -6,14 +6,13 @@ from functools import partial
 import numpy as np
 from jax import Array
 
-from cstr_jax.tuning.coordinates import Coordinates
+from cstr_jax.tuning.coordinates import FURTHEST, Coordinates
 from cstr_jax.tuning.landscape import Landscape, Point
 from cstr_jax.tuning.problem import Problem
 from cstr_jax.tuning.region import Region
 
 _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 0.7, 1.5, 1e-3
 _FIRST_CURVATURE = 0.3
-_FURTHEST = 3.0  # from where the coordinates were chosen
 
 
 class BoundedLandscape(Landscape):
@@ -53,7 +52,7 @@ def trust_region(
         space = Coordinates.around(point.vector, strength, bounds)
         origin, slow = space.position(point.vector), 0
         curvature = _FIRST_CURVATURE * np.eye(len(origin))
-        while np.abs(space.position(point.vector) - origin).max() < _FURTHEST:
+        while np.abs(space.position(point.vector) - origin).max() < FURTHEST:
             slope = gradient * space.pace(point.vector)
             model = partial(_quadratic, slope, curvature)
             vector = landscape.region.minimise(space, point.vector, model, radius)

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+FURTHEST = 3.0  # from where the coordinates were chosen
+
 
 class Coordinates(NamedTuple):
     """`parameter = centre + unit * sinh(position)`: linear near the centre, logarithmic away."""

@@ -11,7 +11,7 @@ from jax import Array
 
 from cstr_jax.compiler.eager import with_plain_callbacks
 from cstr_jax.host.aliases import PyTree
-from cstr_jax.tuning.coordinates import Coordinates
+from cstr_jax.tuning.coordinates import FURTHEST, Coordinates
 from cstr_jax.tuning.landscape import Landscape, Point
 
 if TYPE_CHECKING:
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 MOST_FORWARD = 10  # parameters; beyond this, reverse mode is cheaper
 _LONGEST_STEP = 1.5
 _FIRST_STEP = 0.5
-_FURTHEST = 3.0  # from where the coordinates were chosen
 _PROBE_STEP = 0.15
 _RETRACE = (0.2, 0.4, 0.6, 0.8, 1.0)
 _MEMORY = 10  # steps that L-BFGS learns the curvature from
@@ -39,7 +38,7 @@ def quasi_newton(
         space = Coordinates.around(point.vector, strength, bounds)
         origin, slow = space.position(point.vector), 0
         visited: list[tuple[np.ndarray, np.ndarray]] = []
-        while np.abs(space.position(point.vector) - origin).max() < _FURTHEST:
+        while np.abs(space.position(point.vector) - origin).max() < FURTHEST:
             slope, position = space.slope(point.vector, gradient), space.position(point.vector)
             if not slope.any():
                 return
@@ -101,7 +100,7 @@ def with_optimizer(
             if len(trial.survivors) >= len(point.survivors):
                 point = trial
                 break
-            step = np.clip(step / 2, -_FURTHEST, _FURTHEST)
+            step = np.clip(step / 2, -FURTHEST, FURTHEST)
         idle = 0 if landscape.gain(point, best) > tolerance else idle + 1
         best = point if landscape.gain(point, best) > 0 else best
         yield point

@@ -9,8 +9,8 @@ from cstr_jax.identification.equations.unknowns import NOISE
 from cstr_jax.identification.reading.axis import SECONDS
 from cstr_jax.identification.recording import Recording
 from cstr_jax.identification.verdict import Doubt
+from cstr_jax.simulation.statistics import Z_95
 
-Z_95 = 1.959964
 _FALSE_ALARMS = 1e-4  # the chance that one check objects to a model that is right
 
 

@@ -8,7 +8,7 @@ from cstr_jax.host.aliases import Numbers
 from cstr_jax.host.checks import require_type
 from cstr_jax.host.warning import warn
 from cstr_jax.identification.equations import predictions as judged
-from cstr_jax.identification.equations.adequacy import Z_95, objections, uncertainty_of
+from cstr_jax.identification.equations.adequacy import objections, uncertainty_of
 from cstr_jax.identification.equations.disturbances import (
     driven_parameters,
     usual_values,
@@ -30,6 +30,7 @@ from cstr_jax.identification.verdict import gravest_first, verdict_of
 from cstr_jax.model.fit_findings import FitFindings
 from cstr_jax.model.parameters import set_parameters
 from cstr_jax.model.plant import Plant
+from cstr_jax.simulation.statistics import Z_95
 
 
 def fit_equations(
