@@ -18,15 +18,14 @@ def is_finite(*arrays: np.ndarray) -> bool:
     return all(np.isfinite(array).all() for array in arrays)
 
 
-def is_solved(equations: Equations, point: np.ndarray, guess: np.ndarray | None = None) -> bool:
+def is_solved(equations: Equations, point: np.ndarray, guess: np.ndarray) -> bool:
     """Whether each residual is small against its terms at `point`, however that was reached.
 
-    An unknown that rests at 0 has no size to judge rounding by. It takes one from a `guess`.
+    An unknown that rests at 0 has no size to judge rounding by. It takes one from the `guess`.
     """
     residual, jacobian = equations(point)
     slack = 1e-6 * np.abs(point)  # part of the plant may run in float32
-    if guess is not None:
-        slack += np.where(guess == 0, 1e-12, np.minimum(1e-9 * np.abs(guess), 1e-6))
+    slack += np.where(guess == 0, 1e-12, np.minimum(1e-9 * np.abs(guess), 1e-6))
     slopes = np.where(np.isfinite(jacobian), np.abs(jacobian), 0.0)
     return is_finite(point, residual) and bool((np.abs(residual) <= slopes @ slack).all())
 

@@ -72,8 +72,8 @@ def fit_noise(
     residual: np.ndarray,
     times: tuple[float, float],
     floor: float,
-    near: Noise | None = None,
-    fitted: np.ndarray | None = None,
+    near: Noise | None,
+    fitted: np.ndarray | None,
 ) -> Noise:
     """The likeliest noise whose drift has a time constant within `times`, or plainly white."""
 
