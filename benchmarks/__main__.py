@@ -29,6 +29,7 @@ NAMES = (
     "paper",
     "robust",
     "automatic",
+    "best_pid",
     "batch_plants",
     "starts",
     "limits",

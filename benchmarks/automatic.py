@@ -22,14 +22,17 @@ _LONGER = 4  # than the scenario, so that a slow tail counts
 
 
 def load_errors(process: Process, model: Any, gains: np.ndarray) -> np.ndarray:
-    """`∫ |y| dt` after a unit load step, for rows of (kp, ki)."""
-    (kp, ki), step = gains.T, process.sample_time
-    x, (integral, total) = np.zeros((model.nstates, len(kp))), np.zeros((2, len(kp)))
+    """`∫ |y| dt` after a unit load step, for rows of (kp, ki) or (kp, ki, kd, filter time)."""
+    kp, ki, kd, lag = np.pad(gains, ((0, 0), (0, 4 - gains.shape[1]))).T
+    x, (integral, filtered, total) = np.zeros((model.nstates, len(kp))), np.zeros((3, len(kp)))
+    step = process.sample_time
     with np.errstate(all="ignore"):  # an unstable loop can keep its distance from -1 too
         for _ in range(_LONGER * process.steps):
             y = model.C[0] @ x
             integral, total = integral - step * ki * y, total + step * np.abs(y)
-            x = model.A @ x + model.B * (integral - kp * y + 1)
+            slope = (y - filtered) / (lag + step)
+            filtered = filtered + step * slope
+            x = model.A @ x + model.B * (integral - kp * y - kd * slope + 1)
     return np.where(np.isfinite(total), total, np.inf)
 
 
@@ -72,7 +75,7 @@ def _measurement(t: Any, x: Any, p: Any) -> Any:
     return p["C"] @ x
 
 
-def automatic(process: Process, model: Any) -> np.ndarray:
+def automatic(process: Process, model: Any, derivative: bool = False) -> np.ndarray:
     # Idle states give every process the same shapes, to share what is compiled.
     idle = (0, _STATES - model.nstates)
     A, B, C = np.pad(model.A, idle), np.pad(model.B, (idle, (0, 0))), np.pad(model.C[0], idle)
@@ -80,10 +83,11 @@ def automatic(process: Process, model: Any) -> np.ndarray:
     params = {"A": (A - np.eye(_STATES)) / step, "B": B / step, "C": C[None]}
     plant = cj.Plant(_drift, measurement=_measurement, params=params, sample_time=step)
     scenario = cj.Scenario(plant, np.zeros(_STATES), 1, step, process.steps)
-    request = as_request(scenario, tuning={"runs": 1, "fresh_runs": 1}, progress=False)
+    options = {"tuning": {"runs": 1, "fresh_runs": 1}, "derivative": derivative}
+    request = as_request(scenario, **options, progress=False)
     operation = find_operation(request)
     tuned = tune_pi(request, operation, choose_start(request, operation)).pi
-    return np.ravel([tuned.kp, tuned.ki])
+    return np.ravel([tuned.kp, tuned.ki, *((tuned.kd, tuned.filter_time) if derivative else ())])
 
 
 def main() -> int:

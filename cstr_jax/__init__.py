@@ -7,7 +7,7 @@ The names below and those of `cstr_jax.plants` are the public interface. Other m
 
 import typing as _typing
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "CVaR", "ChanceConstraint", "Controller", "Design", "LinearModel", "MPC", "Move", "Noise", "PI",

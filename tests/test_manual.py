@@ -65,6 +65,17 @@ def test_the_tutorials_commands_run_without_a_warning(beside_the_examples, tmp_p
 
 
 @pytest.mark.slow
+def test_the_readmes_commands_print_what_it_shows(beside_the_examples, capsys):
+    lines = "".join(blocks(PAGES[0], "sh")).replace("\\\n", "").splitlines()
+    commands = [shlex.split(each, True)[1:] for each in lines if each.startswith("cstr-jax")]
+    assert [main(command) for command in commands] == [0, 0, 0]
+    # The last digits depend on the processor.
+    texts = (blocks(PAGES[0], "text")[0], capsys.readouterr().out)
+    shown, printed = (" ".join(re.sub(r"\d[\d.]*", "0", each).split()) for each in texts)
+    assert shown in printed
+
+
+@pytest.mark.slow
 def test_the_manuals_study_file_runs_without_a_warning(tmp_path, capsys):
     study, _ = blocks(ROOT / "docs" / "study-files.md", "toml")
     (tmp_path / "study.toml").write_text(study, encoding="utf-8")

@@ -1,6 +1,7 @@
 """`cstr-jax fit`: from recorded files to a report and a study file."""
 
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 
 from cstr_jax.cli.fit_flags import READING, as_flags, with_flags
@@ -15,6 +16,7 @@ from cstr_jax.identification.reading import read_recording
 from cstr_jax.identification.recording import Recording
 from cstr_jax.report.fit_report import fit_files
 from cstr_jax.study_file.from_fit import free_study_name, omissions, study_bytes
+from cstr_jax.study_file.wishes import Wishes
 
 
 def carry_out(arguments: Namespace, messages: Messages) -> None:
@@ -33,9 +35,11 @@ def _read_and_fitted(arguments: Namespace, folder: Path, raised: list[str]) -> O
         [read_recording(path, **options) for path in paths]
         for paths in (arguments.files, arguments.validate or [])
     )
+    given = {name: getattr(arguments, name) for name in Wishes._fields if name != "at_most"}
+    wishes = Wishes.checked(given, arguments.at_most, fitted[0])
     rows = sum(len(each.t) for each in (*fitted, *unseen))
     with explained_memory_error(f"to fit {rows:,} rows", "export fewer tags or a shorter time"):
-        return _written(arguments, _fitted(arguments, fitted, unseen), folder, raised)
+        return _written(arguments, _fitted(arguments, fitted, unseen), wishes, folder, raised)
 
 
 def _fitted(arguments: Namespace, fitted: list[Recording], unseen: list[Recording]) -> ProcessFit:
@@ -49,11 +53,13 @@ def _fitted(arguments: Namespace, fitted: list[Recording], unseen: list[Recordin
     return with_flags(identify(fitted, **options))
 
 
-def _written(arguments: Namespace, fit: ProcessFit, folder: Path, raised: list[str]) -> Output:
+def _written(
+    arguments: Namespace, fit: ProcessFit, wishes: Wishes, folder: Path, raised: list[str]
+) -> Output:
     title, study = one_line(", ".join(path.name for path in arguments.files)), {}
     try:
         name = free_study_name(folder)
-        study[name] = study_bytes(title, fit)
+        study[name] = study_bytes(title, fit, wishes)
     except ValueError as error:
         older = f", and the one in {folder} is older" * (folder / "study.toml").exists()
         warn(f"no study file is written{older}: {error}")
@@ -64,8 +70,15 @@ def _written(arguments: Namespace, fit: ProcessFit, folder: Path, raised: list[s
     sources = [path.name for path in (*arguments.files, *(arguments.validate or []))]
     summary = repr(fit)
     if study:
-        summary += f"\n\nPut your limits into the study file, then: cstr-jax run {folder / name}"
+        summary += "\n".join(["\n", *_assumptions(wishes), f"Next: cstr-jax run {folder / name}"])
     return Output(summary, fit_files(title, fit, sources, raised) | study)
+
+
+def _assumptions(wishes: Wishes) -> Iterator[str]:
+    if wishes.u_min is None or wishes.u_max is None:
+        yield "The study limits the input to its recorded range; see --u-min and --u-max."
+    if wishes.z_min is None and wishes.z_max is None:
+        yield "With no output limit the MPC will have nothing to do; see --z-min and --z-max."
 
 
 def _forms(names: list[str], outputs: int, inputs: int) -> Forms:

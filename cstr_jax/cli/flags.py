@@ -67,8 +67,32 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     several("--form", help=f"{forms}: one for all paths, or one for each, output by output")
     add("--curve", choices=["input", "output"], help="also fit a static monotone curve there")
     several("--validate", type=Path, metavar="FILE", help="try the model on these")
+    _add_limit_arguments(parser)
     # Before Python 3.14, argparse takes -1e3 and -inf for flags.
     parser._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
+
+
+def _add_limit_arguments(parser: argparse.ArgumentParser) -> None:
+    text = "One value for all inputs or outputs, or one for each; none leaves a limit open."
+    add = parser.add_argument_group("for the study file", text).add_argument
+    for flag, text in (
+        ("--u-min", "the inputs' lower limit; default: as recorded"),
+        ("--u-max", "their upper limit, likewise"),
+        ("--rate-max", "their largest change per unit of time"),
+        ("--z-min", "the outputs' lower limit, for the MPC to keep"),
+        ("--z-max", "their upper limit"),
+        ("--setpoint", "where the outputs are to go; default: within the recording and the limits"),
+    ):
+        add(flag, nargs="+", action="extend", type=_number_or_none, metavar="VALUE", help=text)
+    text = "the share of time out of range to design for, such as 0.001"
+    add("--at-most", type=float, metavar="SHARE", help=text)
+
+
+def _number_or_none(text: str) -> float | None:
+    try:
+        return None if text.lower() == "none" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a number such as 2.5, or none: {text!r}") from None
 
 
 def _name_or_number(text: str) -> str | int:

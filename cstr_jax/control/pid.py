@@ -1,9 +1,11 @@
 """PI and PID control with back-calculation anti-windup."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,11 +14,12 @@ from cstr_jax.control import gains as forms
 from cstr_jax.control.input_limits import input_limits, require_input_sizes
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.outage import safe_settings
-from cstr_jax.control.protocol import Signal
+from cstr_jax.control.protocol import Signal, followed_by
+from cstr_jax.drawing.text import numbers
 from cstr_jax.host.aliases import Leaf, Numbers
 from cstr_jax.host.checks import as_numbers, as_positive, is_traced
 
-_FILTER_SHARE = 0.1  # of the derivative time, as is usual in plant control systems
+FILTER_SHARE = 0.1  # of the derivative time, as is usual in plant control systems
 
 
 class PI(LinearController):
@@ -87,6 +90,17 @@ class PI(LinearController):
     def integral_time(self) -> Leaf:
         """`kp / ki` in time units, and infinite where there is no integral action."""
         return forms.ratio(self.kp, self.ki, np.inf)
+
+    def __repr__(self) -> str:
+        if type(self) not in (PI, PID) or not _has_plain_numbers(self):
+            return super().__repr__()
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        arguments = (
+            f"{name}={value if name == 'pairing' else numbers(value)}"
+            for name, value in (gains_of(self) | values).items()
+            if value is not None and not np.isinf(value).all()
+        )
+        return f"{type(self).__name__}({', '.join(arguments)})"
 
     def _followed(self, signal: Signal) -> Signal:
         return signal if self.pairing is None else signal[np.array(self.pairing)]
@@ -212,7 +226,7 @@ class PID(PI):
         ki = forms.integral_gain(gain, integral_time)
         time = as_positive("derivative_time", derivative_time, 2, or_zero=True)
         if filter_time is None:  # one filter serves a whole column of a matrix
-            filter_time = _FILTER_SHARE * (time.max(axis=0) if time.ndim == 2 else time)
+            filter_time = FILTER_SHARE * (time.max(axis=0) if time.ndim == 2 else time)
         gain = as_numbers("gain", gain)
         forms.require_like_gain("derivative_time", time, gain)
         return cls(gain, ki, gain * time, filter_time=filter_time, **arguments)
@@ -273,9 +287,30 @@ def gains_of(law: PI) -> dict[str, Leaf]:
     return {"kp": law.kp, "ki": law.ki} | ({"kd": law.kd} if isinstance(law, PID) else {})
 
 
+def as_matrix(law: PI, gain: Leaf, measurements: int) -> np.ndarray:
+    """One of the law's gains as `(nu, ny)`, whatever its shape and the pairing."""
+    gain = np.asarray(gain, float)
+    rows = np.eye(measurements)[followed_by(law, measurements)]
+    return gain if gain.ndim == 2 else gain.reshape(-1, 1) * rows
+
+
+def has_separate_loops(law: PI) -> bool:
+    """Whether each input follows one measurement, so that it has a gain and times of its own."""
+    return all(gain.ndim < 2 for gain in gains_of(law).values())
+
+
+def kind_of(law: PI) -> str:
+    return "PID" if isinstance(law, PID) else "PI"
+
+
 def integrates(law: PI) -> Leaf:
     """Whether there is integral action: for each input, or one answer for all."""
     return (law.ki != 0).any(axis=1) if law.ki.ndim == 2 else law.ki != 0
+
+
+def _has_plain_numbers(law: PI) -> bool:
+    """A pytree of this shape may hold anything, such as tracers or the axes for `vmap`."""
+    return not is_traced(law) and all(map(eqx.is_array, jax.tree.leaves(law)))
 
 
 def _times(gain: Leaf, signal: Array) -> Array:

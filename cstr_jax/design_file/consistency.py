@@ -1,6 +1,5 @@
 """What must hold between the fields of a saved design, once each is well formed by itself."""
 
-import warnings
 from collections.abc import Mapping
 from types import SimpleNamespace
 
@@ -12,10 +11,13 @@ from cstr_jax.control.mpc import MPC
 from cstr_jax.control.nonlinear.extended_filter import ExtendedFilter
 from cstr_jax.control.nonlinear.nonlinear_mpc import NonlinearMPC
 from cstr_jax.control.nonlinear.plant_model import PlantModel
+from cstr_jax.control.pid import PID
+from cstr_jax.control.protocol import followed_by
 from cstr_jax.design_file.stored_equations import places, start_of, stored_equations
 from cstr_jax.evidence.comparison import Comparison, Paired
 from cstr_jax.host.checks import as_covariance, as_positive
 from cstr_jax.host.limits import MOST_MODEL_STATES
+from cstr_jax.host.warning import without_warnings
 from cstr_jax.model.scaling import describe_pole, rank
 from cstr_jax.model.signals import LOAD
 from cstr_jax.tuning.gradient import GradientResult
@@ -107,8 +109,7 @@ def check_nonlinear_mpc(mpc: NonlinearMPC) -> None:
 def _check_settings(mpc: MPC) -> None:
     if rank(as_covariance("Gamma", mpc.Gamma)) < len(mpc.Gamma):
         raise ValueError("Gamma must be positive definite")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # advice on the settings was given when they were chosen
+    with without_warnings():  # advice on the settings was given when they were chosen
         mpc.replace()  # for its checks
 
 
@@ -142,8 +143,15 @@ def check_paired(pair: Paired) -> None:
 def check_comparison(comparison: Comparison) -> None:
     if max(comparison.failed) > comparison.runs:
         raise ValueError(f"failed is {comparison.failed}, of only {comparison.runs} runs")
-    if len(comparison.start_bands) not in (0, len(comparison.bands)):
-        raise ValueError("start_bands must be empty, or have an entry for each of bands")
+    for name in ("start_bands", "baseline_bands", "departures"):
+        if len(getattr(comparison, name)) not in (0, len(comparison.bands)):
+            raise ValueError(f"{name} must be empty, or have an entry for each of bands")
+    for shares, (bands, _) in zip(comparison.departures, comparison.bands, strict=False):
+        if shares.shape != bands.t.shape or not ((shares >= 0) & (shares <= 1)).all():
+            raise ValueError("departures must have a share from 0 to 1 for each sample of bands")
+    compared = {name for name, each in vars(comparison.cost).items() if each} - {"difference"}
+    if comparison.performance is not None and set(comparison.performance) != compared:
+        raise ValueError(f"performance must be for {', '.join(sorted(compared))}, like cost")
     costs = (comparison.cost.pi.mean, comparison.cost.mpc.mean)
     for index, pair in enumerate(comparison.bands):
         if pair[0].z.shape != pair[1].z.shape:
@@ -163,14 +171,23 @@ def check_design(design: SimpleNamespace) -> None:
     for path, law in (others | {"start": design.start}).items():
         if type(law) is not type(design.pi):
             raise ValueError(f"{path} is a {type(law).__name__}, but pi is not")
+    for path in ("pi", "start", "baseline"):
+        if isinstance(law := getattr(design, path), PID):
+            filters = len(followed_by(law, design.mpc.model.y.size))
+            if law.filter_time.shape not in ((), (filters,)):
+                raise ValueError(f"{path}.filter_time must be a scalar or have shape ({filters},)")
     for path, law in others.items():
         if law.pairing != design.pi.pairing:
-            raise ValueError(f"pi.pairing differs from {path}.pairing, and they must be one law")
+            raise ValueError(f"pi.pairing differs from {path}.pairing, and they must be equal")
         for name in _LAW:
             if hasattr(law, name) and not _same(getattr(design.pi, name), getattr(law, name)):
-                raise ValueError(f"pi.{name} differs from {path}.{name}, and they must be one law")
+                raise ValueError(f"pi.{name} differs from {path}.{name}, and they must be equal")
     if (design.limits is None) != (design.comparison.out_of_range is None):
         raise ValueError("limits and comparison.out_of_range must both be given, or neither")
+    figures = (design.comparison.cost, design.comparison.out_of_range)
+    of_baseline = [design.baseline_margins, *(each.baseline for each in figures if each)]
+    if any((each is None) != (design.baseline is None) for each in of_baseline):
+        raise ValueError("baseline, its margins and its figures must all be given, or none")
     worst = design.comparison.worst_excess
     outputs = max(bands.z.shape[2] for bands, _ in design.comparison.bands)
     if worst is not None and (design.limits is None or worst.pi.size != outputs):

@@ -30,6 +30,7 @@ from cstr_jax.design_file.values import (
     Word,
 )
 from cstr_jax.evidence.comparison import Comparison, Paired, WorstExcess
+from cstr_jax.evidence.performance import Performance, Spread
 from cstr_jax.evidence.sensitivity import Sensitivity
 from cstr_jax.host.limits import MOST_HORIZON, MOST_ITERATIONS, MOST_RUNS, MOST_SUBSTEPS
 from cstr_jax.model.fit_findings import VERDICTS
@@ -67,7 +68,8 @@ _PI_FIELDS: dict[str, Kind | Field] = {
 }
 _LAW = Either(
     Part("PI", PI, _PI_FIELDS),
-    Part("PID", PID, _PI_FIELDS | {"kd": _GAIN, "filter_time": Array("", "ny")}),
+    # There is a filter for each measurement, or with a pairing for each input.
+    Part("PID", PID, _PI_FIELDS | {"kd": _GAIN, "filter_time": Array("", "*")}),
 )
 
 _NAMES_FIELDS: dict[str, Kind | Field] = {
@@ -241,6 +243,7 @@ _PAIRED = Part("Paired", Paired, {
     "mpc": _ESTIMATE,
     "difference": _ESTIMATE,
     "start": Field(Maybe(_ESTIMATE), since=2),
+    "baseline": Field(Maybe(_ESTIMATE), since=5),
 }, consistency.check_paired)  # fmt: skip
 
 _SIGNALS = Several(Part("Signal", Signal, {
@@ -272,6 +275,23 @@ _WORST_EXCESS = Part("WorstExcess", WorstExcess, {
     "pi": _EXCESS,
     "mpc": _EXCESS,
     "start": Maybe(_EXCESS),
+    "baseline": Field(Maybe(_EXCESS), since=5),
+})  # fmt: skip
+
+
+def _spread(size: str) -> Part[Spread]:
+    entries = Array(size, of=_NAN_IF_RUNS_FAILED)
+    return Part("Spread", Spread, {"low": entries, "median": entries, "high": entries})
+
+
+_PERFORMANCE = Part("Performance", Performance, {
+    "overshoot": _spread("ny"),
+    "settling_time": _spread("ny"),
+    "load_deviation": _spread("ny"),
+    "mean_error": _spread("ny"),
+    "excess": _spread("excesses"),
+    "travel": _spread("nu"),
+    "failed": Count(),
 })  # fmt: skip
 
 _COMPARISON = Part("Comparison", Comparison, {
@@ -282,6 +302,9 @@ _COMPARISON = Part("Comparison", Comparison, {
     "bands": Several(Several(_BANDS, exactly=2), least=1),
     "start_bands": Field(Several(_BANDS), since=2, default=()),
     "worst_excess": Field(Maybe(_WORST_EXCESS), since=3),
+    "baseline_bands": Field(Several(_BANDS), since=5, default=()),
+    "performance": Field(Maybe(ByName(_PERFORMANCE)), since=5),
+    "departures": Field(Several(Array("*")), since=5, default=()),
 }, consistency.check_comparison)  # fmt: skip
 
 _LIMITS = Part("TimeOutOfRange", TimeOutOfRange, {"z_min": _COUNTED_LIMIT, "z_max": _COUNTED_LIMIT})
@@ -300,6 +323,11 @@ DESIGN = Part("Design", SimpleNamespace, {
     "sensitivity": Field(Maybe(_SENSITIVITY), since=2),
     "model_verdict": Field(Maybe(Word(VERDICTS)), since=3),
     "model_warnings": Field(Several(Text()), since=3, default=()),
+    "baseline": Field(Maybe(_LAW), since=5),
+    "baseline_margins": Field(Maybe(_MARGINS), since=5),
+    "at_most": Field(Maybe(Number()), since=5),
+    "advice": Field(Several(Text()), since=5, default=()),
+    "warnings": Field(Several(Text()), since=5, default=()),
 }, consistency.check_design)  # fmt: skip
 
 FORMAT = DESIGN.since

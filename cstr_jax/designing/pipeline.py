@@ -1,12 +1,16 @@
 """Tune, match and verify in one call: each stage is a function from records to the next one."""
 
+import dataclasses
 from collections.abc import Sequence
 
 from cstr_jax.control.causes import dead_signal
 from cstr_jax.control.feedback_form import require_stable_loop
+from cstr_jax.control.mpc import MPC
 from cstr_jax.control.pid import PI
 from cstr_jax.designing.ahead import compile_ahead
+from cstr_jax.designing.baseline import completed_baseline
 from cstr_jax.designing.first_pi.opening import Start, choose_start
+from cstr_jax.designing.first_pi.promise import pid_advice
 from cstr_jax.designing.mpc_choice.choice import Choice, first_to_be_tried
 from cstr_jax.designing.mpc_choice.diagnosis import explain
 from cstr_jax.designing.mpc_choice.linear_or_not import (
@@ -18,16 +22,16 @@ from cstr_jax.designing.mpc_choice.linear_or_not import (
 from cstr_jax.designing.mpc_choice.offsets import lasting_offsets
 from cstr_jax.designing.mpc_choice.settings import check_settings
 from cstr_jax.designing.operation import Operation, find_operation
-from cstr_jax.designing.request import USUAL_RUNS, Request, as_request
+from cstr_jax.designing.request import USUAL_BOUND, USUAL_RUNS, Request, as_request
 from cstr_jax.designing.result import Design
+from cstr_jax.designing.summary.views import announcement
 from cstr_jax.designing.tuned_pi import TunedPI, tune_pi
-from cstr_jax.drawing.text import numbers
 from cstr_jax.evidence.comparison import compare
 from cstr_jax.evidence.sensitivity import judge_robustness
 from cstr_jax.host.aliases import Keywords, Numbers, Seed
 from cstr_jax.host.blas import one_blas_thread
 from cstr_jax.host.machine import writes_files
-from cstr_jax.host.warning import warn
+from cstr_jax.host.warning import keeping_warnings, warn
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.plant import Plant
 from cstr_jax.tuning.operating_points import OperatingPoint
@@ -55,11 +59,14 @@ def design(
     pairing: Sequence[int] | None = None,
     measured: Sequence[str] | None = None,
     prediction: str = "auto",
+    derivative: bool = False,
+    baseline: PI | None = None,
     **mpc_options: object,
 ) -> Design:
     """Tune a PI or PID, match an MPC to it, and compare the two on `runs` runs of fresh noise.
 
-    `design(scenario, u_min=0, u_max=100, z_max=55)` chooses the rest, and prints what it chose.
+    `design(scenario, u_min=0, u_max=100, z_max=55)` chooses the rest, and prints its answer and
+    its choices. `print(result)` adds the figures for each loop.
     It warns if the stability margins are thin, if the MPC does not keep its limits or does worse
     than the PI, or if a back-off puts the setpoint out of reach. It repeats a fit's warnings.
 
@@ -81,10 +88,14 @@ def design(
             the controller and the objective are given.
         at_most: the share of time out of range to design for, such as 0.001.
         pairing: for each input, the measurement that it follows.
-        measured: the disturbances whose present value the MPC is told, by name. The default is
+        measured: the disturbances whose present value the MPC gets, by name. The default is
             none, or for a fitted plant those that were recorded.
         prediction: "linear", or "nonlinear" for the plant's own equations. "auto" tries those only
             where the linear MPC does not keep the limits, or the plant has no steady state.
+        derivative: choose a PID in place of a PI, with a filter that keeps measurement noise to
+            about 2% of the input's span. With a PID as the controller, it tunes kd too.
+        baseline: the PI or PID now in use, to be shown beside the result. Limits, a bias and
+            anti-windup that it lacks are the design's.
         mpc_options: arguments for `matched_mpc`, such as `preview`. The horizon, the filter's
             speed, `saturation`, `reserve` and `substeps` are chosen unless given.
     """
@@ -92,17 +103,22 @@ def design(
         scenario, controller, objective, key, z_min=z_min, z_max=z_max, back_off=back_off,
         model=model, tuning=tuning, weights=weights, runs=runs, progress=progress,
         max_sensitivity=max_sensitivity, at_most=at_most, pairing=pairing, measured=measured,
-        prediction=prediction, **mpc_options,
+        prediction=prediction, derivative=derivative, baseline=baseline, **mpc_options,
     )  # fmt: skip
     result = carry_out(request)
     if request.is_automatic and writes_files():
-        gains = f"Tuning ends at kp {numbers(result.pi.kp)} and ki {numbers(result.pi.ki)}."
-        print(*result.choices, gains, sep="\n")
+        print(announcement(result))
     return result
 
 
 @one_blas_thread()
 def carry_out(request: Request) -> Design:
+    with keeping_warnings() as raised:
+        result = _designed(request)
+    return dataclasses.replace(result, warnings=tuple(raised))
+
+
+def _designed(request: Request) -> Design:
     for caution in request.findings.cautions:
         warn(caution)
     try:
@@ -112,9 +128,10 @@ def carry_out(request: Request) -> Design:
         if not request.findings.obstacles or not request.is_automatic:
             raise
         raise ValueError(" ".join([f"{error}.", *request.findings.obstacles])) from error
+    baseline, notes = completed_baseline(request, start.controller)
     _prepare_mpc(request, operation, start)
-    tuned = tune_pi(request, operation, start)
-    return _verified(request, operation, tuned, _matched(request, operation, tuned))
+    tuned = tune_pi(request, operation, start._replace(notes=(*start.notes, *notes)))
+    return _verified(request, operation, tuned, _matched(request, operation, tuned), baseline)
 
 
 def _prepare_mpc(request: Request, operation: Operation, start: Start) -> None:
@@ -144,7 +161,9 @@ def _matched(request: Request, operation: Operation, tuned: TunedPI) -> Choice:
         raise ValueError(f"with kp = {pi.kp} and ki = {pi.ki}, {error}") from error
 
 
-def _verified(request: Request, operation: Operation, tuned: TunedPI, choice: Choice) -> Design:
+def _verified(
+    request: Request, operation: Operation, tuned: TunedPI, choice: Choice, baseline: PI | None
+) -> Design:
     (start, tuning, pi), mpc = tuned, choice.mpc
     limits, key = request.mpc.limits, request.keys.comparison
     if operation.survey.points:
@@ -152,7 +171,12 @@ def _verified(request: Request, operation: Operation, tuned: TunedPI, choice: Ch
     else:
         peaks = PeakSensitivity([OperatingPoint("the MPC's model", operation.model)])
     margins, sensitivity = judge_robustness(peaks, start.controller, pi, request.max_sensitivity)
-    controllers = (pi, mpc) if tuning is None else (pi, mpc, start.controller)
+    advice = pid_advice(peaks, pi, request.max_sensitivity or USUAL_BOUND, start.optimum)
+    controllers: dict[str, PI | MPC] = {"pi": pi, "mpc": mpc}
+    if tuning is not None:
+        controllers["start"] = start.controller
+    if baseline is not None:
+        controllers["baseline"] = baseline
     comparison = compare(start.problem, controllers, limits, key, request.runs, request.progress)
     if diagnosis := explain(start.problem, operation.model, mpc, request.mpc, comparison, key):
         warn(" ".join(diagnosis))
@@ -172,4 +196,8 @@ def _verified(request: Request, operation: Operation, tuned: TunedPI, choice: Ch
         sensitivity=sensitivity,
         model_verdict=request.findings.verdict,
         model_warnings=request.findings.warnings,
+        baseline=baseline,
+        baseline_margins=None if baseline is None else peaks.worst(baseline).margins,
+        at_most=None if request.mpc.at_most is None else float(request.mpc.at_most),
+        advice=() if advice is None else (advice,),
     )

@@ -12,7 +12,7 @@ from cstr_jax.compiler.programs import brief_jit
 from cstr_jax.control.gains import as_pairing
 from cstr_jax.control.law import INPUT_LIMITS, SAFETY
 from cstr_jax.control.nonlinear.reserve import as_reserve
-from cstr_jax.control.pid import PI
+from cstr_jax.control.pid import PI, PID
 from cstr_jax.control.preview import previewed_disturbances
 from cstr_jax.designing.mpc_choice.settings import MPCRequest
 from cstr_jax.host.aliases import Keywords, Numbers, Seed
@@ -47,13 +47,15 @@ class Keys(NamedTuple):
 class Request(NamedTuple):
     """`design` chooses a `controller` or an `objective` that is None.
 
-    `pairing` and `input_limits` shape a chosen controller; a given one has its own.
+    `pairing`, `derivative` and `input_limits` shape a chosen controller; a given one has its own.
     """
 
     scenarios: tuple[Scenario, ...]
     weights: Numbers | None
     controller: PI | None
+    baseline: PI | None
     pairing: tuple[int, ...] | None
+    derivative: bool
     input_limits: Keywords
     objective: Goal | None
     max_sensitivity: float | None
@@ -91,6 +93,8 @@ def as_request(
     pairing: Sequence[int] | None = None,
     measured: Sequence[str] | None = None,
     prediction: str = "auto",
+    derivative: bool = False,
+    baseline: PI | None = None,
     **options: object,
 ) -> Request:
     """From the arguments of `design`."""
@@ -102,7 +106,11 @@ def as_request(
     bound = USUAL_BOUND if automatic and bound is None else bound
     of_law = INPUT_LIMITS if controller is None else SAFETY
     input_limits = {name: value for name, value in options.items() if name in of_law}
-    require_concrete("design", scenarios, controller, input_limits, model)
+    require_concrete("design", scenarios, controller, baseline, input_limits, model)
+    if baseline is not None:
+        require_type("baseline", baseline, PI, " or a PID, such as PI.from_times(2, 60)")
+    if _wants_derivative(derivative, controller) and "grid" not in tuning:
+        tuning.setdefault("tune", ("kp", "ki", "kd"))
     if controller is not None:
         require_type("controller", controller, PI)
         changes = input_limits | ({} if pairing is None else {"pairing": pairing})
@@ -118,7 +126,9 @@ def as_request(
         scenarios=scenarios,
         weights=weights,
         controller=controller,
+        baseline=baseline,
         pairing=as_pairing(pairing),
+        derivative=bool(derivative),
         input_limits=input_limits,
         objective=objective,
         max_sensitivity=None if bound is None else as_max_sensitivity(bound),
@@ -132,6 +142,20 @@ def as_request(
         progress=progress,
         findings=combined(plant._findings for plant in plants if isinstance(plant, Plant)),
     )
+
+
+def _wants_derivative(derivative: object, controller: PI | None) -> bool:
+    if not isinstance(derivative, bool | np.bool_):
+        raise TypeError(
+            f"derivative must be true or false, got {derivative!r}; to set the derivative time "
+            "yourself, give a PID as the controller"
+        )
+    if derivative and controller is not None and not isinstance(controller, PID):
+        raise ValueError(
+            "derivative=True asks for a PID, but the gains that you gave have no derivative; "
+            "leave them out or give them as the baseline, or start from a PID"
+        )
+    return bool(derivative)
 
 
 def _nonlinear_options(options: Keywords, prediction: str, model: object) -> Keywords:

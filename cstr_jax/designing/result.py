@@ -8,9 +8,9 @@ import numpy as np
 
 from cstr_jax.control.margins import Margins
 from cstr_jax.control.mpc import MPC
-from cstr_jax.control.pid import PI
+from cstr_jax.control.pid import PI, kind_of
 from cstr_jax.design_file.storage import design_parts, save_design
-from cstr_jax.designing.design_summary import design_html, design_text
+from cstr_jax.designing.summary.views import design_html, design_text
 from cstr_jax.drawing.axes import Panels
 from cstr_jax.evidence.comparison import Comparison
 from cstr_jax.evidence.sensitivity import Sensitivity
@@ -37,6 +37,11 @@ class Design:
         diagnosis: why the MPC still breaks its limits, or does worse than the PI; else empty.
         sensitivity: the curves behind `margins`.
         model_verdict, model_warnings: for a fitted plant, those of its fit; else None and empty.
+        baseline, baseline_margins: the controller now in use, as it was simulated, and its
+            margins; None if none was given.
+        at_most: the share of time out of range that was asked for, or None.
+        advice: what else would be worth a try, such as a PID.
+        warnings: all that the design raised.
     """
 
     pi: PI
@@ -51,6 +56,11 @@ class Design:
     sensitivity: Sensitivity | None = None
     model_verdict: str | None = None
     model_warnings: tuple[str, ...] = ()
+    baseline: PI | None = None
+    baseline_margins: Margins | None = None
+    at_most: float | None = None
+    advice: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @property
     def _findings(self) -> FitFindings:
@@ -63,12 +73,14 @@ class Design:
         return design_html(self)
 
     def plot(self, axes: Panels = None, scenario: int = 0) -> np.ndarray:
-        """Draw PI and MPC with their 95% bands and the limits, and return the matplotlib axes."""
-        from cstr_jax.evidence.evidence_figures import plot_pi_and_mpc
+        """Draw PI and MPC with their 95% bands and the limits, and return the matplotlib axes.
 
-        starts = self.comparison.start_bands
-        start = starts[scenario] if starts else None
-        return plot_pi_and_mpc(self.comparison.bands[scenario], self.limits, axes, start=start)
+        A grey line is the baseline, or else the start. A strip above each input shows in what
+        share of the runs the MPC departs from the PI.
+        """
+        from cstr_jax.evidence.evidence_figures import plot_comparison
+
+        return plot_comparison(self.comparison, scenario, self.limits, kind_of(self.pi), axes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole design as versioned JSON, for `load_design`."""

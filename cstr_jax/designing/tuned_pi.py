@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cstr_jax.control.feedback_form import is_stable_loop
-from cstr_jax.control.pid import PI
+from cstr_jax.control.pid import PI, PID
 from cstr_jax.designing.first_pi.opening import Start
 from cstr_jax.designing.operation import Operation
 from cstr_jax.designing.request import Request
@@ -38,6 +38,9 @@ def tune_pi(request: Request, operation: Operation, start: Start) -> TunedPI:
     if isinstance(options, GridOptions):
         result = tuned_by_grid(*task, options)
     else:
+        if start.optimum and isinstance(first, PID) and not first.kd.any():  # it was found useless
+            rest = [name for name in options.tune if name != "kd"]
+            options = dataclasses.replace(options, tune=rest or options.tune)
         own = start.bounds or _sign_of_ki(operation.model, first)
         bounds = {name: own[name] for name in own if name in options.tune} | dict(
             options.bounds or {}

@@ -2,15 +2,36 @@
 
 import textwrap
 import unicodedata
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 
 def numbers(value: ArrayLike) -> str:
-    """A scalar, vector or matrix on one line."""
+    """A scalar, vector or matrix on one line. A single number has no brackets."""
+
+    def nested(part: np.ndarray) -> str:
+        return f"[{', '.join(map(nested, part))}]" if part.ndim else f"{float(part):.4g}"
+
     array = np.asarray(value)
-    return f"[{', '.join(map(numbers, array))}]" if array.ndim else f"{float(array):.4g}"
+    return nested(array.reshape(()) if array.size == 1 else array)
+
+
+def rounded(value: float, unit: str = "", digits: int = 3) -> str:
+    """As an engineer would write it: 1230, not 1.23e+03, and with its unit."""
+    short = float(f"{value:.{digits}g}") + 0.0
+    return f"{f'{short:.0f}' if 10**digits <= abs(short) < 1e7 else f'{short:g}'} {unit}".rstrip()
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%" if share < 0.1 else f"{share:.0%}"
+
+
+def in_words(items: Iterable[str], last: str = "and") -> str:
+    """A list in a sentence: a, b and c."""
+    *others, final = list(items) or [""]
+    return f"{', '.join(others)} {last} {final}" if others else final
 
 
 def one_line(text: str) -> str:

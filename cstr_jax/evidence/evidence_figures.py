@@ -14,6 +14,7 @@ from cstr_jax.drawing.axes import (
     one_panel,
 )
 from cstr_jax.drawing.fonts import legible
+from cstr_jax.evidence.comparison import Comparison
 from cstr_jax.evidence.sensitivity import Sensitivity
 from cstr_jax.model.signals import Labels
 from cstr_jax.simulation.monte_carlo import Bands
@@ -26,6 +27,27 @@ from cstr_jax.simulation.run_figures import (
 )
 from cstr_jax.tuning.objectives import TimeOutOfRange
 
+_STRIP = 0.12  # of a panel's height, for a departure in every run
+
+
+@legible
+def plot_comparison(
+    comparison: Comparison, scenario: int, limits: TimeOutOfRange | None, kind: str, axes: Panels
+) -> np.ndarray:
+    bands = comparison.bands[scenario]
+    axes = plot_pi_and_mpc(bands, limits, axes, kind=kind)
+    if others := comparison.baseline_bands or comparison.start_bands:
+        _plot_other(others[scenario], axes, "Baseline" if comparison.baseline_bands else "Start")
+    if comparison.departures and (shares := comparison.departures[scenario]).any():
+        style = {"color": "tab:purple", "alpha": 0.45, "linewidth": 0, "step": "post"}
+        for ax in axes[bands[0].z.shape[2] :]:
+            low, high = ax.get_ylim()
+            where = ax.get_xaxis_transform()
+            ax.fill_between(bands[0].t, 1 - _STRIP * shares, 1, transform=where, **style)
+            ax.set_ylim(low, low + (high - low) / (1 - _STRIP))
+        axes[0].fill_between([], [], label="MPC departs", **style)
+    return finished(bands[0], axes)
+
 
 @legible
 def plot_pi_and_mpc(
@@ -33,14 +55,12 @@ def plot_pi_and_mpc(
     limits: TimeOutOfRange | None,
     axes: Panels = None,
     lines: np.ndarray | tuple[None, None] = (None, None),
-    start: Bands | None = None,
+    kind: str = "PI",
 ) -> np.ndarray:
     axes = given_or_new(axes, rows=panel_count(bands[0]))
     # The PI's line is the wider, so that it shows where the MPC's lies on top of it.
-    for each, name, line, width in zip(bands, ("PI", "MPC"), lines, (2.8, 1.1), strict=True):
+    for each, name, line, width in zip(bands, (kind, "MPC"), lines, (2.8, 1.1), strict=True):
         plot_bands(each, axes, name, line, width if line is None else width / 1.4)
-    if start is not None:
-        _plot_start(start, axes)
     for limit in () if limits is None else (limits.z_min, limits.z_max):
         for index, values in enumerate(np.broadcast_to(limit, bands[0].z.shape[1:]).T):
             shown = bands[0].labels.signal("z", index).show(values)
@@ -53,13 +73,13 @@ def plot_pi_and_mpc(
     return finished(bands[0], axes)
 
 
-def _plot_start(bands: Bands, axes: np.ndarray) -> None:
+def _plot_other(bands: Bands, axes: np.ndarray, label: str) -> None:
     for ax, (kind, index, signal) in zip(*signal_panels(bands, axes), strict=True):
         low, high = ax.get_ylim()
         median = signal.show(getattr(bands, kind)[1, :, index])
         style = {"color": "0.45", "linewidth": 0.9, "drawstyle": DRAWSTYLE[kind], "zorder": 1.5}
-        ax.plot(bands.t, median, label="Start", **style)
-        # A poor start must not squeeze the results flat.
+        ax.plot(bands.t, median, label=label, **style)
+        # Poor gains must not squeeze the results flat.
         ax.set_ylim(np.clip(ax.get_ylim(), 1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low))
 
 

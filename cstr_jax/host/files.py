@@ -1,5 +1,6 @@
 """Writing files so that a failure never leaves half of one, or destroys an earlier one."""
 
+import codecs
 import os
 import tempfile
 from collections.abc import Mapping
@@ -33,3 +34,10 @@ def write_whole(files: Mapping[Path, bytes]) -> None:
     finally:
         for draft in drafts.values():
             draft.unlink(missing_ok=True)
+
+
+def marked_encoding(content: bytes) -> str | None:
+    """The wide encoding that a byte-order mark names. That of UTF-32 begins like UTF-16's."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    return "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else None

@@ -2,10 +2,18 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+
+_PASSED_OVER = ("cstr_jax.", "contextlib")
+_KEPT: ContextVar[list[str] | None] = ContextVar("kept warnings", default=None)
 
 
 def warn(message: str) -> None:
+    if (kept := _KEPT.get()) is not None and message not in kept:
+        kept.append(message)
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_PASSED_OVER):
@@ -13,4 +21,19 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-_PASSED_OVER = ("cstr_jax.", "contextlib")
+@contextmanager
+def keeping_warnings() -> Iterator[list[str]]:
+    """A list of those raised inside, each once, whatever the user's filters do with them."""
+    kept: list[str] = []
+    token = _KEPT.set(kept)
+    try:
+        yield kept
+    finally:
+        _KEPT.reset(token)
+
+
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """They are neither shown nor kept."""
+    with keeping_warnings(), warnings.catch_warnings(action="ignore"):
+        yield

@@ -213,7 +213,7 @@ def _loops(
         for each in (controller, setup.mpc(controller, z_min))
     )
     return Loops(
-        {name: paired(pi[:, i], mpc[:, i]) for i, name in enumerate(objectives)},
+        {name: paired({"pi": pi[:, i], "mpc": mpc[:, i]}) for i, name in enumerate(objectives)},
         int(np.isinf(pi[:, 0]).sum() + np.isinf(mpc[:, 0]).sum()),
         (bands_of(scenario, controller, pi), bands_of(scenario, controller, mpc)),
         np.stack([pi[0], mpc[0]])[:, len(objectives) :].reshape(2, 2, -1),

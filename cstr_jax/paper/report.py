@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import jax
 import numpy as np
 
-from cstr_jax.designing.design_summary import PAIRED_HEADER, paired_row
+from cstr_jax.designing.summary.design_tables import paired_header, paired_row
 from cstr_jax.drawing.axes import LIMIT_STYLE, legend
 from cstr_jax.drawing.table import Table
 from cstr_jax.drawing.text import numbers
@@ -115,7 +115,7 @@ def _closed_loops(page: Page, results: PaperResults) -> None:
             plot_pi_and_mpc(case.bands, setup.OUT_OF_RANGE, axes, case.first_runs)
         rows = [paired_row(figure, case.figures[figure]) for figure in setup.OBJECTIVES]
         rows.append(paired_row("Below 57.26 °C, %", case.figures["out of range"], 100))
-        page.table(Table(f"{name}; {case.failed} runs failed", PAIRED_HEADER, rows))
+        page.table(Table(f"{name}; {case.failed} runs failed", paired_header(), rows))
 
 
 def _beyond(page: Page, results: PaperResults) -> None:

@@ -54,7 +54,7 @@ def _gains(results: PaperResults) -> Iterator[Verdict]:
 def _claims(results: PaperResults) -> Iterator[Verdict]:
     gap = np.abs(np.diff(results.identity.first_runs[:, 1], axis=0)).max() / setup.MOST_FLOW
     ours = f"{gap:.1g} of the input range"
-    yield Verdict("MPC less PI, no limit in reach", "identical", ours, bool(gap < 1e-5))
+    yield Verdict("MPC minus PI, no limit in reach", "identical", ours, bool(gap < 1e-5))
     for name, figure in (("mean", np.mean), ("standard deviation", np.std)):
         values = {pi: figure(each.values) for pi, each in results.densities.items()}
         ours = ", ".join(f"{pi} {value:.4g}" for pi, value in values.items())

@@ -21,7 +21,7 @@ def fit_files(
     """`sources` names the fitted recordings, and then those of the validation."""
     page, (*model_tables, forms) = Page(one_line(title)), fit_tables(fit)
     first, model = fit.recordings[0], fit._estimation.model
-    page.paragraph(one_line(fit._headline))
+    page.answer([one_line(fit._headline)])
     page.bullets("Warnings", map(one_line, warnings))
     page.heading("Model")
     page.paragraph(

@@ -15,7 +15,7 @@ import numpy as np
 from cstr_jax import __version__
 from cstr_jax.drawing.axes import Axes, figure_size
 from cstr_jax.drawing.fonts import add_fallbacks, fonts_deferred
-from cstr_jax.drawing.table import Table
+from cstr_jax.drawing.table import Table, list_html, paragraphs_html
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,10 +23,20 @@ if TYPE_CHECKING:
 _RESULTS_FORMAT = 1
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
-table { border-collapse: collapse; margin: 1.2rem 0; font-variant-numeric: tabular-nums; }
+h1, p, li, figcaption { overflow-wrap: anywhere; } h1 { line-height: 1.2; }
+.answer { background: #f1f5f9; border-left: 4px solid #1f77b4; padding: .1rem .8rem; }
+.answer p { margin: .6rem 0; }
+.table { overflow-x: auto; margin: 1.2rem 0; font-variant-numeric: tabular-nums; }
+table { border-collapse: collapse; min-width: min(100%, 40rem); }
 caption { text-align: left; font-weight: 600; padding-bottom: .3rem; }
 th, td { text-align: left; padding: .25rem .9rem .25rem 0; border-bottom: 1px solid #ccc; }
+small { color: #555; white-space: nowrap; }
 figure { margin: 1.5rem 0; } img { max-width: 100%; } figcaption { color: #444; }
+@media (max-width: 40rem) {
+  body { margin: 1rem auto; padding: 0 .6rem; } h1 { font-size: 1.5rem; }
+  ul { padding-left: 1.2rem; } table { font-size: 13px; } th, td { padding-right: .4rem; }
+  small { display: block; white-space: normal; }
+}
 """
 
 
@@ -40,15 +50,18 @@ class Page:
         self.parts.append(f"<h2>{escape(text)}</h2>")
 
     def paragraph(self, text: str) -> None:
-        self.parts.append(f"<p>{escape(text)}</p>")
+        self.parts.append(paragraphs_html([text]))
+
+    def answer(self, lines: Iterable[str]) -> None:
+        self.parts.append(f'<div class="answer">{paragraphs_html(lines)}</div>')
 
     def bullets(self, heading: str, items: Iterable[str]) -> None:
-        if entries := "".join(f"<li>{escape(item)}</li>" for item in items):
+        if lines := list(items):
             self.heading(heading)
-            self.parts.append(f"<ul>{entries}</ul>")
+            self.parts.append(list_html(lines))
 
     def table(self, table: Table) -> None:
-        self.parts.append(table.html())
+        self.parts.append(f'<div class="table">{table.html()}</div>')
 
     @contextmanager
     def panel(self, caption: str) -> Iterator[Axes]:

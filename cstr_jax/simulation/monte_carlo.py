@@ -112,16 +112,22 @@ def monte_carlo(
 
 
 class Figures(eqx.Module):
-    """The objectives' values, then perhaps the trajectories of z and u, as one vector."""
+    """The objectives' values, then perhaps the trajectories of z and u, as one vector.
+
+    With `readings`, y comes before those, and before that `y_true` unless z is the same.
+    """
 
     objectives: tuple[Objective, ...]
     trajectories: bool = eqx.field(static=True, default=False)
+    readings: bool = eqx.field(static=True, default=False)
 
     def __call__(self, run: Run) -> Array:
         values = jnp.stack([scalar_value(objective, run) for objective in self.objectives])
         if not self.trajectories:
             return values
-        return jnp.concatenate([values, run.z.ravel(), run.u.ravel()])
+        readings = [run.y] if run.labels.z_is_y else [run.y_true, run.y]
+        signals = [*readings * self.readings, run.z, run.u]
+        return jnp.concatenate([values, *(each.ravel() for each in signals)])
 
 
 def scalar_value(objective: Objective, run: Run) -> Array:

@@ -83,5 +83,6 @@ def signal_panels(
 def finished(result: Run | Bands, axes: np.ndarray) -> np.ndarray:
     unit = result.labels.time_unit
     label_axes(axes[-1], x=f"Time [{unit}]" if unit else "Time")
-    legend(axes[0], loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False)
+    in_a_row = {"ncols": 6, "columnspacing": 1.2, "handlelength": 1.6, "frameon": False}
+    legend(axes[0], loc="lower right", bbox_to_anchor=(1, 1), **in_a_row)
     return axes

@@ -14,8 +14,9 @@ from cstr_jax.drawing.text import one_line
 from cstr_jax.identification.draws import deviation_and_correlation
 from cstr_jax.identification.process_fit import ProcessFit
 from cstr_jax.identification.process_model import Curve, ProcessModel, disturbance_keys
-from cstr_jax.identification.trial_scenario import INTEGRATION, Extent, Schedule, plan_trial
+from cstr_jax.identification.trial_scenario import INTEGRATION, Extent, Schedule
 from cstr_jax.model.signals import LOAD
+from cstr_jax.study_file.wishes import Wishes
 
 _PARTS = {
     "lag": "",
@@ -27,7 +28,7 @@ _PARTS = {
 }
 
 
-def study_bytes(title: str, fit: ProcessFit) -> bytes:
+def study_bytes(title: str, fit: ProcessFit, wishes: Wishes | None = None) -> bytes:
     """A study that `cstr-jax run` takes as it is, on the signals that can be given loops.
 
     A `ValueError` says why there are none.
@@ -40,6 +41,7 @@ def study_bytes(title: str, fit: ProcessFit) -> bytes:
     extent = Extent(whole.u_min[columns], whole.u_max[columns], whole.y_span[rows], whole.interval)
     names = [one_line(first._input_names[j]) for j in columns]
     disturbances = disturbance_keys(names[model.inputs :])
+    wishes = (wishes or Wishes()).restricted(rows, part.inputs)
     lines = [
         *_comments(["Design a controller for this model with: cstr-jax run <this file>"]),
         _key("format", 2),
@@ -54,7 +56,7 @@ def study_bytes(title: str, fit: ProcessFit) -> bytes:
         *_plant(model, disturbances),
         *_curve(model.curve),
         *_uncertainty(model),
-        *_design(model, extent, disturbances),
+        *_design(model, extent, disturbances, wishes),
     ]
     body = ("\n".join(lines) + "\n").encode()
     return _stamp(body) + body
@@ -130,14 +132,17 @@ def _uncertainty(model: ProcessModel) -> Iterator[str]:
     yield from _listed("correlation", list(correlation.round(6)))
 
 
-def _design(model: ProcessModel, extent: Extent, disturbances: tuple[str, ...]) -> Iterator[str]:
-    trial, inputs = plan_trial(model, extent), model.inputs
+def _design(
+    model: ProcessModel, extent: Extent, disturbances: tuple[str, ...], wishes: Wishes
+) -> Iterator[str]:
+    trial, inputs = wishes.trial(model, extent), model.inputs
 
     def table(schedule: Schedule, digits: int) -> str:
         time = _value(trial.sample_time * np.array(schedule.starts), 12)
         return f"{{ time = {time}, value = {_value(schedule.values, digits)} }}"
 
-    yield "\n# ASSUMED: a setpoint step within the recorded range, then a load on the input."
+    step = "a setpoint step within the recorded range" if wishes.setpoint is None else "one step"
+    yield f"\n# ASSUMED: {step}, then a load on the input."
     if len(trial.setpoint.starts) > 2:
         yield "# The setpoint first pauses where the curve is steepest, for the margins there."
     if model.disturbances:
@@ -151,16 +156,35 @@ def _design(model: ProcessModel, extent: Extent, disturbances: tuple[str, ...]) 
     yield _key("sample_time", trial.sample_time, "the controller's; change steps with it")
     yield _key("steps", trial.steps)
     yield from (_key(name, value) for name, value in INTEGRATION.items())
-    yield "\n# ASSUMED: the input's limits are the range that was recorded. Put in the real ones."
-    yield "[controller]"
-    yield _key("u_min", extent.u_min[:inputs], digits=10)
-    yield _key("u_max", extent.u_max[:inputs], digits=10)
-    yield "\n# A recording does not say which limits matter. With none, the MPC acts like the PI."
+    yield from _input_limits(extent.u_min[:inputs], extent.u_max[:inputs], wishes)
+    yield from _output_limits(trial.setpoint.values, 0.1 * extent.y_span, wishes)
+
+
+def _input_limits(least: np.ndarray, most: np.ndarray, wishes: Wishes) -> Iterator[str]:
+    yield "\n[controller]  # add derivative = true for a PID"
+    for name, recorded in (("u_min", least), ("u_max", most)):
+        if (given := getattr(wishes, name)) is None:
+            yield _key(name, recorded, "ASSUMED: as recorded. Put in the real limit.", digits=10)
+        else:
+            yield _key(name, given, digits=10)
+    if wishes.rate_max is not None:
+        yield _key("rate_max", wishes.rate_max, "per unit of time, up or down", digits=10)
+
+
+def _output_limits(setpoints: np.ndarray, margin: np.ndarray, wishes: Wishes) -> Iterator[str]:
+    yield ""
+    if wishes.z_min is None and wishes.z_max is None:
+        yield "# A recording does not say which limits matter. With none, the MPC acts like the PI."
     yield "[limits]"
-    margin = 0.1 * extent.y_span
-    yield "# " + _key("z_min", trial.setpoint.values.min(axis=0) - margin)
-    yield "# " + _key("z_max", trial.setpoint.values.max(axis=0) + margin)
-    yield "# " + _key("at_most", 0.001, "the share of time out of range to design for")
+    for name, example, comment in (
+        ("z_min", setpoints.min(axis=0) - margin, ""),
+        ("z_max", setpoints.max(axis=0) + margin, ""),
+        ("at_most", 0.001, "the share of time out of range to design for"),
+    ):
+        if (given := getattr(wishes, name)) is None:
+            yield f"# {_key(name, example, comment)}"
+        else:
+            yield _key(name, given, comment, digits=10)
 
 
 def _comments(texts: Iterable[str]) -> list[str]:

@@ -30,7 +30,7 @@ _FORMAT = 2
 _REQUIRED = ("plant", "scenario")
 _OPTIONAL = (
     "format", "title", "seed", "runs", "model", "controller", "objective", "limits", "tuning",
-    "mpc",
+    "mpc", "baseline",
 )  # fmt: skip
 _MPC = (
     "horizon", "slack_quadratic", "slack_linear", "solver", "max_iterations", "Gamma", "estimator",
@@ -83,6 +83,10 @@ def read_study(tables: dict[str, Any], path: Path) -> tuple[str, dict[str, Any]]
             arguments["weights"] = [table.get("weight", 1.0) for table in listed]
     with section("[controller]"):
         arguments |= read_controller(tables.get("controller", {}), plant)
+    if "baseline" in tables:
+        with section("[baseline]"):
+            table = keys_of(tables["baseline"], (), (*_PARALLEL, *_STANDARD, *_WITH_GAINS))
+            arguments["baseline"] = _with_gains(table)
     if "objective" in tables or "controller" in arguments:
         with section("[objective]"):
             arguments["objective"] = _objective(tables.get("objective", {}))
@@ -151,23 +155,28 @@ def _schedule(table: object, sample_time: float, steps: int, infinite: bool = Fa
 
 def read_controller(table: object, plant: Plant) -> dict[str, Any]:
     """Arguments of `design`: a controller, or, with no gains, what its choice must respect."""
-    table = keys_of(table, (), (*_PARALLEL, *_STANDARD, *_WITH_GAINS))
+    table = keys_of(table, (), (*_PARALLEL, *_STANDARD, *_WITH_GAINS, "derivative"))
+    kind = {"derivative": table.pop("derivative")} if "derivative" in table else {}
     if set(table) <= set(_STRUCTURE):
-        return table
+        return table | kind
+    if plant.u_nominal is not None:
+        table.setdefault("u_bias", plant.u_nominal)
+    return {"controller": _with_gains(table), **kind}
+
+
+def _with_gains(table: dict[str, Any]) -> PI:
     standard = not set(table).isdisjoint(_STANDARD)
     if standard and not set(table).isdisjoint(_PARALLEL):
         raise ValueError(f"give the gains as {', '.join(_PARALLEL)} or as {', '.join(_STANDARD)}")
     gain, *others = _STANDARD if standard else _PARALLEL
     keys_of(table, [gain], (*others, *_WITH_GAINS))
-    if plant.u_nominal is not None:
-        table.setdefault("u_bias", plant.u_nominal)
     derivative = others[1] in table
     if derivative != ("filter_time" in table) and not (standard and derivative):
         raise ValueError(f"{others[1]} and filter_time must be given together")
     kind = PID if derivative else PI
     if standard:
         table.setdefault("integral_time", float("inf"))
-    return {"controller": kind.from_times(**table) if standard else kind(**table)}
+    return kind.from_times(**table) if standard else kind(**table)
 
 
 def _objective(table: object) -> TrackingCost | CVaR:

@@ -1,6 +1,5 @@
 """From the bytes of a study file to tables whose keys are known."""
 
-import codecs
 import re
 import tomllib
 from collections.abc import Iterable
@@ -9,15 +8,10 @@ from typing import Any
 
 from cstr_jax.host.bounded import read_at_most, require_depth, require_shallow
 from cstr_jax.host.checks import one_of
+from cstr_jax.host.files import marked_encoding
 from cstr_jax.host.limits import MOST_NESTING, MOST_STUDY_BYTES
 from cstr_jax.host.quoting import quoted, shortened
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _HINTS = {
     "[“”‘’]": 'use straight quotes, as in "text"',
     "[−–—]": "use the plain minus sign -",
@@ -91,7 +85,7 @@ def _depth(tables: dict[str, Any]) -> int:
 
 
 def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    encoding = marked_encoding(data) or "utf-8-sig"
     if encoding == "utf-8-sig" and b"\0" in data[:2]:  # UTF-16 without its mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:

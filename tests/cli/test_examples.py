@@ -53,3 +53,9 @@ def test_the_mpc_tracks_without_offset_when_the_models_gains_are_off(example, x6
     )
     assert run.ok
     np.testing.assert_allclose(run.y[-1], target, rtol=0, atol=1e-6)
+
+
+def test_a_baseline_in_a_study_file_is_compared(example):
+    _, design, results = example
+    assert (design.baseline is not None) == (results["title"] == "Wood-Berry column")
+    assert ("baseline" in results["performance"]) == (design.baseline is not None)

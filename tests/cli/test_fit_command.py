@@ -1,4 +1,5 @@
 import json
+import tomllib
 import warnings
 from dataclasses import replace
 
@@ -93,3 +94,34 @@ def test_everything_that_is_written_names_flags(fit, tmp_path, monkeypatch, caps
     assert out.startswith("The model is doubtful. Try --curve input.")
     assert all("See --time-unit." in text for text in (out, *files))
     assert json.loads(files[1])["gain"][0][0] == pytest.approx(0.2, rel=0.02)
+
+
+@pytest.mark.slow
+def test_limits_reach_the_study_and_its_setpoint_stays_inside_them(fit, tmp_path):
+    def study(flags):
+        assert fit(f"--valid Room 0 60 {flags}") == 0
+        return tomllib.loads((tmp_path / "study.toml").read_text())
+
+    assumed = study("")["scenario"]["setpoint"]["value"][-1][0]
+    found = study("--u-min -1e1 --u-max none --rate-max 2 --z-max 18 --at-most 0.01")
+    assert found["controller"] == {"u_min": [-10], "u_max": [np.inf], "rate_max": [2]}
+    assert found["limits"] == {"z_max": [18], "at_most": 0.01}
+    assert 17 < found["scenario"]["setpoint"]["value"][-1][0] < 18 < assumed
+    assert study("--setpoint 22.5")["scenario"]["setpoint"]["value"][-1] == [22.5]
+
+
+@pytest.mark.parametrize(
+    "flags, cause",
+    [
+        ("--u-min 5 --u-max 1", "--u-min must be below --u-max"),
+        ("--z-max 1 2", "--z-max takes one value; got 2"),
+        ("--z-min nan", "--z-min takes finite numbers, or none"),
+        ("--setpoint none", "--setpoint takes finite numbers"),
+        ("--rate-max 0", "--rate-max must be positive"),
+        ("--z-max 20 --at-most 5", "--at-most is a share between 0 and 1"),
+        ("--at-most 0.01", "--at-most needs an output limit"),
+    ],
+)
+def test_a_bad_limit_is_refused_before_the_fit(fit, monkeypatch, capsys, flags, cause):
+    monkeypatch.delattr(fit_command, "identify")
+    assert fit(flags) == 2 and cause in capsys.readouterr().err

@@ -40,12 +40,22 @@ def array(value):
 FORMAT_2 = ["automatic", "pid", "measured", "matrix"]
 
 
-@pytest.mark.parametrize("name", ["1", "1-pid", "1-matrix", *(f"2-{kind}" for kind in FORMAT_2)])
+EARLIER = [
+    "1",
+    "1-pid",
+    "1-matrix",
+    *(f"2-{kind}" for kind in FORMAT_2),
+    "4-nonlinear",
+    "4-preview",
+]
+
+
+@pytest.mark.parametrize("name", EARLIER)
 def test_a_file_of_an_earlier_format_loses_nothing(tmp_path, name):
     source = DATA / f"design-format-{name}.json"
     cj.load_design(source).save(tmp_path / "again.json")
     old, new = (json.loads(path.read_text()) for path in (source, tmp_path / "again.json"))
-    assert holds_all_of(new["design"], old["design"]) and new["format"] == 4
+    assert holds_all_of(new["design"], old["design"]) and new["format"] == 5
 
 
 def holds_all_of(new, old):

@@ -111,13 +111,6 @@ def test_stored_equations_have_second_derivatives_in_reverse_mode():
     np.testing.assert_allclose(curvature(stored_equations(model)), wanted, rtol=1e-4, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["nonlinear", "preview"])
-def test_a_file_of_format_4_is_saved_again_as_it_was(tmp_path, name):
-    source = DATA / f"design-format-4-{name}.json"
-    cj.load_design(source).save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(source.read_text())
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("name", ["nonlinear", "preview"])

@@ -5,6 +5,7 @@ import pytest
 
 import cstr_jax as cj
 from cstr_jax.designing.first_pi.load_error import load_errors
+from cstr_jax.designing.first_pi.loop_gains import Gains
 from cstr_jax.designing.first_pi.pairing import is_controllable, ranked_pairings
 from tests.support import first_pi
 
@@ -36,9 +37,9 @@ def test_the_load_error_is_that_of_a_plain_simulation(kp, ki):
     for _ in range(30_000):
         integral, total = integral - ki * y, total + abs(y)
         y = 0.9 * y + 0.1 * (integral - kp * y + 1)
-    found = load_errors(lags([[1.0]]), [0], [0], np.array([kp]), np.array([ki]))
+    found = load_errors(lags([[1.0]]), [0], [0], Gains.of(cj.PI(kp, ki)))
     np.testing.assert_allclose(found, total, rtol=2e-3)
-    assert np.isinf(load_errors(lags([[-1.0]]), [0], [0], np.array([kp]), np.array([ki])))
+    assert np.isinf(load_errors(lags([[-1.0]]), [0], [0], Gains.of(cj.PI(kp, ki))))
 
 
 def test_pairing_follows_the_relative_gains_in_any_units():

@@ -1,58 +1,106 @@
-"""The PI with the least error after load steps, within a bound on its peak sensitivity."""
+"""The PI or PID with the least error after load steps, within a bound on its peak sensitivity."""
 
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from cstr_jax.control.frequency import model_response, squared_distances
-from cstr_jax.control.pid import PI
+from cstr_jax.control.frequency import model_response
+from cstr_jax.control.pid import FILTER_SHARE, PI
 from cstr_jax.control.protocol import followed_by
 from cstr_jax.designing.first_pi.load_error import load_errors
+from cstr_jax.designing.first_pi.loop_gains import Gains
 from cstr_jax.designing.first_pi.pairing import ANGLES
-from cstr_jax.model.linearization import LinearModel
+from cstr_jax.designing.first_pi.scan import starts
 from cstr_jax.tuning.robustness import PeakSensitivity
-
-Gains = tuple[np.ndarray, np.ndarray]
 
 _INSIDE = 0.998  # of the bound, so that rounding leaves the result within it
 _REACH = 1.0  # of one round of the search, in the logarithms
-_MOST_ROUNDS = 8
 _SHORTEST = 0.1  # integral time, in samples
+_SHORTEST_DERIVATIVE = 0.01  # likewise
+_FIRST_DERIVATIVES = (0.15, 0.003)  # of a PI's integral time; the second if the first is unstable
+_LIGHTEST_FILTER = 0.01  # of the derivative time
+_CLEARLY_LESS = 0.9  # of the error with the usual filter
+_A_LITTLE_LESS = 0.97  # of the PI's error, for a derivative to be worth having
 _NEAR = 0.05  # where the bound cannot be met, the share of the peak that buys integral action
 _NOISE_PRICE = 5.0  # above what a gain earns, and below the price of the peak
 _UNSTABLE = 1e3
 _STEP = 1e-4  # for slopes, in the logarithms
-_MOST_HALVINGS = 12
 _BAND = 20  # angles that share a constraint
-
-# For the scan that finds a start.
-_CORNERS = np.array([0.01, 0.05, 0.2, 0.6, 2.0, 10.0])  # 1 / integral time, over the crossover
-_AT_ONCE = 64  # responses, few enough to stay in the cache
-_MOST_FLIPPED = 4  # loops, for trying each sign
 
 
 class Optimum(NamedTuple):
+    """`error` is the geometric mean of the loops' errors after a load step."""
+
     controller: PI
     peak: float
+    error: float
 
 
-def linear_optimum(
-    peak: PeakSensitivity, blank: PI, bound: float, most_gain: np.ndarray
-) -> Optimum | None:
-    """`blank` with the best gains, or None if no stable ones are found.
+class Task(NamedTuple):
+    """Gains for `blank` that keep `bound`, and as far as that allows a noise gain of `most_gain`.
 
-    The loops' errors are multiplied, so their units do not matter. `most_gain` limits each
-    loop's answer to one reading, as far as the bound allows. A loop that can work alone keeps
-    the bound alone too, since the others open whenever their inputs reach a limit.
+    The loops' errors are multiplied, so their units do not matter. A loop that can work alone
+    keeps the bound alone too, since the others open whenever their inputs reach a limit.
     """
-    rows = followed_by(blank, peak.points[0].model.y.size).tolist()
+
+    peak: PeakSensitivity
+    blank: PI
+    bound: float
+    most_gain: np.ndarray
+    least_filter: float | np.ndarray = FILTER_SHARE  # of the derivative time
+    rounds: int = 8  # at most
+
+
+def best_pi(task: Task) -> Optimum | None:
+    """None if no stable gains are found."""
+    return best_from(task, starts(task.peak, task.blank, task.bound, derivative=False))
+
+
+def best_pid(task: Task, pi: Optimum | None) -> Optimum | None:
+    """From the best `pi`, and from a scan of its own, since the error has several minima."""
+    found = [best_from(task, starts(task.peak, task.blank, task.bound, derivative=True))]
+    if pi is not None:
+        found.append(with_derivative(task, pi))
+    usual = min(filter(None, found), key=lambda each: _demerit(task, each), default=None)
+    best = usual and _with_lighter_filter(task, usual)
+    if pi is None or (best is not None and _pays(task, best, pi, _A_LITTLE_LESS)):
+        return best
+    return pi._replace(controller=Gains.of(pi.controller).as_pid(task.blank))
+
+
+def _with_lighter_filter(task: Task, usual: Optimum) -> Optimum:
+    """If that clearly pays. A sample filters too, so the two together keep the usual length."""
+    model, gains = task.peak.points[0].model, Gains.of(usual.controller)
+    least = np.maximum(FILTER_SHARE - model.sample_time * gains.kp / gains.kd, _LIGHTEST_FILTER)
+    noise = np.diag(model.measurement_cov)[followed_by(task.blank, model.y.size)]
+    unjudged = (noise > 0) & np.isinf(task.most_gain)  # the input has no span to compare it with
+    found = best_from(task._replace(least_filter=np.where(unjudged, FILTER_SHARE, least)), [gains])
+    return found if found is not None and _pays(task, found, usual, _CLEARLY_LESS) else usual
+
+
+def _pays(task: Task, found: Optimum, plainer: Optimum, share: float) -> bool:
+    peak, cost = _demerit(task, plainer)
+    return _demerit(task, found) < (peak, cost + np.log(share))
+
+
+def with_derivative(task: Task, pi: Optimum) -> Optimum | None:
+    """The best PID near a PI."""
+    gains = Gains.of(pi.controller)
+    times = (share * gains.kp / gains.ki for share in _FIRST_DERIVATIVES)
+    return best_from(
+        task, (gains._replace(kd=gains.kp * t, filter_time=FILTER_SHARE * t) for t in times)
+    )
+
+
+def best_from(task: Task, firsts: Iterable[Gains]) -> Optimum | None:
+    """The search's result from the first gains that lead to a stable loop."""
+    bound = task.bound
     price = max(1 / _NEAR, 4 * bound / (bound - 1))
-    for gains in _starts(peak, blank, rows, bound):
-        search = _Search(peak, blank, gains, bound, most_gain)
-        place = search.best(np.log(np.abs([gains[1], gains[0] / gains[1]])).ravel(), price)
+    for gains in firsts:
+        search = _Search(task, gains)
+        place = search.best(search.first, price)
         found = search.result(place)
         if bound < found.peak < bound * (1 + 2 * _NEAR):
             harder = search.result(search.best(place, 10 * price))
@@ -62,103 +110,44 @@ def linear_optimum(
     return None
 
 
-def _starts(peak: PeakSensitivity, blank: PI, rows: Sequence[int], bound: float) -> Iterator[Gains]:
-    """Ever gentler gains, since those for the points' own models may not hold the drawn ones."""
-    for level in (bound, 1 + (bound - 1) / 4):
-        if (gains := _stabilising_gains([each.model for each in peak.points], rows, level)) is None:
-            return
-        yield gains
-    if gains is None or not any(point.drawn for point in peak.points):
-        return
-    stable = None
-    for share in 0.5 ** np.arange(1, _MOST_HALVINGS + 1):
-        kp, ki = share * gains[0], share * gains[1]
-        if np.isfinite(found := peak(blank.replace(kp=kp, ki=ki))):
-            stable = (kp, ki)
-        if found <= bound:
-            break
-    if stable is not None:
-        yield stable
+def _demerit(task: Task, found: Optimum) -> tuple[float, float]:
+    step = float(task.peak.points[0].model.sample_time)
+    noisy = _noise_penalty(Gains.of(found.controller), step, task.most_gain)
+    return max(found.peak, task.bound), float(np.log(found.error)) + noisy
 
 
-def _stabilising_gains(
-    models: Sequence[LinearModel], pairing: Sequence[int], bound: float
-) -> Gains | None:
-    """`(kp, ki)`, within the bound if the scan finds such gains, and None if none is stable."""
-    rows, inputs = list(pairing), list(range(len(pairing)))
-    values = np.stack([model_response(model)(ANGLES)[:, rows] for model in models])
-    alone = []
-    for i, row in enumerate(rows):
-        own = values[..., i : i + 1, i : i + 1]
-        candidates = _one_loop_candidates(own[0, :, 0, 0], float(models[0].sample_time))
-        if not candidates:
-            return None
-        found = _best_stable(models, own, [i], [row], candidates, bound)
-        # An unstable mode may need the other loops too.
-        alone.append(found or candidates[len(candidates) * 3 // 4])
-    kp, ki = np.hstack(alone)
-    flips = itertools.product((1, -1), repeat=len(rows)) if len(rows) <= _MOST_FLIPPED else [1]
-    for signs in map(np.array, flips):
-        detuned = [
-            (signs * kp * share, signs * ki * share * slower)
-            for share in 0.6 ** np.arange(-2, 14)
-            for slower in (1, 0.3, 0.1, 0.01)
-        ]
-        if found := _best_stable(models, values, inputs, rows, detuned, bound):
-            return found
-    return None
-
-
-def _one_loop_candidates(response: np.ndarray, sample_time: float) -> list[Gains]:
-    """Gains of both signs that put the crossover at each of many frequencies."""
-    angles, sizes = ANGLES[150::8], np.abs(response[150::8])
-    return [
-        (np.array([sign * kp]), np.array([sign * kp * corner * angle / sample_time]))
-        for angle, size in zip(angles[sizes > 0], sizes[sizes > 0], strict=True)
-        for corner, kp in zip(_CORNERS, 1 / (size * np.hypot(1, _CORNERS)), strict=True)
-        for sign in (1, -1)
-    ]
-
-
-def _best_stable(
-    models: Sequence[LinearModel],
-    values: np.ndarray,
-    inputs: list[int],
-    rows: list[int],
-    candidates: list[Gains],
-    bound: float,
-) -> Gains | None:
-    """The most integral action within the bound, or failing that the least peak sensitivity."""
-    kp, ki = np.moveaxis(np.array(candidates), 1, 0)[:, :, None]
-    nearest = np.full(len(candidates), np.inf)
-    for model, response in zip(models, values, strict=True):
-        summed = float(model.sample_time) / -np.expm1(-1j * ANGLES)
-        for some in np.array_split(np.arange(len(kp)), 1 + len(kp) * len(rows) ** 2 // _AT_ONCE):
-            laws = -(kp[some] + ki[some] * summed[:, None])[..., None] * np.eye(len(rows))
-            distances = squared_distances(response, laws).min(axis=(0, 2))
-            nearest[some] = np.minimum(nearest[some], distances)
-    order = np.lexsort([-np.abs(ki[:, 0, 0]), -np.minimum(nearest, bound**-2)])
-    for gains in (candidates[i] for i in order):
-        if all(np.isfinite(load_errors(model, inputs, rows, *gains)).all() for model in models):
-            return gains
-    return None
+def _noise_penalty(gains: Gains, sample_time: float, most_gain: np.ndarray) -> float:
+    noisy = np.log(np.maximum(gains.noise_gain(sample_time) / most_gain, 1.0))
+    return _NOISE_PRICE * float((np.hypot(noisy, 0.03) - 0.03).mean())
 
 
 class _Search:
-    """A place is the logarithms of each loop's `|ki|`, then of each integral time."""
+    """A place is the logarithms of each loop's `|ki|`, then of each integral time.
 
-    def __init__(
-        self, peak: PeakSensitivity, blank: PI, start: Gains, bound: float, most: np.ndarray
-    ) -> None:
-        self.peak, self.blank, self.signs, self.most_gain = peak, blank, np.sign(start[1]), most
-        self.level, self.models = np.log(_INSIDE * bound), [point.model for point in peak.points]
-        self.rows = followed_by(blank, self.models[0].y.size).tolist()
-        self.sample_time = max(float(model.sample_time) for model in self.models)
+    For a PID, those of the derivative times follow, and of the filter times as shares of them.
+    """
+
+    def __init__(self, task: Task, start: Gains) -> None:
+        self.peak, self.blank, bound, self.most_gain, least_filter, self.rounds = task
+        self.signs, self.level = np.sign(start.ki), np.log(_INSIDE * bound)
+        self.models = [point.model for point in self.peak.points]
+        self.rows = followed_by(self.blank, self.models[0].y.size).tolist()
+        self.sample_time = step = max(float(model.sample_time) for model in self.models)
         self.alone = self._alone(start) if len(self.rows) > 1 else []
+        first = [start.ki, start.kp / start.ki]
+        ranges = [(-np.inf, np.inf), (np.log(_SHORTEST * step), np.inf)]
+        if start.kd.any():
+            first += [start.kd / start.kp, start.filter_time * start.kp / start.kd]
+            ranges += [(np.log(_SHORTEST_DERIVATIVE * step), np.inf), (np.log(least_filter), 0.0)]
+        self.first = np.log(np.abs(first)).ravel()
+        self.lowest, self.highest = (
+            np.concatenate([end + 0 * self.signs for end in ends])
+            for ends in zip(*ranges, strict=True)
+        )
 
     def result(self, place: np.ndarray) -> Optimum:
-        controller = self._controller(place)
-        return Optimum(controller, float(self.peak(controller)))
+        controller, error = self._controller(place), np.exp(self._log_error(self._gains(place)))
+        return Optimum(controller, float(self.peak(controller)), float(error))
 
     def best(self, place: np.ndarray, price: float) -> np.ndarray:
         """The least cost plus `price` times the peak's excess, in short rounds that stay stable."""
@@ -167,7 +156,7 @@ class _Search:
             return self._cost(place) + price * self._excess(place).max(initial=0.0)
 
         reach, least = _REACH, merit(place)
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(self.rounds):
             trial = self._round(place, price, reach)
             gain = least - merit(trial)
             if not gain > -1e-3:
@@ -182,8 +171,8 @@ class _Search:
     def _round(self, place: np.ndarray, price: float, reach: float) -> np.ndarray:
         from scipy.optimize import minimize
 
-        lowest = np.repeat([-np.inf, np.log(_SHORTEST * self.sample_time)], len(self.signs))
-        low = np.maximum(place - reach, np.minimum(lowest, place))
+        low = np.maximum(place - reach, np.minimum(self.lowest, place))
+        high = np.minimum(place + reach, np.maximum(self.highest, place))
         nudges = _STEP * np.eye(len(place))
         # The last unknown is the excess, which the constraints hold above every band's.
         path = [np.append(place, self._excess(place).max(initial=0.0))]
@@ -210,7 +199,7 @@ class _Search:
                 priced,
                 path[0],
                 method="SLSQP",
-                bounds=[*zip(low, place + reach, strict=True), (0, None)],
+                bounds=[*zip(low, high, strict=True), (0, None)],
                 constraints={"type": "ineq", "fun": room, "jac": room_slopes},
                 options={"maxiter": 20, "ftol": 1e-4, "eps": _STEP},
                 callback=stop_at_a_kink,
@@ -218,39 +207,44 @@ class _Search:
             path.append(found.x)
         return path[-1][:-1]
 
-    def _alone(self, start: Gains) -> list[tuple[int, np.ndarray, np.ndarray]]:
-        """Each loop that needs no other, with its loop gain for a unit kp and for a unit ki."""
+    def _alone(self, start: Gains) -> list[tuple[int, np.ndarray, float]]:
+        """Each loop that needs no other, with its plant's response and sample time."""
         found = []
         for model in self.models:
             response = model_response(model)
             if np.abs(response.poles).max() > 1 + 1e-7:
                 continue
-            values, summed = response(ANGLES), float(model.sample_time) / -np.expm1(-1j * ANGLES)
+            values = response(ANGLES)
             for i, row in enumerate(self.rows):
-                if np.isfinite(load_errors(model, [i], [row], start[0][[i]], start[1][[i]])).all():
-                    found.append((i, values[:, row, i], summed * values[:, row, i]))
+                if np.isfinite(load_errors(model, [i], [row], start.loop(i))).all():
+                    found.append((i, values[:, row, i], float(model.sample_time)))
         return found
 
-    def _gains(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        ki, time = np.exp(place).reshape(2, -1)
-        return self.signs * ki * time, self.signs * ki
+    def _gains(self, place: np.ndarray) -> Gains:
+        size, integral_time, *others = np.exp(place).reshape(-1, len(self.rows))
+        time, share = others or np.zeros((2, len(size)))
+        kp = self.signs * size * integral_time
+        return Gains(kp, self.signs * size, kp * time, share * time)
 
     def _controller(self, place: np.ndarray) -> PI:
-        kp, ki = self._gains(place)
-        return self.blank.replace(kp=kp, ki=ki)
+        return self._gains(place).on(self.blank)
 
     def _excess(
         self, place: np.ndarray, bands: Callable[[PI], np.ndarray] | None = None
     ) -> np.ndarray:
-        (kp, ki), peaks = self._gains(place), [(bands or self.peak.bands)(self._controller(place))]
-        for i, by_kp, by_ki in self.alone:
-            distances = np.abs(1 + kp[i] * by_kp + ki[i] * by_ki)
+        gains, peaks = self._gains(place), [(bands or self.peak.bands)(self._controller(place))]
+        laws = {step: gains.response(ANGLES, step) for step in {each[2] for each in self.alone}}
+        for i, response, step in self.alone:
+            distances = np.abs(1 + response * laws[step][:, i])
             peaks.append(1 / distances.reshape(-1, _BAND).min(axis=1))
         return np.log(np.maximum(np.concatenate(peaks), 0.1)) - self.level
 
+    def _log_error(self, gains: Gains) -> float:
+        inputs = list(range(len(self.rows)))
+        errors = [load_errors(model, inputs, self.rows, gains) for model in self.models]
+        return float(np.log(errors).mean())
+
     def _cost(self, place: np.ndarray) -> float:
-        (kp, ki), inputs = self._gains(place), list(range(len(self.rows)))
-        errors = [load_errors(model, inputs, self.rows, kp, ki) for model in self.models]
-        noisy = np.log(np.maximum(np.abs(kp + self.sample_time * ki) / self.most_gain, 1.0))
-        rounded = np.hypot(noisy, 0.03) - 0.03
-        return min(float(np.log(errors).mean() + _NOISE_PRICE * rounded.mean()), _UNSTABLE)
+        gains = self._gains(place)
+        noisy = _noise_penalty(gains, self.sample_time, self.most_gain)
+        return min(self._log_error(gains) + noisy, _UNSTABLE)

@@ -4,9 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cstr_jax.control.pid import PI
-from cstr_jax.control.protocol import followed_by
-from cstr_jax.host.aliases import Leaf
+from cstr_jax.control.pid import PI, as_matrix
 from cstr_jax.host.checks import as_key
 from cstr_jax.host.warning import warn
 from cstr_jax.simulation.run import Run
@@ -26,8 +24,8 @@ def unit_free_cost(scenarios: Sequence[Scenario], reference: PI) -> TrackingCost
     squares = [e**2 if run.ok else e[:1] ** 2 for e, run in zip(errors, runs, strict=True)]
     total = np.mean([each.sum(axis=0) for each in squares], axis=0)
     size = len(total)
-    gain = np.abs(_as_matrix(reference, reference.kp, size))
-    gain += float(scenarios[0].sample_time) * np.abs(_as_matrix(reference, reference.ki, size))
+    gain = np.abs(as_matrix(reference, reference.kp, size))
+    gain += float(scenarios[0].sample_time) * np.abs(as_matrix(reference, reference.ki, size))
     total = np.where(total > 0, total, _stand_in(reference, gain))
     followed = gain.any(axis=0) if gain.any() else np.ones(size, bool)
     moves = gain**2 @ total
@@ -51,12 +49,6 @@ def _warn_if_stuck(runs: Sequence[Run], followed: np.ndarray) -> None:
                 "which the plant responds, or lengthen the scenario"
             )
             return
-
-
-def _as_matrix(law: PI, gain: Leaf, measurements: int) -> np.ndarray:
-    gain = np.asarray(gain, float)
-    rows = np.eye(measurements)[followed_by(law, measurements)]
-    return gain if gain.ndim == 2 else gain.reshape(-1, 1) * rows
 
 
 def _stand_in(law: PI, gain: np.ndarray) -> np.ndarray:

@@ -6,16 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cstr_jax.control.pid import PI
+from cstr_jax.control.pid import PI, PID, has_separate_loops, kind_of
 from cstr_jax.control.protocol import followed_by
 from cstr_jax.designing.first_pi.input_room import most_quiet_gain, resting_input
-from cstr_jax.designing.first_pi.linear_optimum import linear_optimum
+from cstr_jax.designing.first_pi.linear_optimum import Optimum, Task, best_pi, best_pid
+from cstr_jax.designing.first_pi.loop_gains import Gains
 from cstr_jax.designing.first_pi.objective import unit_free_cost
 from cstr_jax.designing.first_pi.pairing import Pairing, ranked_pairings
 from cstr_jax.designing.first_pi.steering import why_not_held, with_pairing
 from cstr_jax.designing.operation import Operation
 from cstr_jax.designing.request import USUAL_BOUND, Request
-from cstr_jax.drawing.text import listed
+from cstr_jax.drawing.text import in_words, listed
 from cstr_jax.model.parameters import named_parameters
 from cstr_jax.model.signals import LOAD
 from cstr_jax.simulation.scenario import Scenario
@@ -40,13 +41,15 @@ class Start(NamedTuple):
     problem: Problem
     bounds: Bounds
     notes: tuple[str, ...]
+    optimum: Optimum | None = None  # for a load step, if the controller was chosen
 
 
 class Loops(NamedTuple):
-    """The PI, its peak sensitivity, and the gain to which noise limits each loop."""
+    """An `Optimum`, and the noise gain to which each loop is limited."""
 
     controller: PI
     peak: float
+    error: float
     most_gain: np.ndarray
     chosen: Pairing | None  # None where the user gave the pairing
 
@@ -56,13 +59,15 @@ def choose_start(request: Request, operation: Operation) -> Start:
     controller, objective, scenarios = request.controller, request.objective, request.scenarios
     bound = request.max_sensitivity or USUAL_BOUND
     bounds: Bounds = {}
+    optimum = None
     notes = [] if operation.trajectory is None else [operation.trajectory.note]
     if controller is None:
-        loops = _choose_loops(operation.sensitivity, operation.law, bound, request.pairing is None)
+        freedom = (request.pairing is None, request.derivative)
+        loops = _choose_loops(operation.sensitivity, operation.law, bound, *freedom)
         floor = _WITH_LOAD if any(map(_has_load, scenarios)) else _WITHOUT_LOAD
         floor = floor if objective is None else _WITH_OBJECTIVE
         controller, step = loops.controller, float(operation.model.sample_time)
-        bounds = _bounds(loops, floor, step)
+        bounds, optimum = _bounds(loops, floor, step), Optimum(*loops[:3])
         notes += _notes(loops, operation.survey.points[0].model.y.size, bound, floor, step)
         if beyond := operation.survey.beyond_limits:
             notes.append(f"The input's limits cannot hold {'; '.join(beyond)}.")
@@ -75,45 +80,57 @@ def choose_start(request: Request, operation: Operation) -> Start:
             'signal="y").'
         )
     problem = Problem.of(scenarios, controller, objective, request.weights)
-    return Start(controller, problem, bounds, tuple(notes))
+    return Start(controller, problem, bounds, tuple(notes), optimum)
 
 
-def _choose_loops(peaks: PeakSensitivity, blank: PI, bound: float, may_pair: bool) -> Loops:
+def _choose_loops(
+    peaks: PeakSensitivity, blank: PI, bound: float, may_pair: bool, derivative: bool = False
+) -> Loops:
     """`blank` with gains: the first pairing that meets the bound, or else the nearest."""
     models, found = [point.model for point in peaks.points], []
-    size = models[0].y.size
+    size, kind = models[0].y.size, "PID" if derivative else "PI"
     rows = tuple(followed_by(blank, size).tolist())
     for option in ranked_pairings(models[0], rows)[:_MOST_PAIRINGS] if may_pair else [None]:
         law = blank if option is None else with_pairing(blank, option.measurements, size)
-        most_gain = most_quiet_gain(models, law)
-        if optimum := linear_optimum(peaks, law, bound, most_gain):
-            found.append(Loops(*optimum, most_gain, option))
+        task = Task(peaks, law, bound, most_quiet_gain(models, law))
+        if optimum := best_pid(task, best_pi(task)) if derivative else best_pi(task):
+            found.append(Loops(*optimum, task.most_gain, option))
             if optimum.peak <= bound:
                 break
     if not found and any(point.drawn for point in peaks.points):
         nominal = PeakSensitivity([replace(point, drawn=None) for point in peaks.points])
-        _choose_loops(nominal, blank, bound, may_pair)  # raises, unless the draws are the cause
+        # This raises, unless the draws are the cause.
+        _choose_loops(nominal, blank, bound, may_pair, derivative)
         raise ValueError(
-            f"a PI is stable on the nominal plant, but none was found for {QUANTILE:.0%} of those "
-            "from draw_params. Their gain may change sign; narrow the draws, or give a controller"
+            f"a {kind} is stable on the nominal plant, but none was found for {QUANTILE:.0%} of "
+            "those from draw_params. Their gain may change sign; narrow the draws, or give a "
+            "controller"
         )
     if not found:
+        where = "; ".join(point.name for point in peaks.points)
+        action = "" if derivative else "derivative action (derivative=True) or "
         raise ValueError(
-            f"no PI was found that is stable at {'; '.join(point.name for point in peaks.points)}. "
-            "The plant may need derivative action or a shorter sample time, or its gain may "
+            f"no {kind} was found that is stable at {where}. "
+            f"The plant may need {action}a shorter sample time, or its gain may "
             "change sign between setpoints; give a controller to start from"
             + ("" if may_pair else ", or another pairing")
         )
     best = min(found, key=lambda loops: loops.peak)
     pi, step = best.controller, max(float(model.sample_time) for model in models)
-    kaw = np.minimum(_WINDUP_SPEED / pi.integral_time, 1 / step)
-    return best._replace(controller=pi.replace(kaw=kaw))
+    return best._replace(controller=pi.replace(kaw=usual_anti_windup(pi, step)))
+
+
+def usual_anti_windup(law: PI, sample_time: float) -> np.ndarray:
+    """For each input, by its shortest integral time."""
+    time = np.abs(law.integral_time)
+    time = time.min(axis=1) if time.ndim == 2 else time
+    return _WINDUP_SPEED / np.maximum(time, _WINDUP_SPEED * sample_time)
 
 
 def _reference(operation: Operation, bound: float) -> PI:
     """The cost should not depend on how good the user's first gains are."""
     given, held = operation.law, operation.survey
-    if given.kp.ndim == 2 or given.ki.ndim == 2 or why_not_held(held, given):
+    if not has_separate_loops(given) or why_not_held(held, given):
         return given
     first = held.points[0]
     rows = followed_by(given, first.model.y.size)
@@ -133,7 +150,7 @@ def _has_load(scenario: Scenario) -> bool:
 
 
 def _noise_limited(loops: Loops, step: float) -> np.ndarray:
-    return np.abs(loops.controller.kp + step * loops.controller.ki) > _NOISY * loops.most_gain
+    return Gains.of(loops.controller).noise_gain(step) > _NOISY * loops.most_gain
 
 
 def _bounds(loops: Loops, floor: float, step: float) -> Bounds:
@@ -150,6 +167,11 @@ def _bounds(loops: Loops, floor: float, step: float) -> Bounds:
             np.minimum(ranges["kp"][1], _POLISH * kp),
         )
         ranges["ki"] = (floor * ki, _POLISH * ki)
+    if isinstance(pi, PID):  # the filter stays, so the noise grows at most as the gains do
+        kd, room = np.abs(pi.kd), loops.most_gain / Gains.of(pi).noise_gain(step)
+        rise = np.clip(room, 1.0, _POLISH)
+        ranges["kp"] = (ranges["kp"][0], np.minimum(ranges["kp"][1], np.maximum(room, 1.0) * kp))
+        ranges["kd"] = (floor**2 * kd, rise * kd)
     signed = {name: np.sort(np.sign(pi.ki) * ends, axis=0) for name, ends in ranges.items()}
     return {name: (low, high) for name, (low, high) in signed.items()}
 
@@ -166,15 +188,26 @@ def _notes(loops: Loops, size: int, bound: float, floor: float, step: float) -> 
             f"No loop acts on measurements {sorted(set(range(size)) - set(rows))}, whose setpoints "
             "are ignored. Give pairing= to steer others."
         )
+    times = f" and integral time {listed(pi.integral_time)}"
+    if isinstance(pi, PID):
+        times = (
+            f", integral time {listed(pi.integral_time)}, derivative time "
+            f"{listed(pi.derivative_time)} and filter time {listed(pi.filter_time)}"
+        )
     notes.append(
-        f"Tuning starts at gain {listed(pi.kp)} and integral time {listed(pi.integral_time)}, "
-        f"which leave the least error after a load step at a peak sensitivity of {loops.peak:.2f}."
+        f"Tuning starts at gain {listed(pi.kp)}{times}, which leave the least error after a load "
+        f"step at a peak sensitivity of {loops.peak:.2f}."
     )
+    if isinstance(pi, PID) and not pi.kd.any():
+        notes.append("Derivative action would not lower that error, so the derivative time is 0.")
     if loops.peak > bound:
-        notes.append(f"No PI with integral action was found within the bound of {bound:g}.")
-    if (noisy := _noise_limited(loops, step)).any():
         notes.append(
-            f"The gain at inputs {np.flatnonzero(noisy).tolist()} is held down, so that "
+            f"No {kind_of(pi)} with integral action was found within the bound of {bound:g}."
+        )
+    if (noisy := _noise_limited(loops, step)).any():
+        where = f" at {in_words(f'u[{i}]' for i in np.flatnonzero(noisy))}" * (len(rows) > 1)
+        notes.append(
+            f"The gain{where} is held down, so that "
             "measurement noise uses little of the input's range and rate."
         )
     cause = "No scenario has a load, so tuning" if floor == _WITHOUT_LOAD else "Tuning"

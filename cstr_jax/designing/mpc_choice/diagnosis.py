@@ -17,9 +17,10 @@ from cstr_jax.designing.mpc_choice.trials import (
     FEW_RUNS,
     Trials,
     enough_share,
-    percent,
 )
-from cstr_jax.evidence.comparison import Comparison, Paths
+from cstr_jax.drawing.text import in_words, percent, rounded
+from cstr_jax.evidence.comparison import Comparison
+from cstr_jax.evidence.performance import Paths
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.scaling import rank
 from cstr_jax.tuning.objectives import TimeOutOfRange
@@ -119,13 +120,14 @@ def _verdict_on_limits(comparison: Comparison, at_most: float | None) -> tuple[s
     against = f"the PI's {percent(pi_share)}" if np.isfinite(pi_share) else "a PI that fails"
     missed = f", and so misses at_most = {at_most:g}" if at_most and share > at_most else ""
     verdict = f"The MPC is out of range {percent(share)} of the time, against {against}{missed}."
-    return (verdict + _worst_excess(comparison),)
+    sizes = worst_excesses(comparison, "mpc")
+    return (verdict + f" Its worst excess is {sizes}." * bool(sizes),)
 
 
 def _verdict_on_cost(comparison: Comparison) -> tuple[str, ...]:
     cost = comparison.cost
     dearer = cost.difference.interval[0] > 0 and cost.difference.mean > _DEARER * abs(cost.pi.mean)
-    if not dearer or _keeps_a_limit_better(comparison):
+    if not dearer or keeps_a_limit_better(comparison):
         return ()
     return (
         f"The MPC costs more than the PI, {cost.mpc.mean:.4g} against {cost.pi.mean:.4g}, and "
@@ -133,25 +135,28 @@ def _verdict_on_cost(comparison: Comparison) -> tuple[str, ...]:
     )
 
 
-def _keeps_a_limit_better(comparison: Comparison) -> bool:
-    """It is out of range less often; or no more often, and by less."""
+def keeps_a_limit_better(comparison: Comparison, clearly: bool = False) -> bool:
+    """The MPC is out of range less often; or no more often, and by less."""
     shares, worst = comparison.out_of_range, comparison.worst_excess
-    if shares is None or worst is None:
+    if shares is None:
         return False
     low, high = shares.difference.interval
+    less_often = high < 0 and (not clearly or shares.mpc.mean < CLEARLY_LESS * shares.pi.mean)
+    if less_often or worst is None:
+        return less_often
     by_less = (worst.mpc < CLEARLY_LESS * worst.pi).any() and (worst.mpc <= worst.pi).all()
-    return high < 0 or bool(low <= 0 and by_less)
+    return bool(low <= 0 and by_less)
 
 
-def _worst_excess(comparison: Comparison) -> str:
-    if (worst := comparison.worst_excess) is None:
+def worst_excesses(comparison: Comparison, name: str) -> str:
+    """Those of the "pi" or the "mpc", in words. Empty if there is none."""
+    if comparison.worst_excess is None:
         return ""
-    labels, parts = comparison.bands[0][0].labels, []
-    for output in np.flatnonzero(worst.mpc).tolist():
-        signal = labels.signal("z", output)
-        size = f"{signal.scale * worst.mpc[output]:.3g} {signal.unit}".rstrip()
-        parts.append(f"{size} in {signal.name}")
-    return f" Its worst excess is {' and '.join(parts)}." if parts else ""
+    labels, worst = comparison.bands[0][0].labels, getattr(comparison.worst_excess, name)
+    signals = {output: labels.signal("z", output) for output in np.flatnonzero(worst).tolist()}
+    return in_words(
+        f"{rounded(z.scale * worst[output], z.unit)} in {z.name}" for output, z in signals.items()
+    )
 
 
 def _anticipation(trials: Trials, mpc: MPC, runs: int, out_too_often: bool) -> str | None:

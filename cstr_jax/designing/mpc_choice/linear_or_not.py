@@ -14,7 +14,8 @@ from cstr_jax.control.pid import PI
 from cstr_jax.designing.mpc_choice.choice import Choice, choose_mpc
 from cstr_jax.designing.mpc_choice.saturation import does_better
 from cstr_jax.designing.mpc_choice.settings import MPCRequest, check_settings
-from cstr_jax.designing.mpc_choice.trials import CLEARLY_LESS, percent
+from cstr_jax.designing.mpc_choice.trials import CLEARLY_LESS
+from cstr_jax.drawing.text import percent
 from cstr_jax.host.checks import as_key
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.local import local_model

@@ -8,7 +8,7 @@ from cstr_jax.control.input_limits import move_limits
 from cstr_jax.control.law import LinearController
 from cstr_jax.control.mpc import MPC
 from cstr_jax.designing.mpc_choice.trials import CLEARLY_LESS, Outcome, Trials
-from cstr_jax.evidence.comparison import Paths
+from cstr_jax.evidence.performance import Paths
 
 _SAME_COST = 1e-3  # relative
 

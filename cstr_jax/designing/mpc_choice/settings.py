@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import warnings
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -14,6 +13,7 @@ from cstr_jax.control.nonlinear.nonlinear_mpc import NonlinearMPC
 from cstr_jax.control.pid import PI
 from cstr_jax.host.aliases import Keywords, Numbers
 from cstr_jax.host.checks import as_positive, as_vector
+from cstr_jax.host.warning import without_warnings
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.model.plant import Plant
 from cstr_jax.tuning.objectives import TimeOutOfRange
@@ -175,5 +175,5 @@ class NonlinearCandidates(Candidates):
 def _quickly_matched(model: LinearModel | Plant, law: LinearController, options: Keywords) -> MPC:
     """A Gamma skips the SDP, and the MPC that is kept repeats any warnings."""
     gamma = options.get("Gamma")
-    with warnings.catch_warnings(action="ignore"):
+    with without_warnings():
         return matched_mpc(model, law, **{**options, "Gamma": 1.0 if gamma is None else gamma})

@@ -9,7 +9,8 @@ from jax import Array
 from tqdm import tqdm
 
 from cstr_jax.control.protocol import Controller
-from cstr_jax.evidence.comparison import Paths, compared_figures
+from cstr_jax.evidence.comparison import compared_figures
+from cstr_jax.evidence.performance import Paths
 from cstr_jax.host.record import fingerprint
 from cstr_jax.model.linearization import LinearModel
 from cstr_jax.simulation.monte_carlo import Figures
@@ -59,7 +60,7 @@ class Trials:
 
     def outcome(self, controller: Controller, runs: int) -> Outcome:
         identity = fingerprint(controller)
-        if identity not in self._values or self._values[identity].shape[1] < runs:
+        if self._lacks(identity, runs):
             self._measured(controller, runs)
         values = self._values[identity][:, :runs]
         if not np.isfinite(values).all():
@@ -69,13 +70,15 @@ class Trials:
 
     def paths(self, controller: Controller, runs: int) -> list[Paths]:
         pairs = zip(self.problem.scenarios, self._measured(controller, runs), strict=True)
-        first, inputs = len(self._figures.objectives), self.model.u.size
-        found = (Paths.of(results, first, each.steps + 1, inputs) for each, results in pairs)
-        return [Paths(z.astype(float), u.astype(float)) for z, u in found]
+        found = (Paths.of(scenario, controller, results) for scenario, results in pairs)
+        return [each._replace(z=each.z.astype(float), u=each.u.astype(float)) for each in found]
 
     @property
     def _figures(self) -> Figures:
         return compared_figures(self.problem, self.limits)
+
+    def _lacks(self, identity: Hashable, runs: int) -> bool:
+        return identity not in self._values or self._values[identity].shape[1] < runs
 
     def _measured(self, controller: Controller, runs: int) -> list[np.ndarray]:
         figures, identity = self._figures, fingerprint(controller)
@@ -83,14 +86,10 @@ class Trials:
             measure_runs(scenario, [controller], figures, self.key, range(runs))[0]
             for scenario in self.problem.scenarios
         ]
-        if identity not in self._values or self._values[identity].shape[1] < runs:
+        if self._lacks(identity, runs):
             self._values[identity] = np.stack(
                 [each[:, : len(figures.objectives)] for each in results]
             )
         if self.bar is not None:
             self.bar.update()
         return results
-
-
-def percent(share: float) -> str:
-    return f"{100 * share:.3g}%" if share < 0.1 else f"{share:.0%}"

@@ -7,18 +7,13 @@ from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from cstr_jax.host.files import marked_encoding
 from cstr_jax.identification.reading.cells import is_value, plain
 from cstr_jax.identification.reading.sizes import Row, counted, limited_content, require_size
 from cstr_jax.identification.reading.workbooks import workbook_rows
 
 Rows = list[Row]
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _CODE_PAGES = [f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949)]
 _CODE_PAGES += ["cp950", "cp850", "mac_roman"]
 _WORD = re.compile(
@@ -45,7 +40,7 @@ def read_rows(
 
 
 def _decode(content: bytes, names: list[str], encoding: str | None, notes: list[str]) -> str:
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    marked = marked_encoding(content)
     if encoding and (marked or content.startswith(codecs.BOM_UTF8)):
         with suppress(LookupError):
             if not codecs.lookup(encoding).name.startswith(own := marked or "utf-8"):
