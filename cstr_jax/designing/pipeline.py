@@ -9,7 +9,7 @@ from cstr_jax.control.mpc import MPC
 from cstr_jax.control.pid import PI
 from cstr_jax.designing.ahead import compile_ahead
 from cstr_jax.designing.baseline import completed_baseline
-from cstr_jax.designing.first_pi.opening import Start, choose_start
+from cstr_jax.designing.first_pi.opening import Start, beyond_limits, choose_start
 from cstr_jax.designing.first_pi.promise import pid_advice
 from cstr_jax.designing.mpc_choice.choice import Choice, first_to_be_tried
 from cstr_jax.designing.mpc_choice.diagnosis import explain
@@ -171,7 +171,6 @@ def _verified(
     else:
         peaks = PeakSensitivity([OperatingPoint("the MPC's model", operation.model)])
     margins, sensitivity = judge_robustness(peaks, start.controller, pi, request.max_sensitivity)
-    advice = pid_advice(peaks, pi, request.max_sensitivity or USUAL_BOUND, start.optimum)
     controllers: dict[str, PI | MPC] = {"pi": pi, "mpc": mpc}
     if tuning is not None:
         controllers["start"] = start.controller
@@ -183,6 +182,11 @@ def _verified(
     offsets = list(lasting_offsets(operation.model, mpc, limits, comparison))
     if unasked := [offset.sentence for offset in offsets if offset.by_back_off]:
         warn(" ".join(unasked))
+    advice = [
+        beyond_limits(operation),
+        *(offset.sentence for offset in offsets if not offset.by_back_off),
+        pid_advice(peaks, pi, request.max_sensitivity or USUAL_BOUND, start.optimum),
+    ]
     return Design(
         pi=pi,
         mpc=mpc,
@@ -199,5 +203,5 @@ def _verified(
         baseline=baseline,
         baseline_margins=None if baseline is None else peaks.worst(baseline).margins,
         at_most=None if request.mpc.at_most is None else float(request.mpc.at_most),
-        advice=() if advice is None else (advice,),
+        advice=tuple(filter(None, advice)),
     )

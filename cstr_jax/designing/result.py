@@ -40,7 +40,7 @@ class Design:
         baseline, baseline_margins: the controller now in use, as it was simulated, and its
             margins; None if none was given.
         at_most: the share of time out of range that was asked for, or None.
-        advice: what else would be worth a try, such as a PID.
+        advice: sentences on setpoints that cannot be reached, and on a PID that would do better.
         warnings: all that the design raised.
     """
 

@@ -9,16 +9,21 @@ from cstr_jax.model.parameters import named_parameters
 from cstr_jax.model.signals import LOAD
 from cstr_jax.simulation.scenario import Scenario
 
-# A start away from the setpoint counts as a step if it is larger than all of these.
+# A step is judged only if it is larger than these.
 _OF_NOISE = 3.0  # standard deviations between runs
-_OF_MOVEMENT = 0.05  # of the range that the typical run covers
 _OF_LEVEL = 1e-5  # which float32 barely resolves
+_OF_MOVEMENT = 0.05  # for a start away from the setpoint: of the range that the typical run covers
+# In a schedule that changes at most samples, as a recorded one does, a change must exceed these.
+_OF_USUAL_CHANGE = 8.0
+_OF_SPAN = 1e-3
+ARRIVED = 0.1  # of a step: the typical error after which another event is judged on its own
 
 
 class Step(NamedTuple):
-    """The setpoint of measurement `loop` moves by `size`, and has arrived by the `window`'s end."""
+    """The setpoint of measurement `loop` moves by `size` to `target`."""
 
     loop: int
+    target: float
     size: float
     window: slice
 
@@ -33,44 +38,71 @@ class Events(NamedTuple):
 
 
 def events_of(scenario: Scenario, loops: np.ndarray, y_true: np.ndarray) -> Events:
-    """`y_true` (runs, samples, ny) of any controller shows if the start is a step to speak of."""
-    samples = scenario.steps + 1
+    """One controller's `y_true` (runs, samples, ny) shows which changes can be told apart."""
     setpoint = np.broadcast_to(np.asarray(scenario.setpoint, float), y_true.shape[1:])
-    changes = np.diff(setpoint, axis=0, prepend=_start(setpoint, y_true)[None])
-    moving, loading = np.count_nonzero(changes[:, loops], axis=1) > 0, _load_changes(scenario)
-    begins = np.flatnonzero(_begins(changes[:, loops] != 0).any(axis=1) | _begins(loading))
-    steps = []
-    for loop in loops.tolist():
-        for first, last in stretches(changes[:, loop] != 0):
-            end = int(begins[begins > last].min(initial=samples))
-            ramp = changes[first : last + 1, loop]
-            # A setpoint that swings, or never comes to rest, has no step response.
-            if end > last + 1 and (np.sign(ramp) == np.sign(ramp[0])).all():
-                steps.append(Step(loop, float(ramp.sum()), slice(first, end)))
-    last_load, last_move = (_latest(each) for each in (_begins(loading), moving))
-    return Events(loops, setpoint, tuple(steps), last_load > last_move)
-
-
-def _start(setpoint: np.ndarray, y_true: np.ndarray) -> np.ndarray:
-    """Where each measurement starts, or its first setpoint if it is as good as there."""
     if not len(y_true):
-        return setpoint[0]
-    start, some = np.median(y_true[:, 0], axis=0).astype(float), y_true[:128].astype(float)
-    least = [
-        _OF_NOISE * np.median(some.std(axis=0), axis=0),
-        _OF_MOVEMENT * np.ptp(np.vstack([some.mean(axis=0), setpoint]), axis=0),
-        _OF_LEVEL * np.abs(setpoint[0]),
-    ]
-    return np.where(np.abs(start - setpoint[0]) > np.max(least, axis=0), start, setpoint[0])
+        return Events(loops, setpoint, (), np.zeros(len(setpoint), bool))
+    some = y_true[:128].astype(float)
+    typical = np.median(some, axis=0)
+    least = np.maximum(_OF_NOISE * np.median(some.std(0), 0), _OF_LEVEL * np.abs(setpoint).max(0))
+    movement = _OF_MOVEMENT * np.ptp(np.vstack([typical, setpoint]), axis=0)
+    is_away = np.abs(typical[0] - setpoint[0]) > np.maximum(least, movement)
+    before = np.vstack([np.where(is_away, typical[0], setpoint[0]), setpoint])
+    moves = _changes(before)
+    moving = np.count_nonzero(moves[:, loops], axis=1) > 0
+    loads = _load_starts(scenario, moving)
+    begins = np.flatnonzero(_begins(moves[:, loops]).any(axis=1) | loads)
+    steps: list[Step] = []
+    for loop in loops.tolist():
+        found = _steps(loop, before[:, loop], moves[:, loop], begins, typical[:, loop])
+        steps += [step for step in found if abs(step.size) > least[loop]]
+    for step in steps:  # a load that comes during a step counts as part of it
+        loads[step.window] = False
+    return Events(loops, setpoint, tuple(steps), _latest(loads) > _latest(moving))
 
 
-def _load_changes(scenario: Scenario) -> np.ndarray:
+def _steps(
+    loop: int, setpoint: np.ndarray, moves: np.ndarray, begins: np.ndarray, typical: np.ndarray
+) -> list[Step]:
+    """Each lasts until the first event that finds it arrived. `setpoint` starts a sample early."""
+    spans, found, needed = list(stretches(moves)), [], 1
+    nexts = [*(first for first, _ in spans[1:]), len(moves)]
+    for (first, last), stop in zip(spans, nexts, strict=False):
+        ramp = np.sign(np.diff(setpoint[first : last + 2]))
+        if stop == last + 1 or (ramp != ramp[0]).any():  # it never rests, or it swings
+            continue
+        target = float(np.median(setpoint[last + 1 : stop + 1]))
+        size = target - setpoint[first]
+        far = np.abs(typical - target) > ARRIVED * abs(size)
+        ends = [*begins[(last < begins) & (begins < stop)].tolist(), stop]
+        end = next((end for end in ends if not far[(first + 3 * end) // 4 : end].any()), None)
+        if end is not None:
+            needed = max(needed, int(np.flatnonzero(far[first:end]).max(initial=0)) + 1)
+        found.append((Step(loop, target, size, slice(first, end or stop)), end is not None))
+    # One that has less time than another needs says nothing of the loop.
+    return [s for s, arrives in found if arrives or s.window.stop - s.window.start > 2 * needed]
+
+
+def _changes(rows: np.ndarray) -> np.ndarray:
+    """Whether each entry differs from that in the row before, by more than a recording's noise."""
+    sizes = np.abs(np.diff(rows, axis=0))
+    usual = np.median(sizes, axis=0)
+    noise = np.maximum(_OF_USUAL_CHANGE * usual, _OF_SPAN * np.ptp(rows, axis=0))
+    return sizes > np.where(usual > 0, noise, 1e-7 * np.abs(rows[1:]))
+
+
+def _load_starts(scenario: Scenario, moving: np.ndarray) -> np.ndarray:
+    """A load with no distinct change starts at once, and counts only if no setpoint follows."""
     nominal = named_parameters(scenario.plant.params) | {LOAD: 0.0}
-    changed = np.zeros(scenario.steps + 1, bool)
-    for name, rows in scenario.disturbance.items():
-        before = np.concatenate([np.broadcast_to(nominal[name], rows[:1].shape), rows[:-1]])
-        changed |= ~np.isclose(rows, before, rtol=1e-7, atol=0).reshape(len(rows), -1).all(axis=1)
-    return changed
+    starts = np.zeros(scenario.steps + 1, bool)
+    for name, given in scenario.disturbance.items():
+        rows = np.concatenate([np.broadcast_to(nominal[name], given[:1].shape), given])
+        rows = rows.reshape(len(rows), -1).astype(float)
+        if (changes := _changes(rows)).any():
+            starts |= _begins(changes).any(axis=1)
+        elif len(moved := np.flatnonzero(np.diff(rows, axis=0).any(axis=1))):
+            starts[moved[0]] |= not moving[moved[0] :].any()
+    return starts
 
 
 def _begins(marked: np.ndarray) -> np.ndarray:

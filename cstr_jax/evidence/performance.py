@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cstr_jax.control.protocol import Controller
-from cstr_jax.evidence.events import Events
+from cstr_jax.evidence.events import ARRIVED, Events
 from cstr_jax.model.plant import labels_of
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.start import sizes_of
@@ -104,10 +104,13 @@ def figures_of_runs(
         mean_error[:, loop] = error.mean(axis=1, dtype=float)
         if events.loaded.any():
             deviation[:, loop] = error[:, events.loaded].max(axis=1)
-    for loop, size, window in events.steps:
-        beyond = (paths.y_true[:, window, loop] - events.setpoint[window.stop - 1, loop]) / size
+    for loop, target, size, window in events.steps:
+        beyond = (paths.y_true[:, window, loop] - np.float64(target)) / size
         overshoot[:, loop] = np.fmax(overshoot[:, loop], beyond.max(axis=1, initial=0.0))
         settling[:, loop] = np.fmax(settling[:, loop], sample_time * _samples_to_settle(beyond))
+        is_behind = len(beyond) and abs(np.median(beyond[:, -1])) > ARRIVED
+        if is_behind and events.loaded[window.stop :][:1].any():
+            deviation[:, loop] = np.nan  # it would be what is left of the step
     applied = paths.u[:, :-1]
     travel = np.abs(np.diff(applied, axis=1)).sum(axis=1, dtype=float)
     travel += np.abs(applied[:, 0] - u_before.astype(applied.dtype))

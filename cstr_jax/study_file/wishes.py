@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cstr_jax.drawing.text import numbers
+from cstr_jax.host.warning import warn
 from cstr_jax.identification.process_model import ProcessModel
 from cstr_jax.identification.recording import Recording
 from cstr_jax.identification.trial_scenario import Extent, Trial, plan_trial
@@ -41,6 +42,9 @@ class Wishes(NamedTuple):
         limited = any(np.isfinite(rows.get(name, np.inf)).any() for name in ("z_min", "z_max"))
         if at_most is not None and not limited:
             raise ValueError("--at-most needs an output limit: give --z-min or --z-max")
+        setpoint = rows.get("setpoint", np.nan)
+        if np.any((setpoint < rows.get("z_min", -np.inf)) | (setpoint > rows.get("z_max", np.inf))):
+            warn("--setpoint is outside --z-min and --z-max, so the MPC will stop short of it")
         return cls(**rows, at_most=at_most)
 
     def restricted(self, outputs: Sequence[int], inputs: Sequence[int]) -> "Wishes":

@@ -224,7 +224,10 @@ def tuned_by_gradient(
 
 
 _BOUND_REMEDY = "Raise it, tune more of the gains, or widen their bounds"
-_NO_EFFECT = "kaw needs a scenario in which the input saturates, and a limit one that reaches it"
+_NO_EFFECT = (
+    "a gain needs a scenario in which the input is not always at a limit, kaw one in which the "
+    "input saturates, and a limit one that reaches it"
+)
 
 
 class _Search:

@@ -48,8 +48,8 @@ def test_the_worst_excess_is_that_of_the_worst_run_in_the_shown_unit(tmp_path):
     peaks = cj.monte_carlo(scenario, PI, lambda run: run.z.max(), fresh, 256).values
     worst = result.comparison.worst_excess
     assert worst.pi == pytest.approx([peaks.max() - 1.1], rel=1e-4) and worst.mpc < worst.pi
-    (line,) = (line for line in repr(result).splitlines() if line.startswith("Worst excess"))
-    assert line.split()[2:5] == ["Level", "[mm]", f"{1000 * worst.pi[0]:.3g}"]
+    (line,) = (line for line in repr(result).splitlines() if line.startswith("Worst run"))
+    assert line.split()[4:7] == ["Level,", "mm", f"{1000 * worst.pi[0]:.3g}"]
 
     result.save(tmp_path / "design.json")
     loaded = cj.load_design(tmp_path / "design.json")

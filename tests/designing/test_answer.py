@@ -88,7 +88,7 @@ def test_every_view_opens_with_the_answer_and_a_saved_design_gives_the_same(resu
         (0.1, 0.2, (0, 0), "not worth having over the PI, as it does not keep"),
         (0.001, 0.0, (0, 0), "not worth having over the PI."),
         (0.1, np.inf, (0, 3), "Do not install the MPC: 3 of its 64 runs fail."),
-        (np.inf, 0.0, (3, 0), "The PI alone fails in 3 of 64 runs."),
+        (np.inf, 0.0, (3, 0), "Do not install the PI alone: it fails in 3 of 64 runs. The design"),
     ],
 )
 def test_the_verdict_follows_the_evidence(result, pi, mpc, failed, said):
@@ -108,8 +108,9 @@ def test_the_baseline_is_judged_like_the_same_gains_given_as_the_controller(resu
     ours, theirs = result.comparison.performance["baseline"], alone.comparison.performance["pi"]
     for name in ("mean_error", "load_deviation", "travel"):
         np.testing.assert_allclose(getattr(ours, name).high, getattr(theirs, name).high, rtol=1e-4)
+    assert np.isnan(ours.load_deviation.median)  # it is still on its way when the load comes
     np.testing.assert_allclose(result.baseline_margins.gain, alone.margins.gain)
-    assert "Against the baseline, its mean error is" in repr(result)
+    assert "Against the baseline, the PI's mean error is" in repr(result)
 
 
 @pytest.mark.slow
@@ -121,6 +122,14 @@ def test_warnings_are_kept_whatever_the_filters_and_an_unstable_baseline_is_name
     assert "thin stability margins" in warning
     assert repr(result).index(warning) < repr(result).index("Overshoot")
     assert "The baseline's loop is unstable" in repr(result)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_the_answer_names_a_setpoint_out_of_reach():
+    scenario = heater().replace(setpoint=9.0 * (np.arange(201) > 5))
+    said = " ".join(answer(cj.design(scenario, u_min=0, u_max=3, **QUICK)))
+    assert "limits cannot hold setpoint 9" in said and "load cause" not in said
 
 
 def test_a_baseline_takes_only_what_it_leaves_open():

@@ -124,7 +124,7 @@ def designed(
     problem = Problem.of(scenario, pi, cj.TrackingCost(), None)
     wanted = MPCRequest(limits, back_off, at_most, {"horizon": 4} | options)
     choice = choose_mpc(problem, model, pi, wanted, key, runs=512, progress=False)
-    comparison = compare(problem, (pi, choice.mpc), limits, fresh, 512, False)
+    comparison = compare(problem, {"pi": pi, "mpc": choice.mpc}, limits, fresh, 512, False)
     why = explain(problem, model, choice.mpc, wanted, comparison, fresh)
     return choice, comparison.out_of_range, why
 

@@ -17,10 +17,10 @@ K = np.arange(101)
 LAG = cj.plants.gain_lag_delay(2, 5)
 
 
-def events(setpoint, start=0.0, **options):
+def events(setpoint, start=0.0, y=None, **options):
     scenario = cj.Scenario(LAG, 0, setpoint, 1, 100, **options)
-    y = np.where(K == 0, start, setpoint)[None, :, None]
-    return events_of(scenario, np.array([0]), y)
+    y = np.where(K == 0, start, setpoint) if y is None else y
+    return events_of(scenario, np.array([0]), y.reshape(-1, 101, 1))
 
 
 def figures(y, found, limits=None):
@@ -47,7 +47,7 @@ def test_a_loop_that_swings_through_the_band_at_the_end_has_not_settled():
 def test_each_change_is_judged_until_the_next():
     setpoint = np.select([K < 10, K < 60], [0, 2], 1.0)
     found = events(setpoint, disturbance={"u": 1.0 * (K >= 40)})
-    assert found.steps == ((0, 2, slice(10, 40)), (0, -1, slice(60, 101)))
+    assert found.steps == ((0, 2, 2, slice(10, 40)), (0, 1, -1, slice(60, 101)))
     assert np.flatnonzero(found.loaded).tolist() == list(range(40, 60))
     y = setpoint + 0.2 * (K == 20) + 0.7 * (K == 45) - 0.3 * (K == 70)
     run = figures(y, found, cj.TimeOutOfRange(z_max=2.5))
@@ -61,12 +61,35 @@ def test_a_ramp_is_one_step_and_a_swing_is_none():
 
 
 def test_the_start_is_a_step_only_if_it_is_away_from_the_setpoint():
-    assert events(300.0 + 0 * K, start=290).steps == ((0, 10, slice(0, 101)),)
+    assert events(300.0 + 0 * K, start=290).steps == ((0, 300, 10, slice(0, 101)),)
     assert events(300.0 + 0 * K, start=300.0001).steps == ()
 
 
 def test_a_load_that_comes_with_a_step_is_no_load_response():
     assert not events(1.0 * (K >= 10), disturbance={"u": 1.0 * (K >= 10)}).loaded.any()
+
+
+@pytest.mark.parametrize("rough", ["setpoint", "load", "drift"])
+def test_a_recorded_schedule_has_the_events_of_the_clean_one(rough):
+    noise = 0.005 * np.random.default_rng(0).normal(size=101)
+    setpoint = 2.0 * (K >= 10) + noise * (rough == "setpoint")
+    load = 0.5 * (K >= 60) + noise * (rough == "load") + K / 1000 * (rough == "drift")
+    found = events(setpoint, disturbance={"u": load})
+    (step,) = found.steps
+    assert step.window == slice(10, 60) and step.size == pytest.approx(2, abs=0.02)
+    assert np.flatnonzero(found.loaded).tolist() == list(range(60, 101))
+
+
+def test_an_early_load_is_part_of_the_step_and_a_late_step_is_left_out():
+    setpoint, y = 1.0 * (K >= 10) + (K >= 97), np.clip((K - 10) / 15, 0, 1)
+    found = events(setpoint, y=y, disturbance={"u": 1.0 * (K >= 13)})
+    assert found.steps == ((0, 1, 1, slice(10, 97)),) and not found.loaded.any()
+
+
+def test_a_step_within_the_noise_is_left_out():
+    y = np.random.default_rng(0).normal(0, 0.01, (64, 101))
+    assert events(0.003 * (K >= 10), y=y).steps == ()
+    assert len(events(0.3 * (K >= 10), y=y).steps) == 1
 
 
 def test_a_run_counts_with_its_worst_scenario_and_not_if_it_failed_in_one():

@@ -215,7 +215,7 @@ def test_disturbances_and_warnings_follow_the_model_into_the_report_and_the_c(tm
     text = study_bytes("", fit).replace(b"format = 2", b"format = 2\nruns = 64")
     (tmp_path / "study.toml").write_bytes(text)
     assert main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path), "--no-cache"]) == 0
-    assert "The fitted model is poor.\n- Außen */" in capsys.readouterr().out
+    assert "model is poor.\n\nWarnings of the fit\n- Außen */" in capsys.readouterr().out
     report = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert report.count("&lt;b&gt; never settles") == 1
     results = json.loads((tmp_path / "results.json").read_bytes())

@@ -37,7 +37,7 @@ def test_the_reports_open_with_the_verdict_and_carry_the_disturbances_and_the_cu
     fit = fit_of(MODEL, doubts=[Doubt("It <b>is short. Record more.")])
     assert repr(fit).startswith("The model is doubtful. It <b>is short.\n")
     files = fit_files("a", fit, ["a.csv"], fit.warnings)
-    assert b"</h1>\n<p>The model is doubtful. It &lt;b&gt;is short.</p>" in files["report.html"]
+    assert b'answer"><p>The model is doubtful. It &lt;b&gt;is short.</p>' in files["report.html"]
     results = json.loads(files["results.json"])
     assert (results["verdict"], results["disturbance_names"]) == ("doubtful", ["in1"])
     assert results["curve"]["knots"] == CURVE[1]

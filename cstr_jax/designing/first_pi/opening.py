@@ -69,8 +69,7 @@ def choose_start(request: Request, operation: Operation) -> Start:
         controller, step = loops.controller, float(operation.model.sample_time)
         bounds, optimum = _bounds(loops, floor, step), Optimum(*loops[:3])
         notes += _notes(loops, operation.survey.points[0].model.y.size, bound, floor, step)
-        if beyond := operation.survey.beyond_limits:
-            notes.append(f"The input's limits cannot hold {'; '.join(beyond)}.")
+        notes += filter(None, [beyond_limits(operation)])
     if objective is None:
         reference = controller if request.controller is None else _reference(operation, bound)
         objective = unit_free_cost(scenarios, reference)
@@ -81,6 +80,12 @@ def choose_start(request: Request, operation: Operation) -> Start:
         )
     problem = Problem.of(scenarios, controller, objective, request.weights)
     return Start(controller, problem, bounds, tuple(notes), optimum)
+
+
+def beyond_limits(operation: Operation) -> str:
+    """A sentence on the setpoints that the input cannot hold, if there are any."""
+    beyond = operation.survey.beyond_limits
+    return f"The input's limits cannot hold {'; '.join(beyond)}." if beyond else ""
 
 
 def _choose_loops(

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cstr_jax.control.margins import Margins
-from cstr_jax.control.pid import kind_of
+from cstr_jax.control.pid import has_separate_loops, kind_of
+from cstr_jax.control.protocol import followed_by
 from cstr_jax.designing.mpc_choice.diagnosis import keeps_a_limit_better, worst_excesses
 from cstr_jax.designing.mpc_choice.trials import TRIVIAL, enough_share
 from cstr_jax.designing.summary.gain_words import installation
@@ -27,8 +28,11 @@ _MOST_STRETCHES = 3  # of time that are named
 def answer(design: "Design") -> list[str]:
     """A line for each of: the gains, the limits, the MPC, the loop, the baseline, any advice."""
     first = design.comparison.bands[0][0]
+    objection = _objection(design)
+    verb = "The design has" if objection else "Install"
     lines = [
-        *installation(design.pi, first.labels, first.setpoint.shape[1]),
+        objection,
+        *installation(design.pi, first.labels, first.setpoint.shape[1], verb),
         " ".join(_the_limits(design)),
         " ".join(_the_mpc(design)),
         " ".join(_the_loop(design, first.labels)),
@@ -38,26 +42,40 @@ def answer(design: "Design") -> list[str]:
     return list(filter(None, lines))
 
 
-def _the_loop(design: "Design", labels: Labels) -> Iterator[str]:
-    comparison, kind = design.comparison, kind_of(design.pi)
+def _objection(design: "Design") -> str:
+    comparison, head = design.comparison, f"Do not install the {kind_of(design.pi)} alone:"
     if failed := comparison.failed[0]:
-        yield f"The {kind} alone fails in {failed:,} of {comparison.runs:,} runs."
-    if comparison.performance and (response := _response(comparison.performance["pi"], labels)):
+        return f"{head} it fails in {failed:,} of {comparison.runs:,} runs."
+    is_stable = np.isfinite(design.margins.peak_sensitivity).all()
+    return "" if is_stable else f"{head} it is unstable at {_where(design.margins)}."
+
+
+def _where(margins: Margins) -> str:
+    return margins.at or "an operating point"
+
+
+def _the_loop(design: "Design", labels: Labels) -> Iterator[str]:
+    performance, kind = design.comparison.performance, kind_of(design.pi)
+    if _objection(design):
+        return
+    if response := performance and _response(performance["pi"], labels):
         yield f"In a typical run, the {kind} alone {response}."
-    yield _robustness("Its" if comparison.performance else f"The {kind}'s", design.margins)
+    yield _robustness("Its" if response else f"The {kind}'s", design.margins)
 
 
 def _response(figures: Performance, labels: Labels) -> str:
     """The worst of the loops, where that has a meaning."""
     parts, several = [], np.count_nonzero(~np.isnan(figures.mean_error.median)) > 1
     if not np.isnan(overshoot := np.fmax.reduce(figures.overshoot.median)):
-        share = f"overshoots by {'up to ' * int(several)}{overshoot:.0%}"
-        parts.append(share if overshoot >= 0.005 else "does not overshoot")
         time = np.fmax.reduce(figures.settling_time.median)
-        settles = f"settles in {rounded(time, labels.time_unit)}"
-        parts.append(
-            settles if np.isfinite(time) else f"does not stay within {SETTLED:.0%} of a step"
-        )
+        if overshoot >= 0.005:
+            parts.append(f"overshoots by {'up to ' * int(several)}{overshoot:.0%}")
+        elif np.isfinite(time):
+            parts.append("does not overshoot")
+        if np.isfinite(time):
+            parts.append(f"settles in {rounded(time, labels.time_unit)}")
+        else:
+            parts.append(f"does not settle to within {SETTLED:.0%} of a step in the time it has")
     if sizes := _sizes(figures.load_deviation.median, labels):
         parts.append(f"lets a load cause an error of {sizes}")
     if not parts and (sizes := _sizes(figures.mean_error.median, labels)):
@@ -77,7 +95,7 @@ def _sizes(values: np.ndarray, labels: Labels) -> str:
 def _robustness(whose: str, margins: Margins) -> str:
     peak = float(margins.peak_sensitivity.max())
     if not np.isfinite(peak):
-        return f"{whose} loop is unstable at {margins.at or 'an operating point'}."
+        return f"{whose} loop is unstable at {_where(margins)}."
     word = "thin" if margins.thin else "good" if peak <= _ROBUST else "fair"
     return f"{whose} stability margins are {word} (peak sensitivity {peak:.2f})."
 
@@ -95,13 +113,20 @@ def _the_baseline(design: "Design", labels: Labels) -> Iterator[str]:
             + f" in {labels.signal('y', loop).name}" * (len(loops) > 1)
             for loop in loops
         )
-        yield f"Against the baseline, its mean error is {in_words(changes)}."
+        whose = f"the {kind_of(design.pi)}'s"
+        yield f"Against the baseline, {whose} mean error is {in_words(changes)}."
     yield _robustness("The baseline's", design.baseline_margins)
+    laws, size = (design.pi, design.baseline), old.mean_error.median.size
+    wirings = {tuple(followed_by(law, size)) for law in laws if law and has_separate_loops(law)}
+    if len(wirings) > 1:
+        yield "The baseline pairs the loops in another way; if yours does not, give it pairing."
 
 
 def _change(share: float) -> str:
     if abs(share) < 0.005:
         return "about the same"
+    if share < -0.99:
+        return "over 99% lower"
     return f"{abs(share):.0%} {'higher' if share > 0 else 'lower'}"
 
 

@@ -8,16 +8,16 @@ from cstr_jax.drawing.text import in_words, rounded
 from cstr_jax.model.signals import Labels
 
 
-def installation(law: PI, labels: Labels, measurements: int) -> list[str]:
-    """The sentences that say what to install."""
+def installation(law: PI, labels: Labels, measurements: int, verb: str = "Install") -> list[str]:
+    """A sentence for each loop."""
     kind = kind_of(law)
     if not has_separate_loops(law):
-        return [f"Install the {kind} whose gain matrices are in the table of gains."]
+        return [f"{verb} a {kind} whose gain matrices are in the table of gains."]
     loops = list(enumerate(followed_by(law, measurements).tolist()))
     if inputs_of(law, measurements) == measurements == 1:
-        return [f"Install a {kind} with {_settings(law, labels, 0, 0)}."]
+        return [f"{verb} a {kind} with {_settings(law, labels, 0, 0)}."]
     return [
-        f"Install a {kind} that moves {labels.signal('u', loop).name} to hold "
+        f"{verb} a {kind} that moves {labels.signal('u', loop).name} to hold "
         f"{labels.signal('y', row).name}, with {_settings(law, labels, loop, row)}."
         for loop, row in loops
     ]

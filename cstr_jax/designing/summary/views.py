@@ -29,8 +29,9 @@ def cautions(design: "Design", others: Sequence[str] = ()) -> dict[str, Sequence
 
 
 def choices(design: "Design") -> list[str]:
-    """Without those that stand among the warnings."""
-    return [each for each in design.choices if not any(each in text for text in design.warnings)]
+    """Without those that stand in the answer or among the warnings."""
+    said = (*design.advice, *design.warnings)
+    return [each for each in design.choices if not any(each in text for text in said)]
 
 
 def announcement(design: "Design") -> str:
