@@ -162,7 +162,7 @@ def _held_on_the_way(result: Result, parameters: Parameters) -> list[tuple[float
 
 
 def _tuner_table(comparison: TunerComparison) -> Table:
-    header = ["", "Closed loops", "Cold, s", "Warm, s", "Cost", "Less the gradient's (95%)"]
+    header = ["", "Closed loops", "Cold, s", "Warm, s", "Cost", "Minus the gradient's (95%)"]
     rows = []
     for tuner, name in TUNERS.items():
         outcome = getattr(comparison, tuner)
