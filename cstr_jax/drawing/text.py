@@ -18,10 +18,10 @@ def numbers(value: ArrayLike) -> str:
     return nested(array.reshape(()) if array.size == 1 else array)
 
 
-def rounded(value: float, unit: str = "", digits: int = 3) -> str:
+def rounded(value: float, unit: str = "") -> str:
     """As an engineer would write it: 1230, not 1.23e+03, and with its unit."""
-    short = float(f"{value:.{digits}g}") + 0.0
-    return f"{f'{short:.0f}' if 10**digits <= abs(short) < 1e7 else f'{short:g}'} {unit}".rstrip()
+    short = float(f"{value:.3g}") + 0.0
+    return f"{f'{short:.0f}' if 1000 <= abs(short) < 1e7 else f'{short:g}'} {unit}".rstrip()
 
 
 def percent(share: float) -> str:

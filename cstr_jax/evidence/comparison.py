@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from cstr_jax.control.departures import departures, input_before
+from cstr_jax.control.fixed import law_of
 from cstr_jax.control.mpc import MPC
 from cstr_jax.control.pid import PI, as_matrix, gains_of
 from cstr_jax.evidence.events import Events, events_of
@@ -152,7 +153,7 @@ class _Judge:
         self.events: dict[int, Events] = {}
 
     def outcome(self, controller: PI | MPC) -> _Outcome:
-        law = controller.controller if isinstance(controller, MPC) else controller
+        law = law_of(controller)
         assert isinstance(law, PI)
         values, bands, figures, excesses, shares = [], [], [], [], []
         for index, scenario in enumerate(self.scenarios):

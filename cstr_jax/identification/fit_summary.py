@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cstr_jax.drawing.table import Table
+from cstr_jax.drawing.table import Table, list_text
 from cstr_jax.drawing.text import numbers, one_line
 from cstr_jax.identification.process_fit import ProcessFit
 from cstr_jax.identification.process_model import PARAMETERS, Curve, ProcessModel
@@ -17,7 +17,7 @@ def fit_text(fit: ProcessFit) -> str:
     parts = [one_line(fit._headline), *(table.text() for table in fit_tables(fit))]
     for heading, lines in (("Notes", fit.notes), ("Warnings", fit.warnings)):
         if lines:
-            parts.append("\n- ".join([heading, *map(one_line, lines)]))
+            parts.append(list_text(heading, map(one_line, lines)))
     return "\n\n".join(parts)
 
 

@@ -1,7 +1,6 @@
 """The paper's sweep, a joint grid and the gradient tuner, side by side."""
 
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -13,6 +12,7 @@ from cstr_jax.drawing.axes import Panels
 from cstr_jax.drawing.table import Table
 from cstr_jax.host.aliases import Keywords, Numbers, Seed
 from cstr_jax.host.checks import as_count, as_key
+from cstr_jax.host.warning import without_warnings
 from cstr_jax.simulation.scenario import Scenario
 from cstr_jax.simulation.statistics import (
     Estimate,
@@ -138,8 +138,7 @@ def _thinned(values: np.ndarray) -> np.ndarray:
 def _timed(tune: Callable[[], Result]) -> tuple[Result, float, float]:
     jax.clear_caches()
     started = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the second call repeats them
+    with without_warnings():  # the second call repeats them
         tune()
     compiled = time.perf_counter()
     result = tune()

@@ -232,7 +232,8 @@ class _Search:
     def _excess(
         self, place: np.ndarray, bands: Callable[[PI], np.ndarray] | None = None
     ) -> np.ndarray:
-        gains, peaks = self._gains(place), [(bands or self.peak.bands)(self._controller(place))]
+        gains = self._gains(place)
+        peaks = [(bands or self.peak.bands)(gains.on(self.blank))]
         laws = {step: gains.response(ANGLES, step) for step in {each[2] for each in self.alone}}
         for i, response, step in self.alone:
             distances = np.abs(1 + response * laws[step][:, i])

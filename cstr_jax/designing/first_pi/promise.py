@@ -20,11 +20,11 @@ def pid_advice(peaks: PeakSensitivity, pi: PI, bound: float, best: Optimum | Non
     if isinstance(pi, PID) or not has_separate_loops(pi):
         return None
     rows, step = followed_by(pi, models[0].y.size), float(models[0].sample_time)
-    task = Task(peaks, pi, bound, most_quiet_gain(models, pi), rounds=_QUICK_ROUNDS)
+    task = Task(peaks, pi, bound, most_quiet_gain(models, pi))
     gains = Gains.of(pi, len(rows))
     if best is None and (gains.kp * gains.ki > 0).all() and np.isfinite(peaks(pi)):
-        best = best_from(task._replace(rounds=Task._field_defaults["rounds"]), [gains])
-    if best is None or (pid := with_derivative(task, best)) is None:
+        best = best_from(task, [gains])
+    if best is None or (pid := with_derivative(task._replace(rounds=_QUICK_ROUNDS), best)) is None:
         return None
     quiet = (Gains.of(pid.controller).noise_gain(step) <= _NOISIER * task.most_gain).all()
     if not quiet or pid.peak > 1.01 * bound:
